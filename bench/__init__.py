@@ -1,0 +1,1 @@
+"""The benchmark. Each module with a `measure` function is one section of it."""

@@ -1,0 +1,74 @@
+/* Pops what ends at this router: its own labels, explicit nulls and pairs (RFC 6790 4.1). */
+#pragma once
+#include "transit.h"
+
+/* Pops the ELI at the cursor and its EL. Sets `entry` to the EL, whose bottom bit now counts. */
+INLINE u64 pop_pair(struct packet *p, const struct stack *stack, u64 *entry)
+{
+    if (rarely(*entry & BOTTOM_BIT))
+        return DROP_ELI_AT_BOTTOM;
+    if (!ELC)
+        return DROP_ELI_NOT_CAPABLE;
+    if (!holds(p, p->at, 2 * LABEL_SIZE))
+        return DROP_TRUNCATED;
+    p->at += LABEL_SIZE;
+    *entry = u32_at(p->at); /* its TTL field is never a TTL */
+    if (ERLD && !p->entropy && usually(label_of(*entry) >= FIRST_UNRESERVED)) {
+        p->entropy = label_of(*entry);
+        p->basis = BASIS_EL;
+        TRACE(el_position, (offset_of(p, p->at) - stack->first) / LABEL_SIZE + 1);
+    }
+    return GO_ON;
+}
+
+/* Leaves the cursor at the first label that does not end here, and `action` at what to do with it;
+ * or the cursor at the payload, and `action` of KIND_POP.
+ */
+INLINE u64 pop_labels(struct packet *p, struct stack *stack, struct action *action)
+{
+#pragma nounroll
+    for (u64 count = 0; count < MAX_STACK; count++) {
+        if (!holds(p, p->at, LABEL_SIZE))
+            return DROP_TRUNCATED;
+
+        u64 entry = u32_at(p->at), verdict;
+
+        /* In the uniform model one TTL runs through all levels; in the pipe, each has its own. */
+        if (PIPE || !count)
+            stack->ttl = ttl_of(entry);
+        if (is_eli(entry)) {
+            if (rarely((verdict = pop_pair(p, stack, &entry)) != GO_ON))
+                return verdict;
+            action->kind = KIND_POP;
+        } else {
+            *action = label_action(label_of(entry));
+            if (action->kind != KIND_POP)
+                return GO_ON;
+        }
+        p->at = settled(p, p->at + LABEL_SIZE);
+        if (entry & BOTTOM_BIT)
+            return GO_ON;
+    }
+    return DROP_STACK_TOO_DEEP;
+}
+
+/* For the label at the cursor, if it is neither switched nor popped. */
+INLINE u64 refuse_label(struct packet *p, const struct stack *stack, struct action action)
+{
+    if (!holds(p, p->at, LABEL_SIZE))
+        return DROP_TRUNCATED;
+
+    u64 label = label_of(u32_at(p->at));
+
+    if (action.kind == KIND_KERNEL) {
+        p->at[3] = stack->ttl;
+        return deliver(p, be16(TYPE_MPLS));
+    }
+    if (label == ROUTER_ALERT)
+        return PUNT_ECHO;
+    if (label < FIRST_UNRESERVED)
+        return DROP_RESERVED_LABEL;
+    if (stack->ttl <= 1)
+        return DROP_TTL_EXPIRED; /* so that a trace learns where the LSP breaks */
+    return action.kind == KIND_DROP ? DROP_NO_ROUTE : DROP_UNKNOWN_LABEL;
+}

@@ -1,0 +1,154 @@
+/* IPv4 and IPv6 headers: checks, and the TTL. */
+#pragma once
+#include "verdict.h"
+
+struct ipv4 {
+    u8 version_ihl;
+    u8 tos;
+    u16 length;
+    u16 id;
+    u16 fragment;
+    u8 ttl;
+    u8 protocol;
+    u16 checksum;
+    u32 source;
+    u32 destination;
+};
+
+struct ipv6 {
+    u32 first; /* version, traffic class and flow label */
+    u16 length;
+    u8 next;
+    u8 ttl;
+    u64 source[2];
+    u64 destination[2];
+};
+
+#define DONT_FRAGMENT be16(0x4000)
+#define FRAGMENT_BITS be16(0x3fff) /* more fragments, and the offset */
+#define FLOW_LABEL_BITS be32(0xfffff)
+
+enum protocol {
+    IP_HOP_BY_HOP = 0,
+    IP_IPV4 = 4,
+    IP_TCP = 6,
+    IP_UDP = 17,
+    IP_DCCP = 33,
+    IP_IPV6 = 41,
+    IP_ROUTING = 43,
+    IP_FRAGMENT = 44,
+    IP_RSVP = 46,
+    IP_GRE = 47,
+    IP_ESP = 50,
+    IP_AH = 51,
+    IP_NOTHING = 59,
+    IP_DESTINATION = 60,
+    IP_L2TP = 115,
+    IP_SCTP = 132,
+    IP_UDP_LITE = 136,
+    IP_ETHERNET = 143,
+};
+
+/* Functions that take `v6` are inlined with a constant for it. */
+INLINE u64 fixed_header_size(bool v6)
+{
+    return v6 ? sizeof(struct ipv6) : sizeof(struct ipv4);
+}
+
+INLINE u64 ipv4_header_size(const u8 *ip)
+{
+    return (ip[0] & 15) * 4;
+}
+
+INLINE u64 ip_length(const u8 *ip, bool v6)
+{
+    return v6 ? sizeof(struct ipv6) + be16(((struct ipv6 *)ip)->length)
+              : be16(((struct ipv4 *)ip)->length);
+}
+
+INLINE u64 ip_ttl(const u8 *ip, bool v6)
+{
+    return v6 ? ((struct ipv6 *)ip)->ttl : ((struct ipv4 *)ip)->ttl;
+}
+
+INLINE u64 ip_dscp(const u8 *ip, bool v6)
+{
+    return v6 ? be16(u16_at(ip)) >> 6 & 63 : ip[1] >> 2;
+}
+
+/* Updates the checksum by the difference (RFC 1624), so that a damaged header stays damaged. */
+INLINE void set_ip_ttl(u8 *ip, bool v6, u64 ttl)
+{
+    struct ipv4 *v4 = (struct ipv4 *)ip;
+
+    if (v6) {
+        ((struct ipv6 *)ip)->ttl = ttl;
+        return;
+    }
+
+    u64 sum = (v4->checksum ^ 0xffffULL) + (v4->ttl ^ 0xffffULL) + ttl;
+
+    sum = (sum & 0xffff) + (sum >> 16);
+    v4->checksum = ~(sum + (sum >> 16));
+    v4->ttl = ttl;
+}
+
+INLINE u64 check_ipv4_header(const struct packet *p, const u8 *ip, u64 length)
+{
+    u64 sum = (u64)u32_at(ip) + u32_at(ip + 4) + u32_at(ip + 8) + u32_at(ip + 12) + u32_at(ip + 16);
+    u64 size = sizeof(struct ipv4);
+
+    if (rarely(ip[0] != 0x45)) {
+        size = ipv4_header_size(ip);
+        if (ip[0] >> 4 != 4 || size < sizeof(struct ipv4))
+            return DROP_BAD_IP_HEADER;
+        ip = settled(p, ip);
+        for (u64 option = sizeof(struct ipv4); option < 60 && option < size; option += 4) {
+            if (!holds(p, ip + option, 4))
+                return DROP_TRUNCATED;
+            sum += u32_at(ip + option);
+        }
+    }
+    sum = (sum & 0xffff) + (sum >> 16);
+    sum = (sum & 0xffff) + (sum >> 16);
+    return usually(sum == 0xffff && length >= size) ? GO_ON : DROP_BAD_IP_HEADER;
+}
+
+/* Whether `ip` is provably a packet of this version, and no pseudowire whose MAC address merely
+ * starts with a 4 or a 6 (RFC 4928): the header's lengths must agree with the frame's.
+ */
+INLINE bool is_ip(const struct packet *p, const u8 *ip, bool v6)
+{
+    if (!holds(p, ip, fixed_header_size(v6)) || ip[0] >> 4 != (v6 ? 6 : 4))
+        return false;
+
+    u64 room = p->length - offset_of(p, ip), length = ip_length(ip, v6);
+
+    if (!v6 && (ipv4_header_size(ip) < sizeof(struct ipv4) || ipv4_header_size(ip) > length))
+        return false;
+    return length == room || (length < room && room <= MIN_PAYLOAD);
+}
+
+INLINE bool may_fragment(const struct packet *p, const u8 *ip)
+{
+    return is_ip(p, ip, false) && !(((struct ipv4 *)ip)->fragment & DONT_FRAGMENT);
+}
+
+#define BFD_PORT 3784
+
+/* Probes along an LSP are addressed to 127/8, so that they go no further (RFC 8029 section 2.1). */
+INLINE bool is_probe(const u8 *ip, bool v6)
+{
+    const struct ipv6 *header = (struct ipv6 *)ip;
+
+    if (!v6)
+        return ip[16] == 127;
+    return !header->destination[0] && be64(header->destination[1]) >> 24 == 0xffff7f;
+}
+
+INLINE u64 probe_verdict(const struct packet *p, const u8 *ip, bool v6)
+{
+    const u8 *udp = ip + (v6 ? sizeof(struct ipv6) : ipv4_header_size(ip));
+
+    return holds(p, udp, 4) && u16_at(udp + 2) == be16(BFD_PORT) ? PUNT_BFD : PUNT_ECHO;
+}

@@ -1,0 +1,81 @@
+/* The packet in hand, and a bounds-checked cursor into it. */
+#pragma once
+#include "tables.h"
+
+#if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+#error "the data plane needs a little-endian machine"
+#endif
+#define be16(value) __builtin_bswap16(value)
+#define be32(value) __builtin_bswap32(value)
+#define be64(value) __builtin_bswap64(value)
+
+#define ETHERNET_SIZE 14
+#define TAG_SIZE 4
+#define MIN_PAYLOAD 46 /* Ethernet pads what is shorter */
+#define MAC_MASK 0xffffffffffffULL
+
+#define TYPE_IPV4 0x0800
+#define TYPE_ETHERNET 0x6558
+#define TYPE_VLAN 0x8100
+#define TYPE_IPV6 0x86dd
+#define TYPE_MPLS 0x8847
+#define TYPE_QINQ 0x88a8
+
+/* Scalars are u64 throughout: bcc targets the first BPF instruction set, where each narrower
+ * operation costs two more instructions.
+ */
+struct packet {
+    struct xdp_md *ctx;
+    u8 *start;
+    u8 *end; /* of the first buffer; a jumbo frame goes on in others */
+    u8 *at;  /* the first header that is still to be dealt with */
+    u64 role;
+    u64 length;  /* of the whole frame */
+    u64 entropy; /* the EL that was read, or the one that this packet would be given; 0: none yet */
+    u64 basis;
+    u64 excess; /* how many bytes too big it is */
+};
+
+#define u16_at(pointer) (*(u16 *)(pointer))
+#define u32_at(pointer) (*(u32 *)(pointer))
+#define u64_at(pointer) (*(u64 *)(pointer))
+
+INLINE bool holds(const struct packet *p, const u8 *at, u64 size)
+{
+    at += size;
+    opaque(at);
+    return usually(at <= p->end);
+}
+
+INLINE u64 offset_of(const struct packet *p, const u8 *at)
+{
+    opaque(at);
+    return at - p->start;
+}
+
+INLINE u8 *at_offset(const struct packet *p, u64 offset)
+{
+    opaque(offset);
+    return p->start + (offset & 0x3fff);
+}
+
+/* Returns `at`, but with the verifier no longer knowing how it got there. Otherwise it would check
+ * all that follows once more for every combination of header lengths.
+ */
+INLINE u8 *settled(const struct packet *p, const u8 *at)
+{
+    return at_offset(p, offset_of(p, at));
+}
+
+/* Likewise for a number below 256. */
+INLINE u64 settled_number(const struct packet *p, u64 number)
+{
+    opaque(number);
+    return offset_of(p, p->start + (number & 255));
+}
+
+INLINE void reload_bounds(struct packet *p)
+{
+    p->start = (u8 *)(long)p->ctx->data;
+    p->end = (u8 *)(long)p->ctx->data_end;
+}

@@ -1,0 +1,33 @@
+/* The two kinds of constant: those fixed when the daemon compiles, and when it loads. */
+#pragma once
+
+/* Compiled in with -D (eldp/datapath/settings.py), so that an unused feature costs nothing:
+ *
+ *   ERLD, MSD      as in [node]
+ *   ELC            whether an ELI on top is popped or dropped
+ *   PIPE           the pipe TTL model, or else the uniform one
+ *   HASH_PAYLOAD   whether a packet with no EL in reach is hashed by its IP flow
+ *   TC_PLANE0..2   bit n of plane k is bit k of the TC for DSCP n
+ *   ADAPTIVE       whether load is counted by bucket
+ */
+
+/* Patched into the instructions at load (eldp/datapath/program.py). One compilation serves every
+ * value, and the verifier still removes the branches that they rule out.
+ */
+enum linked {
+    LINKED_FLOW_SEED,
+    LINKED_PATH_SEED,
+    LINKED_PORT_MASK,
+    LINKED_PUNT_INTERVAL, /* nanoseconds */
+    LINKED_TRACING,       /* set in the copy that answers `eldp explain` */
+};
+
+/* A 64-bit load, marked by a source register number that means nothing to the kernel. */
+#define linked(name) bpf_pseudo_fd(15, LINKED_##name)
+
+#define INLINE static inline __attribute__((always_inline))
+#define usually(condition) __builtin_expect(!!(condition), 1)
+#define rarely(condition) __builtin_expect(!!(condition), 0)
+
+/* Hides a value's origin from the compiler, which then keeps the checks that the verifier needs. */
+#define opaque(value) asm volatile("" : "+r"(value))

@@ -1,0 +1,187 @@
+/* Every map and its layout. The daemon learns both from here, through bcc.
+ *
+ *   labels[label] ------------------------+
+ *                                         +-> action -> buckets -> path -> adjacency
+ *   nodes, heads (the trie) -> actions[] -+
+ *
+ * The daemon writes arrays through shared memory, an aligned word at a time. What is wider than a
+ * word is written before anything points to it, and reused only long after nothing does.
+ *
+ * Sizes are those at start; the daemon replaces an array by a larger one as it fills.
+ */
+#pragma once
+#include "settings.h"
+
+#define BUCKETS 1024
+#define MAX_FRAME 9728
+
+enum role {
+    ROLE_NONE,
+    ROLE_EDGE,
+    ROLE_CORE,
+    ROLE_HOST, /* the far end of the veth that the host's own traffic is routed into */
+};
+
+struct port {
+    u64 mac;
+    u32 root; /* of the IPv4 trie; the next node is the root of the IPv6 one */
+    u32 role;
+};
+/* By interface index, masked. The daemon widens the mask until no two ports collide. */
+BPF_TABLE("array", u32, struct port, ports, 16);
+
+struct vlan_key {
+    u32 ifindex;
+    u32 vlan;
+};
+BPF_F_TABLE("hash", struct vlan_key, struct port, vlans, 4096, BPF_F_NO_PREALLOC);
+
+enum kind {
+    KIND_NONE,
+    KIND_FORWARD,
+    KIND_POP,
+    KIND_KERNEL,
+    KIND_DROP,
+    KIND_PLAIN,
+    KIND_CONNECTED,
+    KIND_OAM,
+    KIND_VRF,
+    KIND_PSEUDOWIRE,
+    KIND_REPLICATE,
+};
+
+/* One word, so that a new group of paths is published by one write. */
+struct action {
+    u32 first;   /* the group's paths follow each other from here */
+    u16 buckets; /* shared by groups that differ only in their labels */
+    u8 kind;
+    u8 count;
+} __attribute__((aligned(8)));
+BPF_TABLE("array", u32, struct action, labels, 1024);
+BPF_TABLE("array", u32, struct action, actions, 64);
+
+struct node {
+    u32 slots[256];
+};
+struct head {
+    u64 key[2];
+    u32 fallback;
+    u32 unused[3];
+};
+BPF_TABLE("array", u32, struct node, nodes, 32);
+BPF_TABLE("array", u32, struct head, heads, 32);
+
+struct bucket_table {
+    u8 members[BUCKETS]; /* offsets from a group's first path */
+};
+BPF_TABLE("array", u32, struct bucket_table, buckets, 8);
+
+enum path_flag {
+    PATH_POP_PAIR = 1,
+    PATH_SWITCHED = 2, /* of a label route */
+    PATH_PLAIN = 4,    /* of one of the kernel's unlabelled routes */
+    PATH_MEMBER = 8,   /* a member of a bond */
+};
+
+struct path {
+    u32 adjacency;
+    u8 depth;
+    u8 flags;
+    u16 weight;
+    u32 slice; /* of the route, plus one */
+    u32 unused;
+    u32 stack[MSD]; /* as on the wire, less what comes from the packet; see push_labels() */
+};
+BPF_TABLE("array", u32, struct path, paths, 64);
+
+enum adjacency_flag {
+    ADJACENCY_BOND = 1,
+    ADJACENCY_QUEUED = 2, /* reached through the kernel's queues, not by an XDP redirect */
+    ADJACENCY_EDGE = 4,
+    ADJACENCY_NO_CARRIER = 8,
+    ADJACENCY_FIXED_MAC = 16,
+};
+
+struct adjacency {
+    u64 destination; /* a MAC address, and above it the MTU, which is 0 while it is unusable */
+    u64 source;      /* a MAC address, and above it a VLAN id or 0 */
+    u32 ifindex;
+    u32 flags;
+    u32 bond; /* the action that lists its members */
+    /* Which next hop this is, for `show maps` and for the next daemon. */
+    u8 via[16];
+    u8 via_length;
+    u8 dev[19];
+};
+BPF_TABLE("array", u32, struct adjacency, adjacencies, 16);
+
+/* The neighbours on connected subnets. */
+struct host_key {
+    u64 address[2];
+    u64 link; /* the VLAN id, the interface index and whether it is IPv6: 16, 47 and 1 bits */
+};
+BPF_F_TABLE("hash", struct host_key, u64, hosts, 16384, BPF_F_NO_PREALLOC);
+
+/* What a packet's path was chosen by. */
+enum basis {
+    BASIS_FLOW,   /* its IP flow or Ethernet frame, at an ingress */
+    BASIS_EL,     /* an entropy label */
+    BASIS_LABELS, /* its labels and perhaps its payload: there was no EL within the ERLD */
+};
+
+struct load {
+    u64 packets[3]; /* by basis */
+    u64 bytes;
+};
+BPF_TABLE("percpu_array", u32, struct load, loads, 64);
+
+struct bucket_load {
+    u64 bytes[ADAPTIVE ? BUCKETS : 1];
+};
+BPF_TABLE("percpu_array", u32, struct bucket_load, bucket_loads, 8);
+
+/* What the tracing copy of the program notes about the one packet that it is given. */
+struct trace {
+    u32 verdict;
+    u32 entropy;
+    u32 basis;
+    u32 el_position;
+    u32 bucket;
+    u32 path;   /* plus one */
+    u32 member; /* the path of the bond's member, plus one */
+    u32 ifindex;
+    u32 excess;
+    u32 priority;
+};
+BPF_TABLE("array", u32, struct trace, traces, 1);
+
+INLINE struct trace *this_trace(void)
+{
+    u32 first = 0;
+
+    return linked(TRACING) ? traces.lookup(&first) : NULL;
+}
+
+#define TRACE(field, value)                                                                        \
+    do {                                                                                           \
+        struct trace *trace = this_trace();                                                        \
+        if (rarely(trace))                                                                         \
+            trace->field = (value);                                                                \
+    } while (0)
+
+INLINE struct action read_action(const struct action *stored)
+{
+    u64 word = stored ? *(volatile u64 *)stored : 0;
+
+    return (struct action){word, word >> 32, word >> 48, word >> 56};
+}
+
+INLINE struct action action_at(u32 index)
+{
+    return read_action(actions.lookup(&index));
+}
+
+INLINE struct action label_action(u32 label)
+{
+    return read_action(labels.lookup(&label));
+}

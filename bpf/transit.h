@@ -1,0 +1,174 @@
+/* Labelled packets that go on: find the entropy, then swap, push or pop (RFC 6790 4.3 and 4.4). */
+#pragma once
+#include "flow.h"
+#include "output.h"
+
+/* The label stack, from the label that is switched. */
+struct stack {
+    u64 first;  /* offset of the label that was on top on arrival, where the ERLD counts from */
+    u64 ttl;    /* the incoming TTL */
+    u64 el;     /* the first EL, as a stack entry; 0 if there is none */
+    u64 el_end; /* offset just past that EL */
+    u64 end;    /* offset of the payload */
+};
+
+INLINE bool within_erld(const struct stack *stack, u64 end)
+{
+    return end <= stack->first + ERLD * LABEL_SIZE;
+}
+
+/* Finds the first EL and the end of the stack, and so refuses a stack that has no end. */
+INLINE u64 scan_stack(const struct packet *p, struct stack *stack)
+{
+    const u8 *at = p->at;
+    u64 entry = u32_at(at);
+
+    stack->el = stack->el_end = 0;
+#pragma nounroll
+    for (u64 depth = 1; !(entry & BOTTOM_BIT) && !is_eli(entry); depth++) {
+        at += LABEL_SIZE;
+        if (rarely(depth == MAX_STACK))
+            return DROP_STACK_TOO_DEEP;
+        if (!holds(p, at, LABEL_SIZE))
+            return DROP_TRUNCATED;
+        entry = u32_at(at);
+    }
+    at = settled(p, at + LABEL_SIZE);
+    if (is_eli(entry)) {
+        if (rarely(entry & BOTTOM_BIT))
+            return DROP_ELI_AT_BOTTOM;
+        if (!holds(p, at, LABEL_SIZE))
+            return DROP_TRUNCATED;
+        stack->el = entry = u32_at(at);
+        at += LABEL_SIZE;
+        stack->el_end = offset_of(p, at);
+#pragma nounroll
+        for (u64 depth = 1; !(entry & BOTTOM_BIT); depth++, at += LABEL_SIZE) {
+            if (rarely(depth == MAX_STACK))
+                return DROP_STACK_TOO_DEEP;
+            if (!holds(p, at, LABEL_SIZE))
+                return DROP_TRUNCATED;
+            entry = u32_at(at);
+        }
+    }
+    stack->end = offset_of(p, at);
+    if (rarely(stack->end > stack->first + MAX_STACK * LABEL_SIZE))
+        return DROP_STACK_TOO_DEEP;
+    return GO_ON;
+}
+
+/* For a packet with no EL in reach. Reserved labels are no keys (RFC 6790 section 4.3), nor are TC
+ * and TTL, which change within a flow.
+ */
+INLINE u64 hash_stack(const struct packet *p, const struct stack *stack)
+{
+    u64 hash = linked(FLOW_SEED), end = offset_of(p, p->at);
+    const u8 *at = settled(p, p->at);
+
+#pragma nounroll
+    for (u64 depth = 0; depth < (ERLD ?: 1); depth++, at += LABEL_SIZE) {
+        end += LABEL_SIZE;
+        if (!holds(p, at, LABEL_SIZE) || (depth && !within_erld(stack, end)))
+            break;
+        if (label_of(u32_at(at)) >= FIRST_UNRESERVED)
+            hash = mix(hash, label_of(u32_at(at)));
+        if (u32_at(at) & BOTTOM_BIT)
+            break;
+    }
+    if (!HASH_PAYLOAD || !ERLD || !within_erld(stack, stack->end))
+        return hash;
+
+    u64 protocol = is_ip(p, at_offset(p, stack->end), false)  ? IP_IPV4
+                   : is_ip(p, at_offset(p, stack->end), true) ? IP_IPV6
+                                                              : IP_NOTHING;
+
+    return hash_payload(p, at_offset(p, stack->end), settled_number(p, protocol), hash);
+}
+
+INLINE void find_entropy(struct packet *p, const struct stack *stack)
+{
+    u64 el = label_of(stack->el);
+
+    if (usually(el >= FIRST_UNRESERVED && within_erld(stack, stack->el_end))) {
+        p->entropy = el;
+        p->basis = BASIS_EL;
+        TRACE(el_position, (stack->el_end - stack->first) / LABEL_SIZE);
+    } else if (!p->entropy) {
+        p->entropy = entropy_label(hash_stack(p, stack));
+        p->basis = BASIS_LABELS;
+    }
+}
+
+/* A penultimate hop hands the TTL on to the header that it exposes at `at`. Sets that one's type. */
+INLINE u64 expose(const struct packet *p, const struct way *way, u8 *at, bool labelled, u64 ttl,
+                  u64 *type)
+{
+    if (labelled) {
+        if (!holds(p, at, LABEL_SIZE))
+            return DROP_TRUNCATED;
+        /* In the pipe model the outer TTL says nothing of the inner LSP: it must not raise it. */
+        if (!PIPE || is_eli(u32_at(at)) || at[3] > ttl)
+            at[3] = ttl;
+        return GO_ON;
+    }
+    if (!holds(p, at, sizeof(struct ipv4)))
+        return DROP_TRUNCATED;
+
+    bool to_customer = way->adjacency->flags & ADJACENCY_EDGE;
+
+    if (at[0] >> 4 == 4) {
+        if (rarely(is_probe(at, false)) && to_customer)
+            return probe_verdict(p, at, false);
+        if (!PIPE)
+            set_ip_ttl(at, false, ttl);
+        *type = be16(TYPE_IPV4);
+        return GO_ON;
+    }
+    if (at[0] >> 4 != 6)
+        return DROP_NOT_IP;
+    if (!holds(p, at, sizeof(struct ipv6)))
+        return DROP_TRUNCATED;
+    if (rarely(is_probe(at, true)) && to_customer)
+        return probe_verdict(p, at, true);
+    if (!PIPE)
+        set_ip_ttl(at, true, ttl);
+    *type = be16(TYPE_IPV6);
+    return GO_ON;
+}
+
+/* Switches the label at the cursor, which is in bounds. */
+INLINE u64 switch_label(struct packet *p, struct stack *stack, struct action action)
+{
+    u64 top = u32_at(p->at), keep = offset_of(p, p->at) + LABEL_SIZE, verdict;
+    struct way way;
+
+    if (rarely((verdict = scan_stack(p, stack)) != GO_ON))
+        return verdict;
+    if (rarely(stack->ttl <= 1))
+        return DROP_TTL_EXPIRED;
+    find_entropy(p, stack);
+    if (rarely((verdict = choose_path(p, action, &way)) != GO_ON))
+        return verdict;
+
+    u64 type = be16(TYPE_MPLS);
+    struct imposition with = {
+        .fields = (top & TC_BITS) | ttl_field(stack->ttl - 1),
+        /* New pairs repeat the packet's EL, even one that lies too deep to choose the path. */
+        .el = label_field(label_of(stack->el) >= FIRST_UNRESERVED ? label_of(stack->el)
+                                                                  : p->entropy),
+        .bottom = top & BOTTOM_BIT,
+    };
+
+    if (rarely(way.path->flags & PATH_POP_PAIR) && stack->el_end == keep + 2 * LABEL_SIZE) {
+        keep = stack->el_end;
+        with.bottom = stack->el & BOTTOM_BIT;
+    }
+    if (rarely((verdict = check_way(p, &way, p->length - keep)) != GO_ON))
+        return verdict == DROP_TOO_BIG && may_fragment(p, at_offset(p, stack->end)) ? PUNT_FRAGMENT : verdict;
+    if (!way.path->depth) {
+        verdict = expose(p, &way, at_offset(p, keep), !with.bottom, stack->ttl - 1, &type);
+        if (rarely(verdict != GO_ON))
+            return verdict;
+    }
+    return send(p, &way, keep, type, with);
+}

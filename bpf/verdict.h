@@ -1,0 +1,115 @@
+/* Every way for a packet to end, and the one function that counts drops and punts. */
+#pragma once
+#include "packet.h"
+
+/* Goes on from enum xdp_action. The names, less their prefix, are those that users see. */
+enum verdict {
+    HANDED_OVER = 6, /* to eldp_queue() */
+    GO_ON,
+    DROP_BAD_SOURCE,
+    DROP_TRUNCATED,
+    DROP_STACK_TOO_DEEP,
+    DROP_UNKNOWN_LABEL,
+    DROP_RESERVED_LABEL,
+    DROP_ELI_AT_BOTTOM,
+    DROP_ELI_NOT_CAPABLE,
+    DROP_LABELLED_ON_EDGE,
+    DROP_NOT_IP,
+    DROP_BAD_IP_HEADER,
+    DROP_NO_ROUTE,
+    DROP_PATH_DOWN,
+    DROP_NO_NEIGHBOR,
+    DROP_NO_HEADROOM,
+    DROP_RATE_LIMITED,
+    DROP_SEND_FAILED,
+    DROP_POLICED,
+    /* These two are also shown to the daemon, which answers with ICMP. */
+    DROP_TTL_EXPIRED,
+    DROP_TOO_BIG,
+    /* The daemon takes these over. */
+    PUNT_FRAGMENT,
+    PUNT_RESOLVE,
+    PUNT_ECHO,
+    PUNT_BFD,
+    PUNT_SAMPLE,
+};
+
+BPF_TABLE("percpu_array", u32, u64, verdicts, 64);
+
+struct punt {
+    u32 verdict;
+    u32 ifindex;
+    u32 excess;
+    u32 length;
+    u8 frame[MAX_FRAME];
+};
+BPF_TABLE("percpu_array", u32, struct punt, punt_buffer, 1);
+BPF_RINGBUF_OUTPUT(punts, 128);
+
+/* By verdict, so that a flood of one kind does not crowd out the others. */
+BPF_TABLE("percpu_array", u32, u64, punt_clocks, 64);
+
+#define SECOND 1000000000ULL
+
+/* The generic cell rate algorithm: `due` is when all that was allowed so far is paid for. */
+INLINE bool within_rate(u64 *due, u64 cost, u64 burst)
+{
+    u64 now = bpf_ktime_get_ns();
+
+    if (*due > now + burst)
+        return false;
+    *due = (*due > now ? *due : now) + cost;
+    return true;
+}
+
+/* Copies the frame to the daemon. Nothing has changed it yet: every check precedes the rewrite. */
+INLINE bool punt(struct xdp_md *ctx, u32 verdict, u64 excess)
+{
+    u32 first = 0;
+    struct punt *record = punt_buffer.lookup(&first);
+    u64 *due = punt_clocks.lookup(&verdict);
+
+    if (!record || !due || !within_rate(due, linked(PUNT_INTERVAL), SECOND))
+        return false;
+
+    u64 length = bpf_xdp_get_buff_len(ctx);
+
+    opaque(length);
+    if (length > MAX_FRAME)
+        length = MAX_FRAME;
+    opaque(length);
+    if (length < ETHERNET_SIZE || bpf_xdp_load_bytes(ctx, 0, record->frame, length))
+        return false;
+    record->verdict = verdict;
+    record->ifindex = ctx->ingress_ifindex;
+    record->excess = excess;
+    record->length = length;
+    return !punts.ringbuf_output(record, sizeof(*record) - MAX_FRAME + length, 0);
+}
+
+INLINE void count_verdict(u32 verdict)
+{
+    u64 *count = verdicts.lookup(&verdict);
+
+    if (count)
+        *count += 1;
+}
+
+#define NOTE_MARK 0xed /* a group address, so never a valid source; see queue.h */
+
+INLINE int conclude(struct packet *p, u64 verdict)
+{
+    if (rarely(verdict == XDP_PASS) && holds(p, p->start, ETHERNET_SIZE) && p->start[6] == NOTE_MARK)
+        verdict = DROP_BAD_SOURCE;
+    TRACE(verdict, verdict);
+    if (usually(verdict < GO_ON))
+        return verdict == HANDED_OVER ? XDP_PASS : verdict;
+    TRACE(excess, p->excess);
+    if (linked(TRACING))
+        return XDP_DROP;
+    if (verdict >= DROP_TTL_EXPIRED && !punt(p->ctx, verdict, p->excess) &&
+        verdict >= PUNT_FRAGMENT)
+        verdict = DROP_RATE_LIMITED;
+    count_verdict(verdict);
+    return XDP_DROP;
+}

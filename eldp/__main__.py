@@ -1,0 +1,5 @@
+"""`python -m eldp`."""
+
+from eldp.cli.main import main
+
+main()

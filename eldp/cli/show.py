@@ -1,0 +1,141 @@
+"""`show`: the router's state as tables or JSON."""
+
+import os
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from eldp.cli.common import (
+    ask,
+    cell,
+    json_option,
+    print_json,
+    print_table,
+    state_dir,
+    state_dir_option,
+)
+
+Row = dict[str, Any]
+
+_PLAIN_TABLES = {
+    "bonds": "The load on each member of each bond.",
+    "groups": "How evenly each group of paths is loaded.",
+    "tables": "How full the data plane's tables are.",
+    "slices": "Packets, bytes and drops by slice and interface.",
+    "neighbors": "The neighbours of every protocol.",
+    "topology": "The routers that eldp knows of, and what each advertises.",
+    "tunnels": "RSVP-TE LSPs.",
+    "bfd": "BFD sessions.",
+}
+
+
+@click.group()
+@state_dir_option
+def show() -> None:
+    """Show the router's state."""
+
+
+@show.command()
+@json_option
+@state_dir_option
+def status(as_json: bool) -> None:
+    """Whether the router is ready, and its interfaces. Exits 0 only if it is."""
+    answer = ask("show", table="status")
+    if as_json:
+        print_json(answer)
+    elif answer["ready"]:
+        click.echo(
+            f"{cell(answer['name'])} is ready: eldp {answer['version']}, ERLD {answer['erld']}, "
+            f"MSD {answer['msd']}, FECs {answer['fecs']}, labels {answer['labels']}"
+        )
+        if answer["reload_error"]:
+            click.echo(f"The last reload was refused: {cell(answer['reload_error'])}")
+        print_table(answer["interfaces"])
+    else:
+        click.echo("starting")
+    sys.exit(0 if answer["ready"] else 1)
+
+
+@show.command()
+@click.argument("prefix", required=False)
+@json_option
+@state_dir_option
+def fecs(prefix: str | None, as_json: bool) -> None:
+    """Ingress routes: all, those within PREFIX, or else the one that holds it."""
+    _print_routes(ask("show", table="fecs", prefix=prefix), "prefix", as_json)
+
+
+@show.command()
+@json_option
+@state_dir_option
+def labels(as_json: bool) -> None:
+    """The label table."""
+    _print_routes(ask("show", table="labels"), "label", as_json)
+
+
+def _print_routes(routes: list[Row], key: str, as_json: bool) -> None:
+    if as_json:
+        print_json(routes)
+        return
+    rows = [row for route in routes for row in _route_lines(route)]
+    optional = ("vrf", "slice", "origin", "overrides", "note")
+    extra = [name for name in optional if any(name in route for route in routes)]
+    print_table(rows, [key, "source", "action", "via", "dev", "labels", "weight", "up", *extra])
+
+
+def _route_lines(route: Row) -> Iterator[Row]:
+    """A line for each path; only the first names the route."""
+    paths: list[Row] = route["paths"] or [{}]
+    for position, path in enumerate(paths):
+        yield (dict.fromkeys(route, " ") if position else route) | path
+
+
+@show.command()
+@json_option
+@state_dir_option
+def paths(as_json: bool) -> None:
+    """The load on each path."""
+    rows = ask("show", table="paths")
+    if as_json:
+        print_json(rows)
+        return
+    total = sum(row["packets"] for row in rows) or 1
+    shares = [row | {"share": f"{row['packets'] / total:6.1%}"} for row in rows]
+    print_table(shares, ["via", "dev", "labels", "weight", "up", "packets", "bytes", "share"])
+
+
+@show.command()
+@json_option
+@state_dir_option
+def drops(as_json: bool) -> None:
+    """Drops by reason."""
+    counts = ask("show", table="drops")
+    if as_json:
+        print_json(counts)
+    else:
+        print_table({"reason": reason, "packets": count} for reason, count in counts.items())
+
+
+@show.command()
+@click.argument("name", required=False)
+@json_option
+@state_dir_option
+def maps(name: str | None, as_json: bool) -> None:
+    """The BPF maps, or the entries of one. Works with the daemon down."""
+    from eldp.datapath.dump import dump_maps
+
+    (print_json if as_json else print_table)(dump_maps(os.path.realpath(state_dir()), name))
+
+
+def _add_plain_table(table: str, text: str) -> None:
+    @show.command(table, help=text)
+    @json_option
+    @state_dir_option
+    def command(as_json: bool) -> None:
+        (print_json if as_json else print_table)(ask("show", table=table))
+
+
+for _table, _text in _PLAIN_TABLES.items():
+    _add_plain_table(_table, _text)

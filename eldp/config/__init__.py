@@ -1,0 +1,1 @@
+"""From TOML to the model, with errors that name file, key, value and remedy."""

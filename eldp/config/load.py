@@ -1,0 +1,85 @@
+"""Reads a whole configuration file."""
+
+import importlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from eldp.config.node import (
+    MetricsConfig,
+    NodeConfig,
+    parse_control_group,
+    parse_metrics,
+    parse_node,
+)
+from eldp.config.reader import Table
+from eldp.config.routes import StaticRoutes
+from eldp.config.text import read_toml
+
+S = TypeVar("S")
+
+SECTIONS = {
+    "services": ("vrf", "pseudowire", "p2mp"),
+    "slicing": ("slicing", "slice"),
+    "kernel": ("kernel",),
+    "isis": ("isis",),
+    "ldp": ("ldp",),
+    "rsvp": ("rsvp",),
+    "bgp": ("bgp",),
+    "sr": ("sr",),
+    "oam": ("oam", "bfd"),
+}
+"""The module of this package that reads each optional part, and the top-level keys of that part.
+
+Each has `parse(root: Table, config: Config)`, and is imported only if the file has one of its keys.
+"""
+
+
+@dataclass
+class Config:
+    file: Path
+    root: Table
+    node: NodeConfig
+    metrics: MetricsConfig
+    control_group: str | None
+    routes: StaticRoutes
+    sections: dict[str, object] = field(default_factory=dict)
+    """What each module of `SECTIONS` made of its part."""
+    warnings: list[str] = field(default_factory=list)
+    defined: dict[str, set[object]] = field(default_factory=dict)
+    """The names that a route's `vrf`, `slice` and `tunnel` may use."""
+
+    def section(self, kind: type[S]) -> S | None:
+        return next((part for part in self.sections.values() if isinstance(part, kind)), None)
+
+
+def load_config(file: Path) -> Config:
+    """Checks all that can be checked without looking at the host."""
+    return parse_config(read_toml(file), file)
+
+
+def parse_config(values: dict[str, Any], file: Path) -> Config:
+    root = Table(values, file)
+    optional = (key for keys in SECTIONS.values() for key in keys)
+    root.only("node", "metrics", "control", "fec", "label", *optional)
+    node_table = root.table("node")
+    node = parse_node(node_table)
+    routes = StaticRoutes(node)
+    routes.interfaces += [(node_table, "edge", name) for name in node.edge]
+    routes.interfaces += [(node_table, "core", name) for name in node.core]
+    for table in root.tables("fec"):
+        routes.add_fec(table)
+    for table in root.tables("label"):
+        routes.add_label(table)
+    metrics = parse_metrics(root.table("metrics"))
+    config = Config(file, root, node, metrics, parse_control_group(root.table("control")), routes)
+    for name, keys in SECTIONS.items():
+        if any(key in root for key in keys):
+            module = importlib.import_module(f"eldp.config.{name}")
+            config.sections[name] = module.parse(root, config)
+    for table, key, value in routes.references:
+        if value not in config.defined.get(key, ()):
+            raise table.error(key, f"no such {key} is defined; define it, or remove this key")
+    if not routes.interfaces:
+        raise node_table.error("core", "no interfaces; list some as edge or core")
+    return config

@@ -1,0 +1,195 @@
+"""Typed access to a TOML table, whose errors name file, key, value and remedy."""
+
+from __future__ import annotations
+
+import difflib
+import json
+import math
+import re
+from collections.abc import Callable, Iterable
+from ipaddress import ip_address
+from pathlib import Path
+from typing import Any, TypeVar
+
+from eldp.errors import ConfigError
+from eldp.model.labels import FIRST_UNRESERVED, MAX_LABEL
+from eldp.model.prefix import Address, Prefix
+
+T = TypeVar("T")
+D = TypeVar("D")
+Kind = Callable[[Any], T]
+"""Converts a TOML value, or raises a ValueError that says what to write instead."""
+
+
+class Table:
+    """One table of a file. `where` is its place there, such as `fec[2].paths[1]`."""
+
+    def __init__(self, values: dict[str, Any], file: Path, where: str = "") -> None:
+        self.file = file
+        self.where = where
+        self.values = values
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.values
+
+    def only(self, *keys: str) -> Table:
+        """Refuses any key but these, in either letter case. Call it before reading them."""
+        folded: dict[str, Any] = {}
+        for key, value in self.values.items():
+            if key.lower() not in keys:
+                raise self.error(key, f"unknown key; {suggest(key.lower(), keys)}")
+            if key.lower() in folded:
+                raise self.error(key, "given twice, in different letter case; remove one")
+            folded[key.lower()] = value
+        self.values = folded
+        return self
+
+    def error(self, key: str, problem: str, value: object = None) -> ConfigError:
+        """An error about `key`, or about `value` within it."""
+        shown = self.values.get(key) if value is None else value
+        assignment = "" if shown is None else f" = {quote(shown)}"
+        return ConfigError(f"{self.file}: {self._place(key)}{assignment}: {problem}")
+
+    def require(self, key: str, kind: Kind[T]) -> T:
+        if key not in self.values:
+            raise self.error(key, "missing; add it")
+        return self._convert(key, kind, self.values[key])
+
+    def get(self, key: str, kind: Kind[T], default: D) -> T | D:
+        return self.require(key, kind) if key in self.values else default
+
+    def each(self, key: str, kind: Kind[T]) -> tuple[T, ...]:
+        """A list, which may be left out; one value stands for a list of one."""
+        value = self.values.get(key, [])
+        items = value if isinstance(value, list) else [value]
+        return tuple(self._convert(key, kind, item) for item in items)
+
+    def table(self, key: str) -> Table:
+        """A table within this one, empty if it is left out."""
+        return Table(self.get(key, _mapping, {}), self.file, self._place(key))
+
+    def tables(self, key: str) -> list[Table]:
+        """An array of tables, numbered from 1 in messages."""
+        return [
+            Table(values, self.file, f"{self._place(key)}[{number}]")
+            for number, values in enumerate(self.each(key, _mapping), 1)
+        ]
+
+    def path(self, key: str) -> Path:
+        """A file name. A relative one counts from the file that names it."""
+        return self.file.parent / self.require(key, text)
+
+    def _place(self, key: str) -> str:
+        shown = key if key.isprintable() and len(key) < 80 else quote(key)
+        return ".".join(filter(None, (self.where, shown)))
+
+    def _convert(self, key: str, kind: Kind[T], value: Any) -> T:
+        try:
+            return kind(value)
+        except ValueError as error:
+            raise self.error(key, str(error), value) from None
+
+
+def quote(value: object) -> str:
+    """`value` as a message shows it: short, and with no control characters."""
+    try:
+        shown = json.dumps(value, default=str)
+    except (ValueError, RecursionError):
+        return "..."
+    return shown if len(shown) <= 120 else shown[:117] + "..."
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    names = sorted(known)
+    if close := difflib.get_close_matches(word[:80], names, 1):
+        return f'did you mean "{close[0]}"?'
+    return f"use one of {', '.join(names[:30])}" if names else "none is defined"
+
+
+def _mapping(value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ValueError("must be a table")
+    return value
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError("must be text in quotes")
+    return value.strip()
+
+
+def name(value: Any) -> str:
+    """What a user calls something: a node, a slice, a VRF."""
+    word = text(value)
+    if len(word) > 255 or not word.isprintable():
+        raise ValueError("must be at most 255 printable characters")
+    return word
+
+
+def boolean(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("must be true or false, without quotes")
+    return value
+
+
+def integer(low: int, high: int) -> Kind[int]:
+    def convert(value: Any) -> int:
+        if type(value) is not int or not low <= value <= high:
+            raise ValueError(f"must be a whole number from {low} to {high}")
+        return value
+
+    return convert
+
+
+def number(low: float, high: float) -> Kind[float]:
+    def convert(value: Any) -> float:
+        if type(value) not in (int, float) or not low <= value <= high or math.isnan(value):
+            raise ValueError(f"must be a number from {low:g} to {high:g}")
+        return float(value)
+
+    return convert
+
+
+def keyword(*choices: str) -> Kind[str]:
+    def convert(value: Any) -> str:
+        word = value.strip().lower() if isinstance(value, str) else None
+        if word is None or word not in choices:
+            raise ValueError("must be " + " or ".join(f'"{choice}"' for choice in choices))
+        return word
+
+    return convert
+
+
+def address(value: Any) -> Address:
+    try:
+        if "%" not in text(value):
+            return ip_address(text(value))
+    except ValueError:
+        pass
+    raise ValueError('must be an IP address, such as "198.18.1.2" or "2001:db8::2"')
+
+
+def prefix(value: Any) -> Prefix:
+    return Prefix.parse(text(value))
+
+
+def interface(value: Any) -> str:
+    word = text(value)
+    if not re.fullmatch(r"[^\s/:]{1,15}(\.\d{1,4})?", word) or not word.isprintable():
+        raise ValueError("must be an interface's name, as `ip link` shows it")
+    return word
+
+
+def mac(value: Any) -> bytes:
+    if not re.fullmatch(r"[0-9a-fA-F]{2}([:-][0-9a-fA-F]{2}){5}", text(value)):
+        raise ValueError('must be a MAC address, such as "02:00:00:00:00:01"')
+    return bytes.fromhex(re.sub("[:-]", "", text(value)))
+
+
+def label(value: Any) -> int:
+    """A label that is free to be given a meaning."""
+    if type(value) is not int or not FIRST_UNRESERVED <= value <= MAX_LABEL:
+        reserved = type(value) is int and 0 <= value < FIRST_UNRESERVED
+        problem = "labels 0 to 15 are reserved" if reserved else "not a label"
+        raise ValueError(f"{problem}; use a number from {FIRST_UNRESERVED} to {MAX_LABEL}")
+    return value

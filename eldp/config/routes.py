@@ -1,0 +1,232 @@
+"""`[[fec]]` and `[[label]]`: static routes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path as FilePath
+from typing import Any, Literal
+
+from eldp.config import reader
+from eldp.config.node import NodeConfig
+from eldp.config.reader import Table, boolean, integer, quote
+from eldp.config.text import MEGABYTE, read_text
+from eldp.errors import ConfigError
+from eldp.model import labels as mpls
+from eldp.model.labels import EL, Stack
+from eldp.model.prefix import NEVER_FORWARDED, Prefix
+from eldp.model.route import MAX_PATHS, MAX_WEIGHT, POP, Over, Path, Route
+
+MAX_PREFIXES = 2_000_000
+MAX_PREFIX_FILE_SIZE = 128 * MEGABYTE
+TRANSPORT_KEYS = ("paths", "segments", "over", "tunnel", "service_label", "entropy")
+"""The keys that say which LSP carries a FEC or a service."""
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A segment list in use. Segment routing offers it to the RIB as the tunnel `name`."""
+
+    segments: tuple[str, ...]
+    service_labels: int
+    """How many labels go below it."""
+    sliced: bool
+    table: Table = field(compare=False)
+
+    @property
+    def name(self) -> str:
+        return " ".join(self.segments) + " +service" * self.service_labels + " sliced" * self.sliced
+
+
+@dataclass
+class StaticRoutes:
+    """The routes of a configuration, and what they expect of the host and of other sections."""
+
+    node: NodeConfig
+    fecs: dict[str | None, dict[Prefix, Route]] = field(default_factory=dict)
+    """By VRF; None is the global table."""
+    labels: dict[int, Route] = field(default_factory=dict)
+    policies: dict[str, Policy] = field(default_factory=dict)
+    interfaces: list[tuple[Table, str, str]] = field(default_factory=list)
+    """Each interface that must exist, with the table and key that name it."""
+    gateways: list[tuple[Table, Path]] = field(default_factory=list)
+    """Each path whose interface must follow from a connected subnet."""
+    references: list[tuple[Table, str, object]] = field(default_factory=list)
+    """Each use of a `vrf`, `slice` or `tunnel`, for the section that defines them to check."""
+    _label_owners: dict[int, str] = field(default_factory=dict)
+
+    def add_fec(self, table: Table) -> None:
+        table.only("prefix", "prefix_file", "vrf", "slice", *TRANSPORT_KEYS)
+        vrf = table.get("vrf", reader.name, None)
+        slice_id = table.get("slice", integer(0, mpls.MAX_LABEL), None)
+        self.references += [
+            (table, key, value)
+            for key, value in (("vrf", vrf), ("slice", slice_id))
+            if value is not None
+        ]
+        route = Route(self.transport(table, sliced=slice_id is not None), slice=slice_id)
+        self.add_prefixes(table, vrf, route)
+
+    def add_prefixes(self, table: Table, vrf: str | None, route: Route) -> None:
+        """Gives `route` to the prefixes that `prefix` and `prefix_file` name."""
+        if "prefix" not in table and "prefix_file" not in table:
+            raise table.error("prefix", "missing; add prefix or prefix_file")
+        fecs = self.fecs.setdefault(vrf, {})
+        for prefix in table.each("prefix", reader.prefix):
+            if problem := _refusal(prefix, fecs):
+                raise table.error("prefix", problem, str(prefix))
+            fecs[prefix] = route
+        if "prefix_file" in table:
+            try:
+                _read_prefixes(table.path("prefix_file"), fecs, route)
+            except ConfigError as error:
+                raise table.error("prefix_file", str(error)) from None
+
+    def add_label(self, table: Table) -> None:
+        table.only("in", "pop", *TRANSPORT_KEYS)
+        if not table.get("pop", boolean, False):
+            self.claim_label(table, "in", Route(self.transport(table, switched=True)))
+        elif extra := next((key for key in TRANSPORT_KEYS if key in table), None):
+            raise table.error(extra, f"a popped label has no paths; remove pop or {extra}")
+        else:
+            self.claim_label(table, "in", POP)
+
+    def claim_label(self, table: Table, key: str, route: Route) -> int:
+        label = table.require(key, reader.label)
+        if owner := self._label_owners.get(label):
+            raise table.error(key, f"duplicate route: {owner} has this label; choose another")
+        self._label_owners[label] = table.where
+        self.labels[label] = route
+        return label
+
+    def transport(
+        self, table: Table, *, switched: bool = False, sliced: bool = False
+    ) -> tuple[Path | Over, ...]:
+        """The paths that `TRANSPORT_KEYS` describe."""
+        ways = [key for key in ("paths", "segments", "over", "tunnel") if key in table]
+        if not ways:
+            raise table.error("paths", "missing; add paths, segments, over or tunnel")
+        if len(ways) > 1:
+            raise table.error(ways[1], f"cannot stand beside {ways[0]}; keep one of them")
+        service: Stack = table.each("service_label", reader.label)
+        entropy = table.get("entropy", boolean, True)
+        if "paths" in table:
+            return self.paths(table, below=service, switched=switched, entropy=entropy)
+        if "over" in table:
+            return (Over(table.require("over", reader.address), service, entropy=entropy),)
+        if "tunnel" in table:
+            name = table.require("tunnel", reader.name)
+            self.references.append((table, "tunnel", name))
+            return (Over(name, service, entropy=entropy),)
+        policy = Policy(table.each("segments", reader.name), len(service), sliced, table)
+        if not policy.segments:
+            raise table.error("segments", 'empty; add a segment, such as "node:D"')
+        self.policies.setdefault(policy.name, policy)
+        return (Over(policy.name, service, entropy=entropy),)
+
+    def paths(
+        self, table: Table, *, below: Stack = (), switched: bool = False, entropy: bool = True
+    ) -> tuple[Path, ...]:
+        rows = table.tables("paths")
+        if not 1 <= len(rows) <= MAX_PATHS:
+            raise table.error("paths", f"must list from 1 to {MAX_PATHS} paths")
+        paths: dict[object, Path] = {}
+        for row in rows:
+            path = self._path(row, below, switched, entropy)
+            if paths.setdefault((path.next_hop, path.labels), path) is not path:
+                raise row.error("via", "the same path twice; keep one, and raise its weight")
+        return tuple(paths.values())
+
+    def _path(self, row: Table, below: Stack, switched: bool, entropy: bool) -> Path:
+        row.only("via", "dev", "labels", "weight", "pop_pair", "mac")
+        stack = _stack(row)
+        stack = (stack if entropy else mpls.without_pairs(stack)) + below
+        if mpls.depth(stack) > self.node.msd:
+            raise row.error(
+                "labels",
+                f'{mpls.depth(stack)} labels ("EL" counts as two) are deeper than the MSD of '
+                f"{self.node.msd}; shorten the stack or raise node.msd",
+            )
+        via = row.require("via", reader.address)
+        path = Path(
+            via=via,
+            dev=row.get("dev", reader.interface, None),
+            labels=stack,
+            weight=row.get("weight", integer(1, MAX_WEIGHT), 1),
+            pop_pair=row.get("pop_pair", boolean, False),
+            mac=row.get("mac", reader.mac, None),
+        )
+        if via.is_multicast or via.is_unspecified or via.is_loopback:
+            raise row.error("via", "not a neighbour; give the next hop's own address")
+        if path.pop_pair and (stack or not switched):
+            raise row.error("pop_pair", "needs a [[label]] path with labels = []; remove it")
+        if path.dev:
+            self.interfaces.append((row, "dev", path.dev))
+        elif via.version == 6 and via.is_link_local:
+            raise row.error("via", "a link-local next hop names no interface; add dev")
+        else:
+            self.gateways.append((row, path))
+        return path
+
+
+def _stack(row: Table) -> Stack:
+    stack = row.each("labels", _stack_item)
+    if mpls.IMPLICIT_NULL in stack[1:]:
+        raise row.error("labels", "implicit null (3) is never sent; put it first or remove it")
+    if stack[:1] == (mpls.IMPLICIT_NULL,):
+        stack = stack[1:]
+    if any(pair == (EL, EL) for pair in pairwise(stack)):
+        raise row.error("labels", '"EL" twice in a row; one pair serves a label, so remove one')
+    return stack
+
+
+def _stack_item(value: Any) -> int | Literal["EL"]:
+    if isinstance(value, str) and value.strip().upper() == EL:
+        return EL
+    nulls = (mpls.IPV4_EXPLICIT_NULL, mpls.IPV6_EXPLICIT_NULL, mpls.IMPLICIT_NULL)
+    if type(value) is int and value in nulls:
+        return value
+    if type(value) is int and value == mpls.ELI:
+        raise ValueError('label 7 is reserved for the ELI; write "EL" for the whole pair')
+    return reader.label(value)
+
+
+def _refusal(prefix: Prefix, fecs: dict[Prefix, Route]) -> str | None:
+    if prefix in fecs:
+        return "duplicate route; list a prefix once, with all its paths"
+    if len(fecs) >= MAX_PREFIXES:
+        return f"past the limit of {MAX_PREFIXES:,} prefixes"
+    if special := next((special for special in NEVER_FORWARDED if prefix in special), None):
+        return f"{special} is never forwarded; remove this prefix"
+    return None
+
+
+def _read_prefixes(file: FilePath, fecs: dict[Prefix, Route], route: Route) -> None:
+    parse = Prefix.parse
+    for number, line in enumerate(_lines(read_text(file, MAX_PREFIX_FILE_SIZE)), 1):
+        try:
+            prefix = parse(line)
+        except ValueError:  # tidy only the few lines that need it
+            if not (line := line.partition("#")[0].strip()):
+                continue
+            try:
+                prefix = parse(line)
+            except ValueError as error:
+                raise ConfigError(f"{file}:{number}: {quote(line)}: {error}") from None
+        suspect = line[:3] in _SPECIAL_STARTS or line[0] in "0:fF"
+        if (suspect or prefix in fecs or number > MAX_PREFIXES) and (
+            problem := _refusal(prefix, fecs)
+        ):
+            raise ConfigError(f"{file}:{number}: {quote(line)}: {problem}")
+        fecs[prefix] = route
+
+
+_SPECIAL_STARTS = frozenset(map(str, (127, 169, *range(224, 256))))
+
+
+def _lines(text: str) -> Iterator[str]:
+    """Splits a megabyte at a time, so that a file of tiny lines takes no more memory."""
+    start = 0
+    while (end := text.find("\n", start + MEGABYTE)) >= 0:
+        yield from text[start:end].split("\n")
+        start = end + 1
+    yield from text[start:].split("\n")

@@ -1,0 +1,67 @@
+"""Reads a user's text file however it was saved, within a size limit."""
+
+import codecs
+import os
+import stat
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from eldp.errors import ConfigError
+
+MEGABYTE = 1 << 20
+MAX_TOML_SIZE = 16 * MEGABYTE
+MAX_KEY_PARTS = 64
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(file: Path, limit: int = MAX_TOML_SIZE) -> str:
+    """The file's text, with every line ending in a line feed."""
+    try:
+        # Without O_NONBLOCK, opening a FIFO that no one writes to would hang the daemon.
+        with open(os.open(file, os.O_RDONLY | os.O_NONBLOCK), "rb") as stream:
+            if stat.S_ISFIFO(os.fstat(stream.fileno()).st_mode):
+                os.set_blocking(stream.fileno(), True)
+            data = stream.read(limit + 1)
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise ConfigError(f"{file}: cannot be read: {cause}") from None
+    if len(data) > limit:
+        raise ConfigError(f"{file}: larger than the limit of {limit // MEGABYTE} MB")
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ConfigError(f"{file}:{line}: not valid Unicode text; save it as UTF-8") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if data[:2].count(0) == 1:  # ASCII in UTF-16, without a mark
+        return "utf-16-le" if data[0] else "utf-16-be"
+    return "utf-8-sig"
+
+
+def read_toml(file: Path) -> dict[str, Any]:
+    text = read_text(file)
+    for number, line in enumerate(text.split("\n"), 1):
+        # tomllib takes memory quadratic in the parts of a dotted key.
+        key = line.partition("=")[0].partition("#")[0]
+        if key.count(".") > MAX_KEY_PARTS and "," not in key:
+            raise ConfigError(f"{file}:{number}: a key nests past the limit of {MAX_KEY_PARTS}")
+    try:
+        return tomllib.loads(text)
+    except ValueError as error:
+        raise ConfigError(f"{file}: not valid TOML: {error}") from None
+    except RecursionError:
+        raise ConfigError(f"{file}: values nest past the limit of a few hundred levels") from None

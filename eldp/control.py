@@ -1,0 +1,53 @@
+"""The client of a daemon's control socket: one line of JSON each way."""
+
+import json
+import os
+import socket
+
+from eldp.errors import ConfigError, EldpError
+
+TYPE_CHECKING = False  # `eldp show` starts faster without typing and pathlib
+if TYPE_CHECKING:
+    from typing import Any
+
+SOCKET_NAME = "control.sock"
+TIMEOUT = 600
+
+
+class Unreachable(EldpError):
+    """No daemon answers."""
+
+
+def request(state_dir: str | os.PathLike[str], command: str, /, **arguments: object) -> "Any":
+    """Returns the daemon's answer, or raises its error."""
+    try:
+        with socket.socket(socket.AF_UNIX) as connection:
+            connection.settimeout(5 if arguments.get("table") == "status" else TIMEOUT)
+            folder = os.open(state_dir, os.O_PATH)
+            try:
+                connection.connect(short_path(folder))
+            finally:
+                os.close(folder)
+            connection.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
+            with connection.makefile("rb") as stream:
+                line = stream.readline()
+    except PermissionError:
+        raise EldpError(
+            f"not allowed to use the control socket in {state_dir}; "
+            "be root, or a member of control.group"
+        ) from None
+    except TimeoutError:
+        raise Unreachable(f"the daemon in {state_dir} is busy, and did not answer") from None
+    except OSError:
+        line = b""
+    if not line.endswith(b"\n"):
+        raise Unreachable(f"no daemon answers in {state_dir}; start one with `eldp run`")
+    reply = json.loads(line)
+    if "error" in reply:
+        raise (ConfigError if reply["status"] == 2 else EldpError)(reply["error"])
+    return reply["result"]
+
+
+def short_path(folder: int) -> str:
+    """Names the socket in an open folder, whose own path may be too long for a socket address."""
+    return f"/proc/self/fd/{folder}/{SOCKET_NAME}"

@@ -1,0 +1,1 @@
+"""The process around a node: event loop, control socket, metrics and services."""

@@ -1,0 +1,109 @@
+"""Turns C into instructions and map layouts, through bcc, and keeps the result."""
+
+import base64
+import fcntl
+import hashlib
+import json
+import os
+import re
+import subprocess
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from eldp.datapath import bcc_child
+from eldp.datapath.layout import Layout, MapSpec
+from eldp.errors import EldpError
+
+_HERE = Path(__file__).parent
+SOURCES = _HERE / "bpf" if (_HERE / "bpf").is_dir() else _HERE.parents[1] / "bpf"
+
+Enums = dict[str, dict[str, int]]
+
+
+@dataclass(frozen=True)
+class Compiled:
+    functions: dict[str, bytes]
+    maps: dict[str, MapSpec]
+    placeholders: dict[int, str]
+    """The map that each descriptor in the instructions stands for."""
+    enums: Enums
+
+
+def compile_file(file: Path, defines: Mapping[str, str], cache: Path | None = None) -> Compiled:
+    source = _inline_headers(file, set())
+    flags = [f"-D{name}={value}" for name, value in sorted(defines.items())]
+    job = json.dumps({"source": source, "flags": flags})
+    cache = Path(os.environ["ELDP_CACHE_DIR"]) if "ELDP_CACHE_DIR" in os.environ else cache
+    result = json.loads(_cached(job, cache) if cache else _run_bcc(job))
+    return Compiled(
+        functions={name: base64.b64decode(code) for name, code in result["functions"].items()},
+        maps={
+            name: MapSpec(
+                name,
+                table["type"],
+                table["entries"],
+                table["flags"],
+                Layout.from_bcc(table["key"]),
+                Layout.from_bcc(table["value"]),
+            )
+            for name, table in result["maps"].items()
+        },
+        placeholders={table["fd"]: name for name, table in result["maps"].items()},
+        enums=_enums(source),
+    )
+
+
+def _inline_headers(file: Path, seen: set[str]) -> str:
+    """bcc rewrites `map.lookup()` in the main file only, so that is given the headers' text."""
+
+    def expand(match: re.Match[str]) -> str:
+        if match[1] in seen:
+            return ""
+        seen.add(match[1])
+        header = file.parent / match[1]
+        return _inline_headers(header if header.exists() else SOURCES / match[1], seen)
+
+    text = file.read_text().replace("#pragma once\n", "")
+    return re.sub(r'^#include "(.+)"$', expand, text, flags=re.MULTILINE)
+
+
+def _enums(source: str) -> Enums:
+    enums: Enums = {}
+    code = re.sub(r"/\*.*?\*/", "", source, flags=re.DOTALL)
+    for name, body in re.findall(r"\benum (\w+) \{(.*?)\}", code, flags=re.DOTALL):
+        value = -1
+        for member, given in re.findall(r"(\w+)(?: = (\w+))?,", body):
+            value = int(given, 0) if given else value + 1
+            enums.setdefault(name, {})[member] = value
+    return enums
+
+
+def _cached(job: str, cache: Path) -> str:
+    cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+    digest = hashlib.sha256(job.encode() + Path(bcc_child.__file__).read_bytes()).hexdigest()
+    with (cache / f"{digest[:32]}.json").open("a+") as stream:
+        fcntl.flock(stream, fcntl.LOCK_EX)  # of a lab's many daemons, one compiles
+        stream.seek(0)
+        if not (result := stream.read()).endswith("\n"):
+            result = _run_bcc(job) + "\n"
+            stream.truncate(0)
+            stream.write(result)
+    return result
+
+
+def _run_bcc(job: str) -> str:
+    child = subprocess.run(
+        [sys.executable, "-I", bcc_child.__file__], input=job, capture_output=True, text=True
+    )
+    if child.returncode == bcc_child.MISSING_BCC:
+        raise EldpError(
+            "bcc is not installed; install the distribution's package "
+            "(apt install python3-bpfcc), not `bcc` from PyPI"
+        )
+    if "linux/types.h' file not found" in child.stderr:
+        raise EldpError("bcc needs the user-space headers; install linux-libc-dev")
+    if child.returncode:
+        raise EldpError(f"bcc could not compile the data plane:\n{child.stderr[-4000:]}")
+    return child.stdout

@@ -1,0 +1,38 @@
+"""Fills maps and constants into compiled instructions, and loads them."""
+
+import re
+import struct
+from collections.abc import Mapping
+
+from eldp.datapath import libbpf
+from eldp.datapath.compiler import Compiled
+from eldp.datapath.libbpf import Program
+from eldp.datapath.maps import Map
+
+_WIDE_LOAD = 0x18
+_MAP_MARK, _CONSTANT_MARK = 1, 15  # in the source register's place; see bpf/settings.h
+
+
+def link(
+    compiled: Compiled,
+    function: str,
+    maps: Mapping[str, Map],
+    constants: Mapping[str, int] | None = None,
+    *,
+    kind: int = libbpf.PROGRAM_XDP,
+    name: str | None = None,
+) -> Program:
+    """`constants` are named as in `enum linked`, less the prefix. Those left out are zero."""
+    numbers = compiled.enums.get("linked", {})
+    values = {numbers[f"LINKED_{key}"]: value for key, value in (constants or {}).items()}
+    code = bytearray(compiled.functions[function])
+    for match in re.finditer(bytes([_WIDE_LOAD]), bytes(code[::8])):
+        at = match.start() * 8
+        mark, register = divmod(code[at + 1], 16)
+        (operand,) = struct.unpack_from("i", code, at + 4)
+        if mark == _MAP_MARK:
+            struct.pack_into("i", code, at + 4, maps[compiled.placeholders[operand]].descriptor.fd)
+        elif mark == _CONSTANT_MARK:
+            high, low = divmod(values.get(operand, 0), 1 << 32)
+            struct.pack_into("BBhI4xI", code, at, _WIDE_LOAD, register, 0, low, high)
+    return Program.load(kind, name or function, bytes(code))

@@ -1,0 +1,98 @@
+"""The description of its maps that each program carries, for reading them with no daemon."""
+
+import contextlib
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from eldp.datapath import libbpf
+from eldp.datapath.layout import Layout, MapSpec
+from eldp.datapath.libbpf import Program
+from eldp.datapath.maps import Array, Counters, Map
+from eldp.errors import EldpError
+
+LAYOUT_VERSION = 1
+"""Raise it when a map's meaning changes, and teach legacy.py to read the older one."""
+
+PROGRAM_NAME = "eldp"
+_MAP_NAME = "eldp_manifest"
+
+
+def with_carries(maps: Mapping[str, Map]) -> dict[str, Map]:
+    carries = [table.carry for table in maps.values() if isinstance(table, Counters)]
+    return {**maps, **{carry.spec.name: carry for carry in carries}}
+
+
+def attach_manifest(program: Program, maps: Mapping[str, Map], facts: Mapping[str, Any]) -> None:
+    """Ties the maps, and their description, to the life of `program`."""
+    described = {}
+    for name, table in with_carries(maps).items():
+        program.bind(table.descriptor)
+        described[name] = {
+            "id": libbpf.map_info(table.descriptor).id,
+            "key": table.spec.key.fields,
+            "value": table.spec.value.fields,
+        }
+    text = json.dumps({"layout": LAYOUT_VERSION, **facts, "maps": described}).encode()
+    key, value = Layout([("value", "I", 0)]), Layout([("json", "B", len(text))])
+    holder = Array(MapSpec(_MAP_NAME, libbpf.ARRAY, 1, 0, key, value))
+    holder.write(0, json=text)
+    program.bind(holder.descriptor)
+
+
+class Manifest:
+    """A loaded program's maps, opened by the layouts that it was loaded with."""
+
+    def __init__(self, program: Program, facts: dict[str, Any]) -> None:
+        self.program = program
+        self.facts = facts
+        self.state_dir: str = facts["state_dir"]
+        self.enums: dict[str, dict[str, int]] = facts["enums"]
+
+    @classmethod
+    def of(cls, program: Program) -> "Manifest | None":
+        """None if the program is not eldp's."""
+        if program.name != PROGRAM_NAME:
+            return None
+        for map_id in reversed(program.map_ids()):
+            descriptor = libbpf.open_map(map_id)
+            if (info := libbpf.map_info(descriptor)).name == _MAP_NAME:
+                layout = Layout([("json", "B", info.value_size)])
+                spec = MapSpec(_MAP_NAME, info.type, 1, info.flags, layout, layout)
+                return cls(program, json.loads(Array(spec, descriptor).read(0)["json"]))
+        return None
+
+    @classmethod
+    def loaded(cls, state_dir: str) -> Iterator["Manifest"]:
+        """Every program of that state folder in the kernel, oldest first."""
+        for program_id in libbpf.program_ids():
+            with contextlib.suppress(FileNotFoundError):  # it was just unloaded
+                if (found := cls.of(Program.open(program_id))) and found.state_dir == state_dir:
+                    yield found
+
+    def require_readable(self) -> None:
+        if self.facts["layout"] > LAYOUT_VERSION:
+            raise EldpError(
+                f"the maps in use have layout {self.facts['layout']}, and this eldp reads up to "
+                f"{LAYOUT_VERSION}; run the newer eldp, or `eldp detach` first"
+            )
+
+    def open(self, name: str) -> Map:
+        described = self.facts["maps"][name]
+        descriptor = libbpf.open_map(described["id"])
+        info = libbpf.map_info(descriptor)
+        layouts = Layout(described["key"]), Layout(described["value"])
+        spec = MapSpec(name, info.type, info.entries, info.flags, *layouts)
+        if f"{name}_carry" in self.facts["maps"]:
+            return Counters(spec, descriptor, self.array(f"{name}_carry"))
+        return (Array if info.type == libbpf.ARRAY else Map)(spec, descriptor)
+
+    def array(self, name: str) -> Array:
+        array = self.open(name)
+        assert isinstance(array, Array)
+        return array
+
+    def counters(self, name: str) -> Counters:
+        counters = self.open(name)
+        assert isinstance(counters, Counters)
+        return counters

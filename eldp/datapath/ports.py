@@ -1,0 +1,77 @@
+"""The interfaces that packets arrive on."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from enum import StrEnum
+
+from eldp.datapath.adjacencies import mac_word
+from eldp.datapath.fib import Fib
+from eldp.datapath.maps import Array
+from eldp.datapath.store import Store
+from eldp.errors import CapacityError
+
+_MAX_SLOTS = 1 << 20
+
+
+class Role(StrEnum):
+    EDGE = "edge"
+    CORE = "core"
+    HOST = "host"
+
+
+@dataclass(frozen=True)
+class Port:
+    """A configured interface, as it appears on one device that runs the program."""
+
+    name: str
+    role: Role
+    ifindex: int
+    mac: bytes
+    vlan: int = 0
+    vrf: str | None = None
+
+
+class Ports:
+    def __init__(self, store: Store, fib: Fib) -> None:
+        self.all: dict[tuple[int, int], Port] = {}
+        """By interface index and VLAN id."""
+        self.mask = len(store.maps["ports"]) - 1
+        self._store = store
+        self._fib = fib
+
+    def fields(self, port: Port) -> dict[str, int]:
+        """Its `struct port`."""
+        return {
+            "mac": mac_word(port.mac),
+            "root": self._fib.trie(port.vrf).root,
+            "role": self._store.enums[f"ROLE_{port.role.name}"],
+        }
+
+    def set(self, ports: Iterable[Port], relink: Callable[[], None]) -> None:
+        """A device that loses its last port must have lost the program already."""
+        wanted = {(port.ifindex, port.vlan): port for port in ports}
+        if wanted == self.all:
+            return
+        rows = {key: self.fields(port) for key, port in wanted.items()}
+        devices, mask = {ifindex for ifindex, _ in wanted}, self.mask
+        while len({ifindex & mask for ifindex in devices}) < len(devices):
+            mask = 2 * mask + 1
+        if mask >= _MAX_SLOTS:
+            raise CapacityError(f"two interface indexes differ by a multiple of {_MAX_SLOTS}")
+        table, vlans = self._store.array("ports"), self._store.maps["vlans"]
+        if mask != self.mask:  # every port moves, so the program in use keeps the old map
+            table = Array(table.spec._replace(entries=mask + 1))
+        for ifindex, vlan in self.all.keys() - wanted.keys():
+            if vlan:
+                vlans.delete(vlans.spec.key.pack(ifindex=ifindex, vlan=vlan))
+            else:
+                table.publish(ifindex & mask)
+        for (ifindex, vlan), row in rows.items():
+            if vlan:
+                vlans.put(vlans.spec.key.pack(ifindex=ifindex, vlan=vlan), vlans.layout.pack(**row))
+            else:
+                table.publish(ifindex & mask, **row)
+        self.all = wanted
+        if mask != self.mask:
+            self._store.maps["ports"], self.mask = table, mask
+            relink()

@@ -1,0 +1,25 @@
+"""What is compiled into the program; bpf/settings.h says what each constant does."""
+
+from dataclasses import dataclass
+
+from eldp.model.labels import CLASS_SELECTORS
+
+
+@dataclass(frozen=True)
+class Settings:
+    erld: int = 16
+    msd: int = 16
+    elc: bool = True
+    pipe: bool = False
+    hash_payload: bool = True
+    dscp_to_tc: tuple[int, ...] = CLASS_SELECTORS
+    adaptive: bool = False
+
+    def defines(self) -> dict[str, str]:
+        values = {name.upper(): value for name, value in vars(self).items()}
+        table = values.pop("DSCP_TO_TC")
+        defines = {name: str(int(value)) for name, value in values.items()}
+        for bit in range(3):
+            plane = sum((tc >> bit & 1) << dscp for dscp, tc in enumerate(table))
+            defines[f"TC_PLANE{bit}"] = f"{plane:#x}ULL"
+        return defines

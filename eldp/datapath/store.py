@@ -1,0 +1,97 @@
+"""One generation of maps, and the slots in them."""
+
+from collections import defaultdict
+from collections.abc import Callable
+
+from eldp.datapath.compiler import Compiled
+from eldp.datapath.maps import Array, Counters, Map, make_map
+from eldp.errors import CapacityError
+
+
+class Store:
+    def __init__(self, compiled: Compiled, relink: Callable[[], None]) -> None:
+        self.maps: dict[str, Map] = {name: make_map(spec) for name, spec in compiled.maps.items()}
+        self.enums = {
+            name: value for enum in compiled.enums.values() for name, value in enum.items()
+        }
+        self.live = False
+        """Whether packets may be reading the maps."""
+        self._relink = relink
+        self._retired: list[Callable[[], None]] = []
+        self._aged: list[Callable[[], None]] = []
+
+    def array(self, name: str) -> Array:
+        array = self.maps[name]
+        assert isinstance(array, Array)
+        return array
+
+    def counters(self, name: str) -> Counters:
+        counters = self.maps[name]
+        assert isinstance(counters, Counters)
+        return counters
+
+    def reserve(self, entries: int, *names: str) -> None:
+        """Grows the maps that are smaller, and has the program use them before anything else."""
+        small = [self.maps[name] for name in names if len(self.maps[name]) < entries]
+        if not small:
+            return
+        size = 1 << (entries - 1).bit_length()
+        if size > 1 << 14:  # large maps grow by quarters
+            size = -(-entries // (size // 8)) * (size // 8)
+        outgrown: list[tuple[Counters, Counters]] = []
+        try:
+            for table in small:
+                if isinstance(table, Counters):
+                    outgrown.append((table, table.grow(size)))
+                elif isinstance(table, Array):
+                    table.grow(size)
+        finally:
+            self._relink()
+            for new, old in outgrown:
+                new.absorb(old)
+
+    def retire(self, release: Callable[[], None]) -> None:
+        """Calls `release` once no packet can be using what was just unpublished."""
+        if self.live:
+            self._retired.append(release)
+        else:
+            release()
+
+    def collect(self) -> None:
+        """Call about once a second. A packet is in the program for less than a microsecond."""
+        aged, self._aged, self._retired = self._aged, self._retired, []
+        for release in aged:
+            release()
+
+
+class Slots:
+    """Hands out runs of indexes in maps that share them. Index 0 is never handed out."""
+
+    def __init__(self, store: Store, what: str, capacity: int, *maps: str) -> None:
+        self.what = what
+        self.capacity = capacity
+        self.used = 0
+        self._store = store
+        self._maps = maps
+        self._next = 1
+        self._free: dict[int, list[int]] = defaultdict(list)
+
+    def take(self, count: int = 1) -> int:
+        if self._free[count]:
+            first = self._free[count].pop()
+        elif self._next + count > self.capacity + 1:
+            raise CapacityError(
+                f"the data plane is full: its limit is {self.capacity:,} {self.what}"
+            )
+        else:
+            self._store.reserve(self._next + count, *self._maps)
+            first, self._next = self._next, self._next + count
+        self.used += count
+        return first
+
+    def free(self, first: int, count: int = 1) -> None:
+        self._free[count].append(first)
+        self.used -= count
+
+    def retire(self, first: int, count: int = 1) -> None:
+        self._store.retire(lambda: self.free(first, count))

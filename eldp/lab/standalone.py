@@ -1,0 +1,91 @@
+"""The real program and maps, attached to nothing: frames go in by BPF_PROG_TEST_RUN."""
+
+import zlib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from eldp.config.load import parse_config
+from eldp.datapath.adjacencies import Wire
+from eldp.datapath.dataplane import Dataplane, compile_dataplane
+from eldp.datapath.ports import Port, Role
+from eldp.lab.router import plain_values
+from eldp.model.host import Host
+from eldp.model.packet import Frame
+from eldp.model.route import NextHop, Source
+from eldp.node.interfaces import assignments
+from eldp.node.mirror import BUILT_IN
+from eldp.node.settings import settings_for, static_routes
+from eldp.rib.rib import Rib, Update
+
+MAC = bytes.fromhex("020000000001")
+"""The router's own, on every interface."""
+
+_LOOPBACK = 1  # where a test run says that the frame arrived
+_VERDICTS = {1: "drop", 2: "kernel", 4: "forward"}
+
+
+def mac_of(hop: NextHop) -> bytes:
+    return b"\x02\x01" + zlib.crc32(f"{hop.dev} {hop.via}".encode()).to_bytes(4)
+
+
+class Result(NamedTuple):
+    verdict: str
+    data: bytes
+
+    @property
+    def frame(self) -> Frame:
+        return Frame.decode(self.data)
+
+
+class Standalone:
+    """Takes a configuration whose paths all name their `dev`. Every next hop is resolved."""
+
+    def __init__(self, settings: dict[str, Any], cache: Path | None = None) -> None:
+        self.config = config = parse_config(plain_values(settings), Path("standalone.toml"))
+        self.rib = Rib(Host())
+        self.rib.set_msd(config.node.msd)
+        self._wires: dict[str, dict[str, Any]] = {}
+        constants = settings_for(config)
+        self.compiled = compile_dataplane(constants, cache)
+        self.dataplane = Dataplane(
+            self.compiled,
+            constants,
+            seed=config.node.seed or 0,
+            punt_rate=config.node.exception_rate,
+            state_dir="",
+            locate=self._locate,
+        )
+        self.announce(Source.CONNECTED, Update(BUILT_IN))
+        self.announce(Source.STATIC, static_routes(config))
+        self.dataplane.go_live(lambda: None)
+
+    def announce(self, source: Source, update: Update) -> None:
+        self.rib.commit(source, update, self.dataplane.fib.apply)
+
+    def reload(self, settings: dict[str, Any]) -> None:
+        """Applies other routes."""
+        self.config = parse_config(plain_values(settings), self.config.file)
+        self.announce(Source.STATIC, self.rib.completed(Source.STATIC, static_routes(self.config)))
+
+    def set_wire(self, dev: str, **changes: Any) -> None:
+        """Changes fields of the `Wire` of each next hop on `dev`, such as `carrier` or `mtu`."""
+        self._wires.setdefault(dev, {}).update(changes)
+        hops = [hop for hop in self.dataplane.adjacencies.wires if hop.dev == dev]
+        self.dataplane.groups.refresh(hops)
+
+    def receive_on(self, name: str, vlan: int = 0) -> None:
+        """Frames come in on this interface of the configuration, or on "host", from now on."""
+        port = Port(name, Role.HOST, _LOOPBACK, MAC, vlan)
+        if name != "host":
+            port = assignments(self.config)[name].applied_to(port)
+        self.dataplane.set_ports([port])
+
+    def run(self, frame: Frame | bytes) -> Result:
+        data = frame if isinstance(frame, bytes) else frame.encode()
+        verdict, out, _ = self.dataplane.program.run(data)
+        return Result(_VERDICTS[verdict], out)
+
+    def _locate(self, hop: NextHop) -> Wire:
+        wire = Wire(2 + zlib.crc32(hop.dev.encode()) % 1000, 0, MAC, mac_of(hop), 1500, True)
+        return replace(wire, edge=hop.dev in self.config.node.edge, **self._wires.get(hop.dev, {}))

@@ -1,0 +1,1 @@
+"""Frozen values that the rest of eldp shares. No I/O."""

@@ -1,0 +1,103 @@
+"""Routes, as every source hands them to the RIB."""
+
+from dataclasses import dataclass
+from enum import Enum, StrEnum
+from typing import NamedTuple
+
+from eldp.model.labels import Stack
+from eldp.model.prefix import Address
+
+MAX_PATHS = 64
+MAX_WEIGHT = 1000
+
+
+class Source(StrEnum):
+    """Where a route came from. Of two routes for one key, the one listed first wins."""
+
+    CONNECTED = "connected"  # the host's own addresses and subnets
+    STATIC = "static"
+    SR = "sr"
+    RSVP = "rsvp"
+    LDP = "ldp"
+    ISIS = "isis"
+    BGP = "bgp"
+    KERNEL = "kernel"  # labelled routes imported from the kernel
+    HELD = "held"  # learnt before a restart, and kept until the protocols converge
+    IP = "ip"  # the kernel's unlabelled routes
+
+
+class Action(Enum):
+    FORWARD = "forward"  # over one of the paths
+    POP = "pop"  # a label that ends here: go on with what lies below
+    KERNEL = "kernel"  # hand the packet to the host's stack
+    DROP = "drop"
+    PLAIN = "plain"  # an unlabelled route: the kernel's, but for packets that were just popped
+    CONNECTED = "connected"  # likewise, and the destination is the next hop
+    OAM = "oam"  # hand the packet to the daemon
+    VRF = "vrf"  # a VPN label: look the payload up in `Route.vrf`
+    PSEUDOWIRE = "pseudowire"  # the payload is a frame for the path's interface
+    REPLICATE = "replicate"  # point-to-multipoint: a copy to each branch
+
+
+class NextHop(NamedTuple):
+    """A neighbour. Without `via`, the interface itself."""
+
+    dev: str
+    via: Address | None
+    mac: bytes | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Path:
+    """A directly connected next hop, and the labels that it is sent."""
+
+    via: Address | None
+    dev: str | None = None
+    """Follows from the connected subnets if it is left out."""
+    labels: Stack = ()
+    """Pushed on an IP packet, or put in place of the incoming label."""
+    weight: int = 1
+    pop_pair: bool = False
+    """At a penultimate hop, also pop an ELI/EL pair that this exposes (RFC 6790 section 4.4)."""
+    mac: bytes | None = None
+    """The neighbour's address, where the kernel cannot resolve it."""
+
+    @property
+    def next_hop(self) -> NextHop:
+        return NextHop(self.dev or "", self.via, self.mac)
+
+
+@dataclass(frozen=True, slots=True)
+class Over:
+    """A path over another LSP: `labels` go below the stack of each of its paths.
+
+    The LSP is the best labelled route to an address, or a tunnel by name. An address on a
+    connected subnet resolves to that neighbour.
+    """
+
+    lsp: Address | str
+    labels: Stack = ()
+    weight: int = 1
+    entropy: bool = True
+    """False leaves the LSP's pairs out (RFC 6790 section 8.3)."""
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    """What to do with the packets of a prefix, a label or a tunnel.
+
+    A source writes `EL` into a stack only where it knows the egress to be capable.
+    """
+
+    paths: tuple[Path | Over, ...] = ()
+    action: Action = Action.FORWARD
+    origin: str = ""
+    """Who advertised it."""
+    note: str = ""
+    """For the operator; above all, why it has no EL."""
+    slice: int | None = None
+    vrf: str | None = None
+
+
+POP = Route(action=Action.POP)
+TO_KERNEL = Route(action=Action.KERNEL)

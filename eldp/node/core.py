@@ -1,0 +1,256 @@
+"""A router: the RIB, the host and the data plane, kept in step. Services work through this."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import time
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from eldp.config.load import Config
+from eldp.datapath.compiler import Compiled
+from eldp.datapath.dataplane import Dataplane, compile_dataplane
+from eldp.datapath.outcome import Outcome
+from eldp.datapath.ports import Port, Role
+from eldp.datapath.settings import Settings
+from eldp.errors import EldpError
+from eldp.kernel.watch import HostWatcher
+from eldp.model.host import HostChange
+from eldp.model.packet import Frame
+from eldp.model.prefix import Address, Prefix
+from eldp.model.route import Source
+from eldp.node import interfaces
+from eldp.node.events import Signal
+from eldp.node.forwarder import Forwarder
+from eldp.node.held import LEARNT, HeldRoutes
+from eldp.node.interfaces import Assignment
+from eldp.node.local_labels import LocalLabels
+from eldp.node.mirror import BUILT_IN, mirror
+from eldp.node.settings import settings_for, static_routes
+from eldp.rib.rib import Change, Rib, Update
+from eldp.state import State
+
+if TYPE_CHECKING:
+    from eldp.model.topology import Topology
+
+log = logging.getLogger(__name__)
+
+FIRST_RESOLUTION = 3.5
+"""Seconds that start and reload wait for new next hops: a little over three ARP requests."""
+
+
+class Node:
+    config: Config
+
+    def __init__(self, state: State) -> None:
+        self.state = state
+        self.watcher = HostWatcher()
+        self.host = self.watcher.host
+        self.rib = Rib(self.host)
+        self.forwarder = Forwarder(state, self.watcher)
+        self.labels = LocalLabels(state, lambda label: label in self.rib.labels.best)
+        self.topologies: dict[str, Topology] = {}
+        """What each of its sources, such as "isis" and "bgp-ls", knows of the network."""
+        self.on_host: Signal[HostChange] = Signal()
+        self.on_routes: Signal[Change] = Signal()
+        """After the data plane has followed. A listener may announce routes in its turn."""
+        self.on_topology: Signal[str] = Signal()
+        self.on_punt = self.forwarder.on_punt
+        self.on_tick: Signal[None] = Signal()
+        """Once a second."""
+        self._held = HeldRoutes(state, self.rib)
+        self._awaited: set[Source] = set()
+        self._hold_until: float | None = None
+        self._host_port: str | None = None
+        self._mirrored_for: object = None
+        self._live = False
+        self._resolved = asyncio.Event()
+
+    @property
+    def dataplane(self) -> Dataplane:
+        return self.forwarder.dataplane
+
+    # Routes
+
+    def announce(self, source: Source, update: Update, *, complete: bool = False) -> None:
+        """Applies a source's changes, all or none. With `complete`, withdraws all that it omits.
+
+        Raises CapacityError if they do not fit.
+        """
+        if complete:
+            update = self.rib.completed(source, update)
+        change = self.rib.commit(source, update, self._apply)
+        self._held.dirty |= source in LEARNT
+        self._report(change)
+
+    def expect(self, source: Source) -> None:
+        """A protocol says at its start that routes from before the restart must wait for it."""
+        self._awaited.add(source)
+
+    def converged(self, source: Source) -> None:
+        """It has learnt again all that it is going to."""
+        self._awaited.discard(source)
+
+    def set_topology(self, source: str, topology: Topology | None) -> None:
+        if topology is None:
+            self.topologies.pop(source, None)
+        else:
+            self.topologies[source] = topology
+        self.on_topology.emit(source)
+
+    def hold_down(self, dev: str, via: Address, owner: str, down: bool) -> None:
+        """Takes a neighbour's paths out of use, or lets them back, on `owner`'s word."""
+        owners = self.forwarder.next_hops.held_down[dev, via]
+        (owners.add if down else owners.discard)(owner)
+        if not owners:
+            del self.forwarder.next_hops.held_down[dev, via]
+        self.forwarder.follow_next_hops()
+
+    def _apply(self, change: Change) -> None:
+        if self._live:
+            self.dataplane.fib.apply(change)
+
+    def _report(self, change: Change) -> None:
+        if self._live and (change.entries or change.labels or change.fecs):
+            self.on_routes.emit(change)
+
+    # Packets
+
+    def probe(self, frame: Frame, port: Port | Role = Role.HOST) -> Outcome:
+        """What the loaded program does with `frame`, whose MAC addresses and tags do not matter.
+
+        Role.HOST stands for the router's own packets, whose TTL is not decremented.
+        """
+        if isinstance(port, Role):
+            port = Port("", port, 0, bytes((2, 0, 0, 0, 0, 1)))
+        frame = frame._replace(destination=port.mac, source=bytes((2, 0, 0, 0, 0, 2)), vlans=())
+        return self.dataplane.probe(frame.encode(), port)
+
+    def send(self, frame: Frame, port: Port | Role = Role.HOST) -> bool:
+        """Forwards `frame` as the program would. False if it would not."""
+        return self.forwarder.transmit(self.probe(frame, port))
+
+    # Life cycle
+
+    def check(self, config: Config) -> None:
+        """Raises if `config` cannot work on this host. Changes nothing."""
+        self.watcher.poll()
+        interfaces.check_against_host(config, self.host, self.config if self._live else None)
+        self.forwarder.attachments.check(self.forwarder.devices(interfaces.assignments(config)))
+
+    async def compile(self, config: Config) -> Compiled | None:
+        """None if the program in use serves `config` too."""
+        settings = settings_for(config)
+        if self._live and self._serves(config, settings):
+            return None
+        return await asyncio.to_thread(compile_dataplane, settings, self.state.cache)
+
+    def prepare(self, config: Config) -> None:
+        """Fills the RIB at start. Routes can be announced from here on; `configure` loads them."""
+        self._adopt(config)
+        if self.forwarder.attachments.find():
+            self.announce(Source.HELD, self._held.load())
+        self._hold_until = time.monotonic() + config.node.hold_time
+        self.watcher.start(self._follow_host)
+
+    def configure(self, config: Config, compiled: Compiled | None) -> None:
+        """Applies what differs. After a failure, call it again with the previous configuration."""
+        if compiled is None:
+            self._adopt(config)
+            self.forwarder.follow_links(strict=True)
+        else:
+            if self._live:
+                self._live = False  # the old program keeps its routes until the swap
+                self._adopt(config)
+            self.forwarder.replace(compiled, settings_for(config), config, self.rib.everything())
+            self._live = True
+            self.on_routes.emit(self.rib.everything())
+        ported = {a.vrf for a in self.forwarder.assigned.values() if a.vrf}
+        self.dataplane.fib.keep_vrfs(ported | {n for n, t in self.rib.vrfs.items() if t.best})
+
+    async def resolve_next_hops(self) -> None:
+        """Waits, for a bounded time, until each next hop has answered or failed to."""
+        try:
+            async with asyncio.timeout(FIRST_RESOLUTION):
+                while self.forwarder.next_hops.unsettled(self.dataplane.adjacencies.wires):
+                    self._resolved.clear()
+                    await self._resolved.wait()
+        except TimeoutError:
+            log.warning("some next hops have not answered yet")
+
+    def set_host_port(self, name: str | None) -> None:
+        """Names the device on which the router's own packets arrive."""
+        self._host_port = name
+        self._assign(self.config)
+        if self._live:
+            self.watcher.poll()
+            self.forwarder.follow_links()
+
+    def tick(self) -> None:
+        self.forwarder.tick()
+        until = self._hold_until
+        if until is not None and (not self._awaited or time.monotonic() > until):
+            self._hold_until = None
+            if self.rib.fecs.offers.get(Source.HELD) or self.rib.labels.offers.get(Source.HELD):
+                log.info("the routes held since the restart are released")
+            self.announce(Source.HELD, Update(), complete=True)
+            self.labels.release_unclaimed()
+        self.labels.save()
+        self._held.save()
+        self.on_tick.emit(None)
+
+    def close(self) -> None:
+        if self._live:
+            self.labels.save()
+            self._held.save(now=True)
+        self.forwarder.close()
+        self.watcher.close()
+
+    def _serves(self, config: Config, settings: Settings) -> bool:
+        dataplane, node = self.dataplane, config.node
+        return (
+            settings == dataplane.settings
+            and node.seed in (None, dataplane.seed)
+            and node.exception_rate == dataplane.punt_rate
+        )
+
+    def _assign(self, config: Config) -> None:
+        own = {self._host_port: Assignment(Role.HOST)} if self._host_port else {}
+        self.forwarder.assign(interfaces.assignments(config) | own, config.node.xdp)
+
+    def _adopt(self, config: Config) -> None:
+        self.rib.set_msd(config.node.msd)
+        self.announce(Source.STATIC, static_routes(config), complete=True)
+        self.config = config
+        first, last = config.node.dynamic_labels
+        self.labels.range = range(first, last + 1)
+        self._assign(config)
+        self._mirror(())
+
+    def _mirror(self, prefixes: Iterable[Prefix]) -> None:
+        ports = {
+            name
+            for name, a in self.forwarder.assigned.items()
+            if a.role is not Role.HOST and not a.vrf
+        }
+        if self._mirrored_for != (ports, self.host.policy_routing):
+            self._mirrored_for = ports, self.host.policy_routing
+            prefixes = {*prefixes, *BUILT_IN, *self.host.routes, *self.host.local}
+        for source, fecs in mirror(self.host, prefixes, ports).items():
+            if fecs:
+                self.announce(source, Update(fecs))
+
+    def _follow_host(self, change: HostChange) -> None:
+        try:
+            if self._live and change.links:
+                self.forwarder.follow_links()
+            if self._live and change.neighbours:
+                self.forwarder.follow_neighbours(change.neighbours)
+            if change.links or change.routes:
+                self._mirror(change.routes)
+                self._report(self.rib.flush(self._apply, links_changed=True))
+        except EldpError as error:
+            log.error("cannot follow a change of the host: %s", error)
+        self._resolved.set()
+        self.on_host.emit(change)

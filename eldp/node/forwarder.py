@@ -1,0 +1,276 @@
+"""Owns the live data plane: fits it to the host's devices, and replaces it without a gap."""
+
+import asyncio
+import contextlib
+import logging
+import secrets
+import socket
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from eldp.config.load import Config
+from eldp.datapath.adjacencies import Wire
+from eldp.datapath.compiler import Compiled
+from eldp.datapath.dataplane import Dataplane, short_name
+from eldp.datapath.legacy import Legacy
+from eldp.datapath.outcome import Outcome
+from eldp.datapath.ports import Port, Role
+from eldp.datapath.punts import PuntReader
+from eldp.datapath.settings import Settings
+from eldp.errors import EldpError
+from eldp.kernel.devices import RedirectTargets
+from eldp.kernel.offloads import offload_problems
+from eldp.kernel.watch import HostWatcher
+from eldp.model.host import Link
+from eldp.model.prefix import Address
+from eldp.model.route import NextHop
+from eldp.node import interfaces
+from eldp.node.attachments import Attachments
+from eldp.node.events import Signal
+from eldp.node.interfaces import Assignment, Interface, find_interface
+from eldp.node.next_hops import NextHops
+from eldp.rib.rib import Change
+from eldp.state import State
+
+log = logging.getLogger(__name__)
+
+
+class Punt(NamedTuple):
+    """A frame that the program did not finish, as it arrived but for its VLAN tag."""
+
+    reason: str
+    """One of ttl_expired, too_big, fragment, resolve, echo, bfd and sample."""
+    port: Port
+    frame: bytes
+    excess: int
+    """By how many bytes it is too big."""
+
+
+class Forwarder:
+    dataplane: Dataplane
+
+    def __init__(self, state: State, watcher: HostWatcher) -> None:
+        self.on_punt: Signal[Punt] = Signal()
+        self.attachments = Attachments(state, watcher.host)
+        self.next_hops = NextHops(watcher.host, watcher.solicit)
+        self.next_hops.is_queued = self._is_queued
+        self.assigned: dict[str, Assignment] = {}
+        self.shaped: set[str] = set()
+        """The interfaces whose frames must go through their qdisc."""
+        self.problems: dict[str, str] = {}
+        """Why a device has no program."""
+        self._state, self._watcher, self._host = state, watcher, watcher.host
+        self._wish = "auto"
+        self._targets = RedirectTargets()
+        self._unable: set[int] = set()
+        self._hosts: dict[tuple[int, Address], list[Wire]] = {}
+        self._warned: set[str] = set()
+        self._punts: PuntReader | None = None
+        self._sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0)
+
+    def close(self) -> None:
+        self._read_punts(None)
+        self._targets.close()
+        self._sender.close()
+
+    def devices(self, assigned: dict[str, Assignment]) -> list[Link]:
+        """Those that run the program for these interfaces."""
+        indexes = {port.ifindex for port in interfaces.ports(self._host, assigned)}
+        return [link for link in self._host.links.values() if link.index in indexes]
+
+    def assign(self, assigned: dict[str, Assignment], wish: str) -> None:
+        """Takes effect with the next `replace` or `follow_links`."""
+        self.assigned, self._wish = assigned, wish
+        self.next_hops.edges = {name for name, a in assigned.items() if a.role is Role.EDGE}
+
+    def replace(
+        self, compiled: Compiled, settings: Settings, config: Config, routes: Change
+    ) -> None:
+        """Builds a whole data plane aside, and swaps it for the one in use, if any."""
+        manifest = self.attachments.find()
+        legacy = Legacy(manifest) if manifest else None
+        seed = config.node.seed
+        if seed is None:
+            seed = legacy.seed if legacy else self._state.load("seed", secrets.randbits(64))
+        self._state.save("seed", seed)
+        new = Dataplane(
+            compiled,
+            settings,
+            seed=seed,
+            punt_rate=config.node.exception_rate,
+            state_dir=self._state.name,
+            locate=self.next_hops.locate,
+        )
+        if legacy:
+            self.next_hops.macs = legacy.macs | self.next_hops.macs
+            new.fib.recall = legacy.precedent
+        self._unable = self._targets.unable()
+        new.set_bonds(self._bonds())
+        new.fib.apply(routes)
+        new.fib.recall = lambda paths, use: None
+        new.set_ports(interfaces.ports(self._host, self.assigned))
+        self._hosts = {}
+        self._enter_hosts(new, self._host.neighbours)
+        if legacy:
+            new.inherit_counters(legacy)
+        before = set(self.attachments.modes)
+        try:
+            self._install(new, strict=True)
+        except (EldpError, OSError):
+            self.attachments.restore(before, manifest)
+            raise
+        self.dataplane = new
+        new.go_live(lambda: self._install(new))
+        self._read_punts(PuntReader(new.store))
+        self.follow_links()
+        if legacy:  # what the old program counted during the swap
+            new.inherit_counters(legacy)
+
+    def follow_links(self, *, strict: bool = False) -> None:
+        """Next hops first: after a failure, every moment counts."""
+        self.follow_next_hops()
+        dataplane = self.dataplane
+        dataplane.set_bonds(self._bonds())
+        ports = list(interfaces.ports(self._host, self.assigned))
+        self.attachments.keep_only({port.ifindex for port in ports})
+        dataplane.set_ports(ports)
+        self._install(dataplane, strict=strict, only_new=not strict)
+        self._unable = self._targets.unable()
+        self.follow_next_hops()
+        self._enter_hosts(dataplane, {*self._hosts, *self._host.neighbours})
+        for name in self.assigned:
+            self._warn_of_offloads(name)
+
+    def follow_next_hops(self, hops: Iterable[NextHop] | None = None) -> None:
+        known = self.dataplane.adjacencies.wires
+        self.dataplane.groups.refresh([hop for hop in hops or known if hop in known])
+
+    def follow_neighbours(self, keys: set[tuple[int, Address]]) -> None:
+        addresses = {address for _, address in keys}
+        if hops := [hop for hop in self.dataplane.adjacencies.wires if hop.via in addresses]:
+            self.follow_next_hops(hops)
+        self._enter_hosts(self.dataplane, keys)
+
+    def tick(self) -> None:
+        self.dataplane.store.collect()
+        wires = self.dataplane.adjacencies.wires
+        self.next_hops.macs = {hop: mac for hop, mac in self.next_hops.macs.items() if hop in wires}
+        if (unable := self._targets.unable()) != self._unable or self.problems:
+            self._unable = unable
+            self.follow_links()
+        elif waiting := [hop for hop, wire in wires.items() if wire.destination is None]:
+            self.follow_next_hops(waiting)
+
+    def port(self, name: str) -> Port | None:
+        return next((port for port in self.dataplane.ports.all.values() if port.name == name), None)
+
+    def transmit(self, outcome: Outcome) -> bool:
+        """Sends and counts a frame that a probe was given a path for."""
+        sent = outcome.verdict == "forward" and self.send_frame(
+            outcome.ifindex, outcome.frame, outcome.priority
+        )
+        if sent:
+            self.dataplane.count_sent(outcome)
+        return sent
+
+    def send_frame(self, ifindex: int, frame: bytes, priority: int = 0) -> bool:
+        try:
+            self._sender.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, priority)
+            address = socket.if_indextoname(ifindex), int.from_bytes(frame[12:14])
+            self._sender.sendto(frame, address)
+        except OSError as error:
+            log.debug("cannot send on interface %d: %s", ifindex, error)
+            return False
+        return True
+
+    def _install(self, dataplane: Dataplane, strict: bool = False, only_new: bool = False) -> None:
+        """With `strict`, a device that refuses is an error; otherwise it is tried again later."""
+        problems, before = {}, set(self.attachments.modes)
+        wanted = {ifindex for ifindex, _ in dataplane.ports.all}
+        for device in [link for link in self._host.links.values() if link.index in wanted]:
+            if only_new and device.index in before:
+                continue
+            try:
+                self.attachments.install(dataplane, device, self._wish)
+            except EldpError as error:
+                if strict:
+                    raise
+                problems[device.name] = str(error)
+                if device.name not in self.problems:
+                    log.error("%s", error)
+        self.problems = problems
+        if self.attachments.hooked and (not only_new or before != set(self.attachments.modes)):
+            self.attachments.hook_queues(dataplane)
+
+    def _is_queued(self, name: str, interface: Interface) -> bool:
+        """A redirect needs native XDP on the device, and skips its qdisc."""
+        master = self._host.link_at(interface.link.master)
+        if master and master.kind == "bond":
+            return False  # the bond's own adjacency decides
+        queued = name in self.shaped or any(
+            self.attachments.modes.get(device.index) != "native"
+            or (device.up and device.index in self._unable)
+            for device in interface.devices
+        )
+        if queued and not self.attachments.hooked and self._punts:  # that is, once attached
+            with contextlib.suppress(OSError):
+                self.attachments.hook_queues(self.dataplane)
+        return queued and self.attachments.hooked
+
+    def _bonds(self) -> dict[str, tuple[str, ...]]:
+        found = filter(None, (find_interface(self._host, name) for name in self.assigned))
+        return {
+            interface.trunk.name: tuple(member.name for member in interface.members)
+            for interface in found
+            if interface.trunk.kind == "bond"
+        }
+
+    def _enter_hosts(self, dataplane: Dataplane, keys: Iterable[tuple[int, Address]]) -> None:
+        """Mirrors the neighbours of the ports' subnets, and keeps their entries fresh."""
+        wires: dict[int, list[Wire]] = {}
+        for name in self.assigned:
+            if interface := find_interface(self._host, name):
+                wire = self.next_hops.locate(NextHop(name, None))
+                wires.setdefault(interface.link.index, []).append(wire)
+        for key in keys:
+            (ifindex, address), neighbour = key, self._host.neighbours.get(key)
+            mac = neighbour.mac if neighbour and not address.is_link_local else None
+            now = wires.get(ifindex, []) if mac else []
+            for wire in set(self._hosts.pop(key, [])) - set(now):
+                dataplane.adjacencies.set_host(wire, address, None)
+            for wire in now:
+                with contextlib.suppress(OSError):  # past its limit, the daemon relays
+                    dataplane.adjacencies.set_host(wire, address, mac)
+            if now and neighbour:
+                self._hosts[key] = now
+                if neighbour.stale:
+                    self._watcher.solicit(ifindex, address)
+
+    def _warn_of_offloads(self, name: str) -> None:
+        interface = find_interface(self._host, name)
+        if not interface or self.assigned[name].role is Role.HOST:
+            return
+        for device in interface.devices:
+            for problem in offload_problems(self._host, device, tagged=bool(interface.vlan)):
+                if problem not in self._warned:
+                    self._warned.add(problem)
+                    log.warning("%s", problem)
+
+    def _read_punts(self, reader: PuntReader | None) -> None:
+        loop = asyncio.get_running_loop()
+        if self._punts:
+            loop.remove_reader(self._punts.fd)
+            self._take_punts()
+            self._punts.close()
+        self._punts = reader
+        if reader:
+            loop.add_reader(reader.fd, self._take_punts)
+
+    def _take_punts(self) -> None:
+        for verdict, ifindex, excess, frame in self._punts.read() if self._punts else ():
+            vlan = 0
+            if frame[12:14] == b"\x81\x00":
+                vlan, frame = int.from_bytes(frame[14:16]) & 0xFFF, frame[:12] + frame[16:]
+            if port := self.dataplane.ports.all.get((ifindex, vlan)):
+                reason = short_name(self.dataplane.verdict_names[verdict])
+                self.on_punt.emit(Punt(reason, port, frame, excess))

@@ -1,0 +1,88 @@
+"""Works out, from the configuration and the host, where the program runs and how frames leave."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from eldp.config.load import Config
+from eldp.config.reader import suggest
+from eldp.datapath.ports import Port, Role
+from eldp.model.host import Host, Link
+
+
+class Interface(NamedTuple):
+    """A name in the configuration, taken down to the devices that carry its frames."""
+
+    link: Link
+    """What has its addresses and neighbours."""
+    trunk: Link
+    """What its tag is sent on: `link`, unless that is a VLAN device."""
+    vlan: int
+    members: tuple[Link, ...]
+    """Of `trunk`, if that is a bond."""
+
+    @property
+    def devices(self) -> tuple[Link, ...]:
+        return self.members if self.trunk.kind == "bond" else (self.trunk,)
+
+
+def find_interface(host: Host, name: str) -> Interface | None:
+    """`eth0.100` is a VLAN device if there is one, and otherwise a tag that eldp alone handles."""
+    base, _, digits = name.rpartition(".")
+    if link := host.links.get(name):
+        trunk = (link.vlan and host.link_at(link.parent)) or link
+        trunk = link if trunk.vlan else trunk  # two tags are more than the data plane reads
+        vlan = link.vlan if trunk is not link else 0
+    elif (link := host.links.get(base)) and digits.isdecimal() and 1 <= int(digits) <= 4094:
+        trunk, vlan = link, int(digits)
+    else:
+        return None
+    members = [m for m in host.links.values() if trunk.kind == "bond" and m.master == trunk.index]
+    return Interface(link, trunk, vlan, tuple(sorted(members, key=lambda member: member.name)))
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """What the configuration makes of an interface."""
+
+    role: Role
+    vrf: str | None = None
+
+    def applied_to(self, port: Port) -> Port:
+        return replace(port, **vars(self))
+
+
+def assignments(config: Config) -> dict[str, Assignment]:
+    return {name: Assignment(Role.EDGE) for name in config.node.edge} | {
+        name: Assignment(Role.CORE) for name in config.node.core
+    }
+
+
+def ports(host: Host, assigned: dict[str, Assignment]) -> Iterator[Port]:
+    for name, assignment in assigned.items():
+        if (interface := find_interface(host, name)) and interface.link.ethernet:
+            for device in interface.devices:
+                port = Port(name, assignment.role, device.index, interface.link.mac, interface.vlan)
+                yield assignment.applied_to(port)
+
+
+def check_against_host(config: Config, host: Host, running: Config | None = None) -> None:
+    """Refuses a missing interface or subnet, unless the running configuration names it too."""
+    known = {name for _, _, name in running.routes.interfaces} if running else set()
+    for table, key, name in config.routes.interfaces:
+        interface = find_interface(host, name)
+        if interface is None and name not in known:
+            usable = [link.name for link in host.links.values() if link.ethernet]
+            raise table.error(key, f"no such interface; {suggest(name, usable)}", name)
+        if interface and not interface.link.ethernet:
+            raise table.error(key, "not an Ethernet interface; name one that is", name)
+        if interface and (bond := host.link_at(interface.trunk.master)) and bond.kind == "bond":
+            raise table.error(key, f"a member of a bond; name {bond.name} instead", name)
+    gateways = {path.via for _, path in running.routes.gateways} if running else set()
+    for table, path in config.routes.gateways:
+        if path.via and path.via not in gateways:
+            gateways.add(path.via)
+            if host.owns(path.via):
+                raise table.error("via", "this router's own address; give the neighbour's")
+            if host.link_towards(path.via) is None:
+                raise table.error("via", "on no connected subnet; correct it, or add dev")

@@ -1,0 +1,1 @@
+"""ICMP, LSP ping and trace, and BFD."""

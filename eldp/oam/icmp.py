@@ -1,0 +1,96 @@
+"""Builds ICMP errors, with the label stack (RFC 4950), and IPv4 fragments."""
+
+import struct
+from collections.abc import Iterator, Sequence
+from enum import Enum
+
+from eldp.model.labels import StackEntry, encode_stack
+from eldp.model.packet import (
+    FRAGMENT_OFFSET,
+    ICMP,
+    ICMPV6,
+    MORE_FRAGMENTS,
+    IpPacket,
+    checksum,
+    ip_packet,
+    transport_checksum,
+)
+from eldp.model.prefix import Address
+
+_QUOTED = 128
+"""What precedes the extensions, so that readers that predate RFC 4884 find them too."""
+
+_LARGEST = {4: 576, 6: 1280}
+_V4_ERRORS = (3, 4, 5, 11, 12)
+_NETWORK_CONTROL = 48
+
+
+class Problem(Enum):
+    """The type and code in ICMP, and in ICMPv6."""
+
+    TIME_EXCEEDED = (11, 0), (3, 0)
+    TOO_BIG = (3, 4), (2, 0)
+
+
+def deserves_error(packet: IpPacket) -> bool:
+    """RFC 1812 section 4.3.2.7 and RFC 4443 section 2.4."""
+    source, destination = packet.source, packet.destination
+    if source.is_multicast or source.is_unspecified or source.is_loopback or packet.later_fragment:
+        return False
+    if destination.is_multicast or destination.is_loopback:
+        return False
+    if packet.protocol != (ICMP if source.version == 4 else ICMPV6):
+        return True
+    kind = packet.payload[:1]
+    return bool(kind) and (kind[0] not in _V4_ERRORS if source.version == 4 else kind[0] >= 128)
+
+
+def error_packet(
+    problem: Problem, sender: Address, about: IpPacket, stack: Sequence[StackEntry], mtu: int = 0
+) -> bytes:
+    """An IP packet from `sender` to the source of `about`, which arrived under `stack`."""
+    v6 = sender.version == 6
+    quoted, length = about.header + about.payload, 0
+    if stack and problem is Problem.TIME_EXCEEDED:
+        quoted = quoted[:_QUOTED].ljust(_QUOTED, b"\0") + _extension(stack)
+        length = _QUOTED // 8 << 24 if v6 else _QUOTED // 4 << 16
+    else:
+        quoted = quoted[: _LARGEST[sender.version] - (48 if v6 else 28)]
+    start, rest = bytes(problem.value[v6]), (length | mtu).to_bytes(4) + quoted
+    draft = start + b"\0\0" + rest
+    check = transport_checksum(sender, about.source, ICMPV6, draft) if v6 else checksum(draft)
+    message = start + check + rest
+    return ip_packet(sender, about.source, ICMPV6 if v6 else ICMP, message, dscp=_NETWORK_CONTROL)
+
+
+def _extension(stack: Sequence[StackEntry]) -> bytes:
+    """Version 2 of the RFC 4884 header, and one object of class 1, type 1."""
+    entries = encode_stack(stack)
+    objects = struct.pack("!HBB", 4 + len(entries), 1, 1) + entries
+    return b"\x20\0" + checksum(b"\x20\0\0\0" + objects) + objects
+
+
+def fragments(packet: IpPacket, mtu: int) -> Iterator[bytes]:
+    """Splits an IPv4 packet, which may be a fragment already (RFC 791 section 3.2)."""
+    header, payload, done = packet.header, packet.payload, 0
+    field = int.from_bytes(header[6:8])
+    while done < len(payload) and mtu >= len(header) + 8:
+        rest = len(payload) - done
+        size = rest if rest <= mtu - len(header) else (mtu - len(header)) // 8 * 8
+        more = MORE_FRAGMENTS if size < rest else field & MORE_FRAGMENTS
+        offset = (field & FRAGMENT_OFFSET) + done // 8
+        if offset > FRAGMENT_OFFSET:
+            return
+        lengths = struct.pack("!BBH", 0x40 | len(header) // 4, header[1], len(header) + size)
+        start = lengths + header[4:6] + (more | offset).to_bytes(2) + header[8:10]
+        yield start + checksum(start + header[12:]) + header[12:] + payload[done : done + size]
+        header, done = header[:20] + _copied_options(header[20:]), done + size
+
+
+def _copied_options(options: bytes) -> bytes:
+    copied = b""
+    while len(options) >= 2 and options[0]:
+        size = 1 if options[0] == 1 else max(options[1], 2)
+        copied += options[:size] if options[0] & 0x80 else b""
+        options = options[size:]
+    return copied + bytes(-len(copied) % 4)

@@ -1,0 +1,1 @@
+"""Route selection, next-hop resolution and bucket tables. No I/O."""

@@ -1,0 +1,1 @@
+"""The protocols that carry labels and entropy label capability."""

@@ -1,0 +1,44 @@
+"""Fixtures that every suite shares."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from eldp.lab import Lab, Router
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if os.geteuid() != 0 and "unit" not in item.path.parts:
+        pytest.skip("needs root")
+
+
+@pytest.fixture(scope="session")
+def captures():
+    """The folder of public packet captures."""
+    default = Path(__file__).parents[2] / "shared" / "captures"
+    folder = Path(os.environ.get("ELDP_CAPTURES", default))
+    if not folder.is_dir():
+        pytest.skip(f"the public captures are not in {folder}; set ELDP_CAPTURES")
+    return folder
+
+
+@pytest.fixture
+def lab():
+    """An empty lab. Its daemons' logs are shown on a failure, and must hold no traceback."""
+    with Lab() as lab:
+        yield lab
+        routers = [node for node in lab.nodes.values() if isinstance(node, Router) and node.daemon]
+        for router in routers:
+            print(f"--- log of {router.name}\n{router.log[-6000:]}")
+        assert not [router.name for router in routers if "Traceback" in router.log]
