@@ -90,6 +90,8 @@ class Loop:
         time.sleep(_WINDOW)
         rate = (self.tester.turns() - before) / (time.perf_counter() - started)
         samples = self.tester.take_samples()
-        if not samples or (check and not all(map(role.is_right, samples))):
-            raise EldpError(f"{self.router.name}, {role.name}: the frames were lost or wrong")
+        if not samples:
+            raise EldpError(f"{self.router.name}, {role.name}: the frames were lost")
+        if check and (wrong := [frame for frame in samples if not role.is_right(frame)]):
+            raise EldpError(f"{self.router.name}, {role.name}: a frame came out as {wrong[0]}")
         return rate

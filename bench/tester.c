@@ -29,7 +29,10 @@ BPF_TABLE("prog", u32, u32, subjects, 1);
 /* Makes whatever frame this is into a fresh one of the next flow. */
 INLINE bool refresh(struct xdp_md *ctx, const struct job *job, u64 turn)
 {
-    if (bpf_xdp_adjust_head(ctx, (long)ctx->data_end - ctx->data - job->length))
+    u64 length = (long)ctx->data_end - ctx->data;
+
+    opaque(length);
+    if (bpf_xdp_adjust_head(ctx, length - job->length))
         return false;
 
     u8 *frame = (u8 *)(long)ctx->data, *end = (u8 *)(long)ctx->data_end;
@@ -52,11 +55,11 @@ INLINE bool refresh(struct xdp_md *ctx, const struct job *job, u64 turn)
 
 INLINE void keep_sample(struct xdp_md *ctx, u32 slot)
 {
-    struct sample *sample = samples.lookup(&slot);
+    struct sample *sample = entry_of(samples, slot);
     u64 length = bpf_xdp_get_buff_len(ctx);
 
     opaque(length);
-    if (sample && length > 0 && length <= sizeof(sample->frame) &&
+    if (length > 0 && length <= sizeof(sample->frame) &&
         !bpf_xdp_load_bytes(ctx, 0, sample->frame, length))
         sample->length = length;
 }

@@ -2,6 +2,8 @@
 #pragma once
 #include "transit.h"
 
+#define MAX_POPS 32 /* of labels and pairs */
+
 /* Pops the ELI at the cursor and its EL. Sets `entry` to the EL, whose bottom bit now counts. */
 INLINE u64 pop_pair(struct packet *p, const struct stack *stack, u64 *entry)
 {
@@ -24,25 +26,28 @@ INLINE u64 pop_pair(struct packet *p, const struct stack *stack, u64 *entry)
 /* Leaves the cursor at the first label that does not end here, and `action` at what to do with it;
  * or the cursor at the payload, and `action` of KIND_POP.
  */
-INLINE u64 pop_labels(struct packet *p, struct stack *stack, struct action *action)
+INLINE u64 pop_labels(struct packet *p, struct stack *stack, action_word *action)
 {
+    if (holds(p, p->at, LABEL_SIZE))
+        stack->ttl = ttl_of(u32_at(p->at));
+    p->at = settled(p, p->at);
 #pragma nounroll
-    for (u64 count = 0; count < MAX_STACK; count++) {
+    for (u64 count = 0; count <= MAX_POPS; count++) {
         if (!holds(p, p->at, LABEL_SIZE))
             return DROP_TRUNCATED;
 
         u64 entry = u32_at(p->at), verdict;
 
         /* In the uniform model one TTL runs through all levels; in the pipe, each has its own. */
-        if (PIPE || !count)
+        if (PIPE)
             stack->ttl = ttl_of(entry);
         if (is_eli(entry)) {
             if (rarely((verdict = pop_pair(p, stack, &entry)) != GO_ON))
                 return verdict;
-            action->kind = KIND_POP;
+            *action = label_action(0); /* like explicit null */
         } else {
             *action = label_action(label_of(entry));
-            if (action->kind != KIND_POP)
+            if (ACTION(*action, kind) != KIND_POP)
                 return GO_ON;
         }
         p->at = settled(p, p->at + LABEL_SIZE);
@@ -53,14 +58,14 @@ INLINE u64 pop_labels(struct packet *p, struct stack *stack, struct action *acti
 }
 
 /* For the label at the cursor, if it is neither switched nor popped. */
-INLINE u64 refuse_label(struct packet *p, const struct stack *stack, struct action action)
+INLINE u64 refuse_label(struct packet *p, const struct stack *stack, action_word action)
 {
     if (!holds(p, p->at, LABEL_SIZE))
         return DROP_TRUNCATED;
 
     u64 label = label_of(u32_at(p->at));
 
-    if (action.kind == KIND_KERNEL) {
+    if (ACTION(action, kind) == KIND_KERNEL) {
         p->at[3] = stack->ttl;
         return deliver(p, be16(TYPE_MPLS));
     }
@@ -70,5 +75,5 @@ INLINE u64 refuse_label(struct packet *p, const struct stack *stack, struct acti
         return DROP_RESERVED_LABEL;
     if (stack->ttl <= 1)
         return DROP_TTL_EXPIRED; /* so that a trace learns where the LSP breaks */
-    return action.kind == KIND_DROP ? DROP_NO_ROUTE : DROP_UNKNOWN_LABEL;
+    return ACTION(action, kind) == KIND_DROP ? DROP_NO_ROUTE : DROP_UNKNOWN_LABEL;
 }

@@ -4,8 +4,10 @@
  *   IP         ingress.h routes it, whether it arrived so or was just uncovered
  *
  * Both choose a path and send through output.h. Whatever is not sent ends in verdict.h.
+ * fast.h takes the commonest packets the same way in fewer instructions; read it last.
  */
 #include "egress.h"
+#include "fast.h"
 #include "ingress.h"
 
 /* Steps over an 802.1Q tag to the port that it stands for. A priority tag names no other port. */
@@ -23,18 +25,10 @@ INLINE u64 enter_vlan(struct packet *p, const struct port **port, u64 *type)
     return GO_ON;
 }
 
-INLINE u64 forward(struct packet *p)
+INLINE u64 forward(struct packet *p, const struct port *port)
 {
-    u32 slot = p->ctx->ingress_ifindex & linked(PORT_MASK);
     u64 verdict;
 
-    p->length = bpf_xdp_get_buff_len(p->ctx);
-    reload_bounds(p);
-
-    const struct port *port = ports.lookup(&slot);
-
-    if (rarely(!port))
-        return XDP_PASS;
     if (!holds(p, p->start, ETHERNET_SIZE))
         return DROP_TRUNCATED;
 
@@ -53,7 +47,7 @@ INLINE u64 forward(struct packet *p)
 
     if (type == be16(TYPE_MPLS)) {
         struct stack stack = {.first = offset_of(p, p->at)};
-        struct action action = {};
+        action_word action = 0;
 
         if (rarely(p->role != ROLE_CORE))
             return DROP_LABELLED_ON_EDGE;
@@ -62,9 +56,9 @@ INLINE u64 forward(struct packet *p)
         p->at = settled(p, p->at);
         if (!holds(p, p->at, LABEL_SIZE))
             return DROP_TRUNCATED;
-        if (action.kind == KIND_FORWARD)
+        if (ACTION(action, kind) == KIND_FORWARD)
             return switch_label(p, &stack, action);
-        if (rarely(action.kind != KIND_POP))
+        if (rarely(ACTION(action, kind) != KIND_POP))
             return refuse_label(p, &stack, action);
         if (rarely(!stack.ttl))
             return DROP_TTL_EXPIRED;
@@ -83,11 +77,31 @@ INLINE u64 forward(struct packet *p)
     return XDP_PASS;
 }
 
+INLINE const struct port *port_of(const struct xdp_md *ctx)
+{
+    return entry_of(ports, ctx->ingress_ifindex);
+}
+
 int eldp(struct xdp_md *ctx)
 {
     struct packet packet = {.ctx = ctx};
 
-    return conclude(&packet, forward(&packet));
+    reload_bounds(&packet);
+    packet.length = packet.end - packet.start;
+    if (packet.length > SURELY_WHOLE) {
+        packet.length = bpf_xdp_get_buff_len(ctx);
+        reload_bounds(&packet);
+    }
+
+    u64 verdict = linked(TRACING) ? GO_ON : fast_forward(packet, port_of(ctx));
+
+    if (verdict == XDP_REDIRECT)
+        return XDP_REDIRECT;
+    /* Starting afresh keeps the short cuts' registers, and the verifier's states, apart. */
+    opaque(ctx);
+    packet.ctx = ctx;
+    reload_bounds(&packet);
+    return conclude(&packet, verdict == GO_ON ? forward(&packet, port_of(ctx)) : verdict);
 }
 
 /* At TC ingress: sends on what hand_over() left for the kernel's queues. */

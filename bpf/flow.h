@@ -20,11 +20,20 @@ struct flow {
     const u8 *at;
 };
 
+INLINE u64 mix_addresses(u64 hash, const u8 *ip, bool v6)
+{
+    if (!v6)
+        return mix(hash, u64_at(ip + 12));
+    /* Two chains, which the processor works on side by side. */
+    return mix(mix(hash, u64_at(ip + 8)), u64_at(ip + 16)) +
+           mix(mix(~hash, u64_at(ip + 24)), u64_at(ip + 32));
+}
+
 INLINE void take_ipv4(struct flow *flow)
 {
     const struct ipv4 *ip = (struct ipv4 *)flow->at;
 
-    flow->hash = mix(flow->hash, u64_at(&ip->source));
+    flow->hash = mix_addresses(flow->hash, flow->at, false);
     flow->flow_label = 0;
     flow->next = ip->protocol;
     flow->at += ipv4_header_size(flow->at);
@@ -38,10 +47,8 @@ INLINE void take_ipv4(struct flow *flow)
 INLINE void take_ipv6(struct flow *flow)
 {
     const struct ipv6 *ip = (struct ipv6 *)flow->at;
-    u64 source = mix(mix(flow->hash, ip->source[0]), ip->source[1]);
-    u64 destination = mix(mix(~flow->hash, ip->destination[0]), ip->destination[1]);
 
-    flow->hash = source + destination;
+    flow->hash = mix_addresses(flow->hash, flow->at, true);
     flow->flow_label = ip->first & FLOW_LABEL_BITS;
     flow->next = ip->next;
     flow->at += sizeof(*ip);
@@ -133,12 +140,16 @@ INLINE bool enter_tunnel(struct flow *flow, const struct packet *p)
 }
 
 /* Tunnels over UDP put all their flows between two fixed ports. */
+INLINE bool is_tunnel_port(u64 port)
+{
+    return port == be16(GTP_U_PORT) || port == be16(L2TP_PORT) || port == be16(ESP_PORT);
+}
+
 INLINE u64 udp_session(const struct packet *p, const u8 *udp)
 {
     u64 port = u16_at(udp + 2);
 
-    if (usually(port != be16(GTP_U_PORT) && port != be16(L2TP_PORT) && port != be16(ESP_PORT)) ||
-        !holds(p, udp, 16))
+    if (!is_tunnel_port(port) || !holds(p, udp, 16))
         return 0;
     if (port == be16(ESP_PORT))
         return u32_at(udp + 8); /* the SPI, or zero for IKE */

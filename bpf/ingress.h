@@ -23,16 +23,17 @@ INLINE u64 tc_for(u64 dscp)
  */
 INLINE bool is_for_kernel(const u8 *ip, bool v6)
 {
-    if (v6) {
-        u64 top = be64(u64_at(ip + 8));
+    return has_local_source(ip, v6) ||
+           (!v6 && ip[0] != 0x45 && ((struct ipv4 *)ip)->protocol == IP_RSVP);
+}
 
-        return rarely(top - 1 >= 0xfe80000000000000 - 1);
-    }
-
-    u64 top = be16(u16_at(ip + 12));
-
-    return rarely(top - 0x0100 >= 0xe000 - 0x0100 || top >> 8 == 127 || top == 0xa9fe ||
-                  (ip[0] != 0x45 && ((struct ipv4 *)ip)->protocol == IP_RSVP));
+INLINE struct imposition imposition_for(const struct packet *p, const u8 *ip, u64 ttl, bool v6)
+{
+    return (struct imposition){
+        .fields = tc_field(tc_for(ip_dscp(ip, v6))) | ttl_field(PIPE ? 255 : ttl),
+        .el = label_field(p->entropy),
+        .bottom = BOTTOM_BIT,
+    };
 }
 
 INLINE u64 to_kernel(struct packet *p, struct arrival arrival, bool v6)
@@ -78,14 +79,15 @@ INLINE u64 route_ip(struct packet *p, struct arrival arrival, bool v6)
     if (!holds(p, ip, fixed_header_size(v6)))
         return DROP_TRUNCATED;
 
-    struct action action = action_at(match_address(arrival.root, ip + (v6 ? 24 : 16), v6));
+    action_word action = action_at(match_address(arrival.root, ip + (v6 ? 24 : 16), v6));
 
-    if (action.kind != KIND_FORWARD) {
-        if (rarely(action.kind == KIND_OAM) && p->role == ROLE_CORE)
+    if (ACTION(action, kind) != KIND_FORWARD) {
+        if (rarely(ACTION(action, kind) == KIND_OAM) && p->role == ROLE_CORE)
             return probe_verdict(p, ip, v6);
-        if (rarely(action.kind == KIND_DROP))
+        if (rarely(ACTION(action, kind) == KIND_DROP))
             return DROP_NO_ROUTE;
-        if (!arrival.label_ttl || (action.kind != KIND_PLAIN && action.kind != KIND_CONNECTED))
+        if (!arrival.label_ttl ||
+            (ACTION(action, kind) != KIND_PLAIN && ACTION(action, kind) != KIND_CONNECTED))
             return to_kernel(p, arrival, v6);
     }
     if (is_for_kernel(ip, v6) && p->role != ROLE_HOST)
@@ -98,7 +100,9 @@ INLINE u64 route_ip(struct packet *p, struct arrival arrival, bool v6)
 
     if (rarely(verdict != GO_ON))
         return verdict;
-    if (rarely(keep + length > p->length))
+    /* A driver that splits headers from data has a short first buffer after all. */
+    if (rarely(keep + length > p->length) &&
+        keep + length > (p->length = bpf_xdp_get_buff_len(p->ctx)))
         return DROP_TRUNCATED;
 
     u64 ttl = !PIPE && arrival.label_ttl ? arrival.label_ttl : ip_ttl(ip, v6);
@@ -113,25 +117,22 @@ INLINE u64 route_ip(struct packet *p, struct arrival arrival, bool v6)
     if (!p->entropy) {
         p->entropy = entropy_label(hash_ip(p, ip, v6, linked(FLOW_SEED)));
         p->basis = BASIS_FLOW;
+        if (rarely(linked(TRACING)) && entry_of(traces, 0)->entropy)
+            p->entropy = entry_of(traces, 0)->entropy;
     }
 
-    struct way way;
+    struct way way = choose_path(p, action);
 
-    if (rarely((verdict = choose_path(p, action, &way)) != GO_ON))
-        return verdict;
     if (rarely((verdict = check_way(p, &way, length)) != GO_ON)) {
         if (verdict == DROP_TOO_BIG && !v6 && !(((struct ipv4 *)ip)->fragment & DONT_FRAGMENT))
             return PUNT_FRAGMENT;
-        return verdict == DROP_NO_NEIGHBOR && action.kind == KIND_PLAIN ? PUNT_RESOLVE : verdict;
+        return verdict == DROP_NO_NEIGHBOR && ACTION(action, kind) == KIND_PLAIN ? PUNT_RESOLVE
+                                                                                 : verdict;
     }
-    if (action.kind == KIND_CONNECTED && !find_host(&way, ip, v6))
+    if (ACTION(action, kind) == KIND_CONNECTED && !find_host(&way, ip, v6))
         return PUNT_RESOLVE;
 
-    struct imposition with = {
-        .fields = tc_field(tc_for(ip_dscp(ip, v6))) | ttl_field(PIPE ? 255 : ttl),
-        .el = label_field(p->entropy),
-        .bottom = BOTTOM_BIT,
-    };
+    struct imposition with = imposition_for(p, ip, ttl, v6);
 
     set_ip_ttl(ip, v6, ttl);
     if (!trim(p, keep + length))

@@ -93,10 +93,43 @@ INLINE void set_ip_ttl(u8 *ip, bool v6, u64 ttl)
     v4->ttl = ttl;
 }
 
+INLINE void decrement_ip_ttl(u8 *ip, bool v6)
+{
+    struct ipv4 *v4 = (struct ipv4 *)ip;
+    u64 sum = v4->checksum + (u64)be16(0x0100);
+
+    if (v6) {
+        ((struct ipv6 *)ip)->ttl--;
+    } else {
+        v4->checksum = sum + ((sum + 1) >> 16);
+        v4->ttl--;
+    }
+}
+
+INLINE u64 header_sum(const u8 *ip)
+{
+    return (u64)u32_at(ip) + u32_at(ip + 4) + u32_at(ip + 8) + u32_at(ip + 12) + u32_at(ip + 16);
+}
+
+/* A sound header sums to a multiple of 0xffff. Multiplying by its inverse modulo 2^64 maps exactly
+ * those multiples to the smallest numbers, in fewer instructions than folding the carries.
+ */
+INLINE bool is_sound(u64 sum)
+{
+    return sum * 0xfffefffefffeffffULL >> 32 == 0;
+}
+
+/* Unspecified, loopback, link-local or multicast: no router may pass such a packet on. */
+INLINE bool has_local_source(const u8 *ip, bool v6)
+{
+    if (v6)
+        return be64(u64_at(ip + 8)) - 1 >= 0xfe80000000000000 - 1;
+    return ip[12] - 1ULL >= 223 || ip[12] == 127 || u16_at(ip + 12) == be16(0xa9fe);
+}
+
 INLINE u64 check_ipv4_header(const struct packet *p, const u8 *ip, u64 length)
 {
-    u64 sum = (u64)u32_at(ip) + u32_at(ip + 4) + u32_at(ip + 8) + u32_at(ip + 12) + u32_at(ip + 16);
-    u64 size = sizeof(struct ipv4);
+    u64 sum = header_sum(ip), size = sizeof(struct ipv4);
 
     if (rarely(ip[0] != 0x45)) {
         size = ipv4_header_size(ip);
@@ -109,9 +142,7 @@ INLINE u64 check_ipv4_header(const struct packet *p, const u8 *ip, u64 length)
             sum += u32_at(ip + option);
         }
     }
-    sum = (sum & 0xffff) + (sum >> 16);
-    sum = (sum & 0xffff) + (sum >> 16);
-    return usually(sum == 0xffff && length >= size) ? GO_ON : DROP_BAD_IP_HEADER;
+    return usually(is_sound(sum) && length >= size) ? GO_ON : DROP_BAD_IP_HEADER;
 }
 
 /* Whether `ip` is provably a packet of this version, and no pseudowire whose MAC address merely

@@ -1,4 +1,5 @@
-/* Label stack entries (RFC 3032). They stay in network byte order; the masks are swapped instead. */
+/* Label stack entries (RFC 3032). They stay in network byte order; the masks are swapped instead.
+ */
 #pragma once
 #include "packet.h"
 
@@ -15,7 +16,7 @@
 
 INLINE u64 label_of(u64 entry)
 {
-    return be32(entry) >> 12;
+    return be64(entry) >> 44;
 }
 
 INLINE u64 ttl_of(u64 entry)

@@ -11,47 +11,39 @@ struct way {
     u64 destination; /* the adjacency's, read once */
 };
 
-INLINE u64 take_path(struct way *way, u32 index)
+INLINE struct way take_path(action_word group, u64 bucket)
 {
-    way->index = index;
-    way->path = paths.lookup(&index);
-    if (rarely(!way->path))
-        return DROP_NO_ROUTE;
+    u64 index =
+        ACTION(group, first) + (u64)entry_of(buckets, ACTION(group, buckets))->members[bucket];
+    const struct path *path = entry_of(paths, index);
+    const struct adjacency *adjacency = entry_of(adjacencies, path->adjacency);
 
-    u32 adjacency = way->path->adjacency;
-
-    way->adjacency = adjacencies.lookup(&adjacency);
-    if (rarely(!way->adjacency))
-        return DROP_NO_ROUTE;
-    way->destination = *(volatile u64 *)&way->adjacency->destination;
-    return GO_ON;
+    return (struct way){index, path, adjacency, *(volatile u64 *)&adjacency->destination};
 }
 
-INLINE u64 member_of(struct action group, u64 bucket)
-{
-    u32 index = group.buckets;
-    const struct bucket_table *table = buckets.lookup(&index);
-
-    return group.first + (table ? table->members[bucket] : 0);
-}
-
-INLINE u64 choose_path(const struct packet *p, struct action group, struct way *way)
+INLINE struct way choose_path(const struct packet *p, action_word group)
 {
     u64 bucket = path_bucket(p->entropy);
-    u64 index = member_of(group, bucket);
 
-    TRACE(entropy, p->entropy);
-    TRACE(basis, p->basis);
-    TRACE(bucket, bucket);
-    TRACE(path, index + 1);
     if (ADAPTIVE && !linked(TRACING)) {
-        u32 table = group.buckets;
+        u32 table = ACTION(group, buckets);
         struct bucket_load *load = bucket_loads.lookup(&table);
 
         if (load)
             load->bytes[ADAPTIVE ? bucket : 0] += p->length;
     }
-    return take_path(way, index);
+
+    struct way way = take_path(group, bucket);
+
+    if (rarely(linked(TRACING))) {
+        struct trace *trace = entry_of(traces, 0);
+
+        trace->entropy = p->entropy;
+        trace->basis = p->basis;
+        trace->bucket = bucket;
+        trace->path = way.index + 1;
+    }
+    return way;
 }
 
 /* Whether `kept` bytes of the packet, under the path's labels, can go this way. */
@@ -81,6 +73,13 @@ INLINE bool make_room(struct packet *p, u64 keep, u64 room)
     return true;
 }
 
+INLINE void write_addresses(u8 *frame, u64 destination, u64 source)
+{
+    u64_at(frame) = destination;
+    u16_at(frame + 6) = source;
+    u32_at(frame + 8) = source >> 16;
+}
+
 /* Writes an Ethernet header, with a tag if `source` has a VLAN id above its address. Returns its
  * end. `type` is in network order.
  */
@@ -90,8 +89,7 @@ INLINE u8 *write_ethernet(const struct packet *p, u64 destination, u64 source, u
 
     if (!holds(p, at, ETHERNET_SIZE + TAG_SIZE))
         return NULL;
-    u64_at(at) = (destination & MAC_MASK) | source << 48;
-    u32_at(at + 8) = source >> 16;
+    write_addresses(at, destination, source);
     if (rarely(source >> 48)) {
         u16_at(at + 12) = be16(TYPE_VLAN);
         u16_at(at + 14) = be16(source >> 48);
@@ -114,16 +112,22 @@ struct imposition {
 };
 
 /* In a path's stack, an entry with TC bits stands for the EL. */
+INLINE u64 pushed_entry(const struct path *path, u64 position, struct imposition with)
+{
+    u64 entry = path->stack[position];
+
+    return entry & TC_BITS ? with.el : entry | with.fields;
+}
+
 INLINE bool push_labels(const struct packet *p, u8 *at, const struct path *path, u64 depth,
                         struct imposition with)
 {
 #pragma nounroll
     for (u64 i = 0; i < MSD; at += LABEL_SIZE) {
-        u64 entry = path->stack[i];
+        u64 entry = pushed_entry(path, i, with);
 
         if (!holds(p, at, LABEL_SIZE))
             break;
-        entry = entry & TC_BITS ? with.el : entry | with.fields;
         if (++i == depth) {
             u32_at(at) = entry | with.bottom;
             return true;
@@ -135,7 +139,7 @@ INLINE bool push_labels(const struct packet *p, u8 *at, const struct path *path,
 
 INLINE void count_load(const struct packet *p, u32 path)
 {
-    struct load *load = linked(TRACING) ? NULL : loads.lookup(&path);
+    struct load *load = loads.lookup(&path);
     u64 basis = p->basis;
 
     if (usually(load && basis <= BASIS_LABELS)) {
@@ -147,14 +151,14 @@ INLINE void count_load(const struct packet *p, u32 path)
 /* A bond's members are a group of their own. Returns the interface of the one to use, or 0. */
 INLINE u64 choose_member(const struct packet *p, const struct adjacency *bond)
 {
-    struct action members = action_at(bond->bond);
-    struct way member;
+    action_word members = action_at(bond->bond);
+    struct way member = take_path(members, member_bucket(p->entropy));
 
-    if (!members.count ||
-        take_path(&member, member_of(members, member_bucket(p->entropy))) != GO_ON)
+    if (!ACTION(members, count))
         return 0;
     TRACE(member, member.index + 1);
-    count_load(p, member.index);
+    if (!linked(TRACING))
+        count_load(p, member.index);
     return member.adjacency->ifindex;
 }
 
@@ -166,7 +170,8 @@ INLINE u64 transmit(struct packet *p, const struct way *way)
     if (rarely(flags & ADJACENCY_BOND) && !(ifindex = choose_member(p, adjacency)))
         return DROP_PATH_DOWN;
     TRACE(ifindex, ifindex);
-    count_load(p, way->index);
+    if (!linked(TRACING))
+        count_load(p, way->index);
     if (rarely(flags & ADJACENCY_QUEUED))
         return hand_over(p, ifindex, 0);
     return bpf_redirect(ifindex, 0);

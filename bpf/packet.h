@@ -11,7 +11,8 @@
 
 #define ETHERNET_SIZE 14
 #define TAG_SIZE 4
-#define MIN_PAYLOAD 46 /* Ethernet pads what is shorter */
+#define MIN_PAYLOAD 46   /* Ethernet pads what is shorter */
+#define SURELY_WHOLE 256 /* a first buffer this short is not worth a call to ask for others */
 #define MAC_MASK 0xffffffffffffULL
 
 #define TYPE_IPV4 0x0800

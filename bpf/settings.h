@@ -17,7 +17,6 @@
 enum linked {
     LINKED_FLOW_SEED,
     LINKED_PATH_SEED,
-    LINKED_PORT_MASK,
     LINKED_PUNT_INTERVAL, /* nanoseconds */
     LINKED_TRACING,       /* set in the copy that answers `eldp explain` */
 };
@@ -31,3 +30,12 @@ enum linked {
 
 /* Hides a value's origin from the compiler, which then keeps the checks that the verifier needs. */
 #define opaque(value) asm volatile("" : "+r"(value))
+
+/* An array is loaded as one large value and indexed directly. A lookup, even one that the kernel
+ * inlines, is a call to the compiler, which then keeps all but four variables on the stack.
+ * Sizes are powers of two, so a mask proves the bounds.
+ */
+#define mask_of(table) bpf_pseudo_fd(13, TABLE_##table)
+#define entry_of(table, index)                                                                     \
+    ((typeof(table.leaf) *)((u8 *)bpf_pseudo_fd(14, TABLE_##table) +                               \
+                            ((index)&mask_of(table)) * ((sizeof(table.leaf) + 7) & ~7)))

@@ -13,6 +13,7 @@
 #include "settings.h"
 
 #define BUCKETS 1024
+#define RUNS 5
 #define MAX_FRAME 9728
 
 enum role {
@@ -66,7 +67,8 @@ struct node {
 struct head {
     u64 key[2];
     u32 fallback;
-    u32 unused[3];
+    u32 unused;
+    u64 runs[RUNS]; /* a slot, and above it the first byte and the number of bytes that have it */
 };
 BPF_TABLE("array", u32, struct node, nodes, 32);
 BPF_TABLE("array", u32, struct head, heads, 32);
@@ -143,7 +145,7 @@ BPF_TABLE("percpu_array", u32, struct bucket_load, bucket_loads, 8);
 /* What the tracing copy of the program notes about the one packet that it is given. */
 struct trace {
     u32 verdict;
-    u32 entropy;
+    u32 entropy; /* OAM sets it beforehand, to see where that EL leads */
     u32 basis;
     u32 el_position;
     u32 bucket;
@@ -155,33 +157,23 @@ struct trace {
 };
 BPF_TABLE("array", u32, struct trace, traces, 1);
 
-INLINE struct trace *this_trace(void)
-{
-    u32 first = 0;
-
-    return linked(TRACING) ? traces.lookup(&first) : NULL;
-}
-
 #define TRACE(field, value)                                                                        \
     do {                                                                                           \
-        struct trace *trace = this_trace();                                                        \
-        if (rarely(trace))                                                                         \
-            trace->field = (value);                                                                \
+        if (rarely(linked(TRACING)))                                                               \
+            entry_of(traces, 0)->field = (value);                                                  \
     } while (0)
 
-INLINE struct action read_action(const struct action *stored)
-{
-    u64 word = stored ? *(volatile u64 *)stored : 0;
+/* An action is passed around as the word that it is. */
+typedef u64 action_word;
+#define ACTION(word, field)                                                                        \
+    ((typeof(((struct action *)0)->field))((word) >> 8 * __builtin_offsetof(struct action, field)))
 
-    return (struct action){word, word >> 32, word >> 48, word >> 56};
+INLINE action_word action_at(u64 index)
+{
+    return *(volatile u64 *)entry_of(actions, index);
 }
 
-INLINE struct action action_at(u32 index)
+INLINE action_word label_action(u64 label)
 {
-    return read_action(actions.lookup(&index));
-}
-
-INLINE struct action label_action(u32 label)
-{
-    return read_action(labels.lookup(&label));
+    return usually(label <= mask_of(labels)) ? *(volatile u64 *)entry_of(labels, label) : 0;
 }

@@ -17,43 +17,52 @@ INLINE bool within_erld(const struct stack *stack, u64 end)
     return end <= stack->first + ERLD * LABEL_SIZE;
 }
 
+/* 1 or 0, for a value below 2^63. */
+INLINE u64 is_zero(u64 value)
+{
+    opaque(value);
+    value--;
+    opaque(value);
+    return value >> 63;
+}
+
+/* The position of the lowest bit that is set, as the number of bits below it. */
+INLINE u64 lowest_bit(u64 bits)
+{
+    bits = ~bits & (bits - 1);
+    opaque(bits);
+    return __builtin_popcountll(bits);
+}
+
 /* Finds the first EL and the end of the stack, and so refuses a stack that has no end. */
 INLINE u64 scan_stack(const struct packet *p, struct stack *stack)
 {
     const u8 *at = p->at;
-    u64 entry = u32_at(at);
+    u64 entry, start = offset_of(p, at), eli = 0, depth = 0;
 
-    stack->el = stack->el_end = 0;
+    /* Without branches: the verifier would follow each one through every later turn. */
 #pragma nounroll
-    for (u64 depth = 1; !(entry & BOTTOM_BIT) && !is_eli(entry); depth++) {
-        at += LABEL_SIZE;
+    do {
         if (rarely(depth == MAX_STACK))
             return DROP_STACK_TOO_DEEP;
         if (!holds(p, at, LABEL_SIZE))
             return DROP_TRUNCATED;
         entry = u32_at(at);
-    }
-    at = settled(p, at + LABEL_SIZE);
-    if (is_eli(entry)) {
-        if (rarely(entry & BOTTOM_BIT))
-            return DROP_ELI_AT_BOTTOM;
-        if (!holds(p, at, LABEL_SIZE))
-            return DROP_TRUNCATED;
-        stack->el = entry = u32_at(at);
+        eli |= is_zero((entry & LABEL_BITS) ^ label_field(ELI)) << depth++;
         at += LABEL_SIZE;
-        stack->el_end = offset_of(p, at);
-#pragma nounroll
-        for (u64 depth = 1; !(entry & BOTTOM_BIT); depth++, at += LABEL_SIZE) {
-            if (rarely(depth == MAX_STACK))
-                return DROP_STACK_TOO_DEEP;
-            if (!holds(p, at, LABEL_SIZE))
-                return DROP_TRUNCATED;
-            entry = u32_at(at);
-        }
-    }
+    } while (!(entry & BOTTOM_BIT));
+
     stack->end = offset_of(p, at);
+    stack->el = stack->el_end = 0;
     if (rarely(stack->end > stack->first + MAX_STACK * LABEL_SIZE))
         return DROP_STACK_TOO_DEEP;
+    if (!eli)
+        return GO_ON;
+    stack->el_end = start + (lowest_bit(eli) + 2) * LABEL_SIZE;
+    at = at_offset(p, stack->el_end - LABEL_SIZE);
+    if (rarely(stack->el_end > stack->end) || !holds(p, at, LABEL_SIZE))
+        return DROP_ELI_AT_BOTTOM;
+    stack->el = u32_at(at);
     return GO_ON;
 }
 
@@ -99,7 +108,8 @@ INLINE void find_entropy(struct packet *p, const struct stack *stack)
     }
 }
 
-/* A penultimate hop hands the TTL on to the header that it exposes at `at`. Sets that one's type. */
+/* A penultimate hop hands the TTL on to the header that it exposes at `at`. Sets that one's type.
+ */
 INLINE u64 expose(const struct packet *p, const struct way *way, u8 *at, bool labelled, u64 ttl,
                   u64 *type)
 {
@@ -137,25 +147,23 @@ INLINE u64 expose(const struct packet *p, const struct way *way, u8 *at, bool la
 }
 
 /* Switches the label at the cursor, which is in bounds. */
-INLINE u64 switch_label(struct packet *p, struct stack *stack, struct action action)
+INLINE u64 switch_label(struct packet *p, struct stack *stack, action_word action)
 {
     u64 top = u32_at(p->at), keep = offset_of(p, p->at) + LABEL_SIZE, verdict;
-    struct way way;
 
     if (rarely((verdict = scan_stack(p, stack)) != GO_ON))
         return verdict;
     if (rarely(stack->ttl <= 1))
         return DROP_TTL_EXPIRED;
     find_entropy(p, stack);
-    if (rarely((verdict = choose_path(p, action, &way)) != GO_ON))
-        return verdict;
 
+    struct way way = choose_path(p, action);
     u64 type = be16(TYPE_MPLS);
     struct imposition with = {
         .fields = (top & TC_BITS) | ttl_field(stack->ttl - 1),
         /* New pairs repeat the packet's EL, even one that lies too deep to choose the path. */
-        .el = label_field(label_of(stack->el) >= FIRST_UNRESERVED ? label_of(stack->el)
-                                                                  : p->entropy),
+        .el =
+            label_field(label_of(stack->el) >= FIRST_UNRESERVED ? label_of(stack->el) : p->entropy),
         .bottom = top & BOTTOM_BIT,
     };
 
@@ -164,7 +172,8 @@ INLINE u64 switch_label(struct packet *p, struct stack *stack, struct action act
         with.bottom = stack->el & BOTTOM_BIT;
     }
     if (rarely((verdict = check_way(p, &way, p->length - keep)) != GO_ON))
-        return verdict == DROP_TOO_BIG && may_fragment(p, at_offset(p, stack->end)) ? PUNT_FRAGMENT : verdict;
+        return verdict == DROP_TOO_BIG && may_fragment(p, at_offset(p, stack->end)) ? PUNT_FRAGMENT
+                                                                                    : verdict;
     if (!way.path->depth) {
         verdict = expose(p, &way, at_offset(p, keep), !with.bottom, stack->ttl - 1, &type);
         if (rarely(verdict != GO_ON))

@@ -99,7 +99,8 @@ INLINE void count_verdict(u32 verdict)
 
 INLINE int conclude(struct packet *p, u64 verdict)
 {
-    if (rarely(verdict == XDP_PASS) && holds(p, p->start, ETHERNET_SIZE) && p->start[6] == NOTE_MARK)
+    if (rarely(verdict == XDP_PASS) && holds(p, p->start, ETHERNET_SIZE) &&
+        p->start[6] == NOTE_MARK)
         verdict = DROP_BAD_SOURCE;
     TRACE(verdict, verdict);
     if (usually(verdict < GO_ON))

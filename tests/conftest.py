@@ -18,6 +18,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """Tests share compiled programs, which are keyed by their source and constants."""
+    os.environ.setdefault("ELDP_CACHE_DIR", str(config.rootpath / "build" / "compiled"))
+
+
 def pytest_runtest_setup(item):
     if os.geteuid() != 0 and "unit" not in item.path.parts:
         pytest.skip("needs root")

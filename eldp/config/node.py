@@ -30,6 +30,7 @@ class NodeConfig:
     host_traffic: bool = True
     icmp: str = "auto"
     exception_rate: int = 1000
+    carrier_poll_ms: int = 20
     adaptive: bool = False
     dynamic_labels: tuple[int, int] = (100_000, MAX_LABEL)
     hold_time: int = 120
@@ -61,6 +62,7 @@ def parse_node(table: Table) -> NodeConfig:
         host_traffic=table.get("host_traffic", boolean, default.host_traffic),
         icmp=table.get("icmp", keyword("auto", "back", "along", "off"), default.icmp),
         exception_rate=table.get("exception_rate", integer(1, 100_000), default.exception_rate),
+        carrier_poll_ms=table.get("carrier_poll_ms", integer(0, 1000), default.carrier_poll_ms),
         adaptive=table.get("adaptive", boolean, default.adaptive),
         dynamic_labels=table.get("dynamic_labels", _label_range, default.dynamic_labels),
         hold_time=table.get("hold_time", integer(0, 3600), default.hold_time),

@@ -46,6 +46,8 @@ class StaticRoutes:
     """By VRF; None is the global table."""
     labels: dict[int, Route] = field(default_factory=dict)
     policies: dict[str, Policy] = field(default_factory=dict)
+    all_sliced: bool = False
+    """Whether a slice's `match` may put packets of any route into that slice."""
     interfaces: list[tuple[Table, str, str]] = field(default_factory=list)
     """Each interface that must exist, with the table and key that name it."""
     gateways: list[tuple[Table, Path]] = field(default_factory=list)

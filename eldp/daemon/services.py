@@ -17,6 +17,7 @@ def _always(config: Config) -> bool:
 
 _SERVICES: dict[str, Callable[[Config], bool]] = {
     "eldp.node.host_traffic:HostTraffic": lambda config: config.node.host_traffic,
+    "eldp.node.carrier:CarrierWatch": lambda config: config.node.carrier_poll_ms > 0,
     "eldp.oam.exceptions:Exceptions": _always,
 }
 """In the order in which they are configured."""

@@ -63,7 +63,7 @@ def compile_source(bcc: Any, source: str, flags: list[str]) -> dict[str, Any]:
             header.write_text(text + "\n")
         os.environ["BCC_KERNEL_SOURCE"] = folder
         includes = ["-I/usr/include", f"-I/usr/include/{triplet}"]
-        compiled = bcc.BPF(text=source, cflags=[*flags, *includes])
+        compiled = bcc.BPF(text=source, cflags=["-fno-strict-aliasing", *flags, *includes])
     lib, module = bcc.libbcc.lib, compiled.module
     lib.bpf_table_name.restype = ctypes.c_char_p
     lib.bpf_num_tables.restype = ctypes.c_size_t

@@ -33,6 +33,8 @@ class Compiled:
 
 def compile_file(file: Path, defines: Mapping[str, str], cache: Path | None = None) -> Compiled:
     source = _inline_headers(file, set())
+    arrays = re.findall(r'BPF_TABLE\("array", u32, [^,]+, (\w+),', source)
+    source = f"enum table {{ {''.join(f'TABLE_{name}, ' for name in arrays)}}};\n{source}"
     flags = [f"-D{name}={value}" for name, value in sorted(defines.items())]
     job = json.dumps({"source": source, "flags": flags})
     cache = Path(os.environ["ELDP_CACHE_DIR"]) if "ELDP_CACHE_DIR" in os.environ else cache

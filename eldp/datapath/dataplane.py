@@ -49,7 +49,7 @@ class Dataplane:
         self._state_dir = state_dir
         self._install: Callable[[], None] | None = None
         self._programs: dict[str, Program] = {}
-        self._probe_port = Array(compiled.maps["ports"])
+        self._probe_port = Array(compiled.maps["ports"]._replace(entries=1))
         self.fib = Fib(self.store, self.groups)
         self.ports = Ports(self.store, self.fib)
         self.verdict_names = {n: name for name, n in compiled.enums["verdict"].items()}
@@ -58,7 +58,7 @@ class Dataplane:
     def program(self) -> Program:
         """The XDP program, loaded with the maps as they are now."""
         if "xdp" not in self._programs:
-            constants = self._constants() | {"PORT_MASK": self.ports.mask}
+            constants = self._constants()
             program = link(self._compiled, "eldp", self.store.maps, constants, name=PROGRAM_NAME)
             facts = {
                 "state_dir": self._state_dir,
@@ -125,7 +125,7 @@ class Dataplane:
         owners = (self.fib, self.fib.nodes, self.groups, self.paths, self.adjacencies)
         return [owner.slots for owner in owners]
 
-    def probe(self, frame: bytes, port: Port) -> Outcome:
+    def probe(self, frame: bytes, port: Port, entropy: int = 0) -> Outcome:
         """Runs an untagged frame through the same instructions and maps as if `port` received it.
 
         Nothing is sent or counted.
@@ -138,7 +138,7 @@ class Dataplane:
             )
         traces = self.store.array("traces")
         self._probe_port.write(0, **self.ports.fields(port))
-        traces.write(0)
+        traces.write(0, entropy=entropy)
         result, trace = self._programs["probe"].run(frame), traces.read(0)
         actions = {_XDP_PASS: "kernel", _XDP_REDIRECT: "forward"}
         name = self.verdict_names.get(trace["verdict"], "")

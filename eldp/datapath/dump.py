@@ -47,7 +47,7 @@ def _summary(manifest: Manifest, name: str) -> Row:
         "name": name,
         "id": info.id,
         "type": _TYPES[info.type],
-        "entries": info.entries,
+        "entries": manifest.facts["maps"][name]["entries"],
         "bytes": info.entries * (info.value_size or 1) * copies,
         "layout": manifest.facts["layout"],
     }
@@ -149,6 +149,7 @@ class _Decoder:
         return row | {"slots": slots}
 
     def _heads(self, row: Row) -> Row:
+        del row["runs"]  # they repeat the node
         key = b"".join(word.to_bytes(8) for word in row["key"]).rstrip(b"\0")
         return row | {"key": ".".join(map(str, key)), "fallback": row["fallback"] >> 8}
 

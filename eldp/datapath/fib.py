@@ -12,7 +12,7 @@ from eldp.model.route import Action, Path
 from eldp.rib.rib import Change
 from eldp.rib.table import Entry
 
-MAX_ACTIONS = 1 << 22
+MAX_ACTIONS = (1 << 21) - 1
 
 Recall = Callable[[tuple[Path, ...], Use], Precedent | None]
 """Finds what the data plane that this one replaces did with such paths."""

@@ -125,7 +125,7 @@ class Program(Descriptor):
         try:
             return attempt(log)
         except OSError as error:
-            tail = "\n".join(log.value.decode().splitlines()[-40:])
+            tail = "\n".join(log.value.decode().splitlines()[-8:])
             raise EldpError(
                 f"the kernel refused the data plane ({error.strerror}); "
                 f"eldp needs Linux 6.1 or later:\n{tail}"

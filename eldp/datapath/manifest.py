@@ -30,10 +30,12 @@ def attach_manifest(program: Program, maps: Mapping[str, Map], facts: Mapping[st
         program.bind(table.descriptor)
         described[name] = {
             "id": libbpf.map_info(table.descriptor).id,
+            "entries": len(table),
             "key": table.spec.key.fields,
             "value": table.spec.value.fields,
         }
     text = json.dumps({"layout": LAYOUT_VERSION, **facts, "maps": described}).encode()
+    text += b" " * (-len(text) % 8)
     key, value = Layout([("value", "I", 0)]), Layout([("json", "B", len(text))])
     holder = Array(MapSpec(_MAP_NAME, libbpf.ARRAY, 1, 0, key, value))
     holder.write(0, json=text)
@@ -82,7 +84,7 @@ class Manifest:
         descriptor = libbpf.open_map(described["id"])
         info = libbpf.map_info(descriptor)
         layouts = Layout(described["key"]), Layout(described["value"])
-        spec = MapSpec(name, info.type, info.entries, info.flags, *layouts)
+        spec = MapSpec(name, info.type, described["entries"], info.flags, *layouts)
         if f"{name}_carry" in self.facts["maps"]:
             return Counters(spec, descriptor, self.array(f"{name}_carry"))
         return (Array if info.type == libbpf.ARRAY else Map)(spec, descriptor)

@@ -30,9 +30,11 @@ class Map:
     def _create(self, entries: int) -> Descriptor:
         spec = self.spec
         sizes = (0, 0) if spec.type == libbpf.RINGBUF else (spec.key.size, spec.value.size)
-        flags = spec.flags | (libbpf.MMAPABLE if spec.type == libbpf.ARRAY else 0)
+        shape = *sizes, entries, spec.flags
+        if spec.type == libbpf.ARRAY:  # one large value; see entry_of() in bpf/settings.h
+            shape = spec.key.size, self.stride * entries, 1, libbpf.MMAPABLE
         try:
-            return libbpf.create_map(spec.type, spec.name, *sizes, entries, flags)
+            return libbpf.create_map(spec.type, spec.name, *shape)
         except OSError as error:
             if error.errno in (errno.ENOMEM, errno.E2BIG):
                 raise CapacityError(f"no memory for {entries:,} entries in {spec.name}") from None

@@ -9,7 +9,7 @@ from eldp.datapath.store import Slots, Store
 from eldp.model.labels import EL, ELI, Stack, StackEntry, decode_stack
 from eldp.model.route import NextHop, Path
 
-MAX_PATH_SLOTS = 1 << 22
+MAX_PATH_SLOTS = (1 << 21) - 1
 _EL_MARK = StackEntry(0, tc=7, ttl=0)
 
 

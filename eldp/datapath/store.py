@@ -36,8 +36,6 @@ class Store:
         if not small:
             return
         size = 1 << (entries - 1).bit_length()
-        if size > 1 << 14:  # large maps grow by quarters
-            size = -(-entries // (size // 8)) * (size // 8)
         outgrown: list[tuple[Counters, Counters]] = []
         try:
             for table in small:

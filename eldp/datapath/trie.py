@@ -5,14 +5,18 @@ Nothing is pushed down, so a change costs the same whatever lies below it. A nod
 another parent is copied: a packet that is on its way through the old one finishes there.
 """
 
+import re
 from collections.abc import Mapping
+from itertools import islice, zip_longest
 
 from eldp.datapath.store import Slots, Store
 from eldp.errors import CapacityError
 from eldp.model.prefix import V6, Prefix
 
-MAX_NODES = 1 << 20
+MAX_NODES = (1 << 19) - 1
+"""The verifier allows offsets of up to 512 MB into a map."""
 MAX_PREFIXES = 2_100_000
+_RUN = re.compile(rb"(....)\1*", re.DOTALL)
 _REFERENCE = 1
 _RANK = 0xFE
 """In a leaf: twice the number of the prefix's bits that fall within its node."""
@@ -22,15 +26,27 @@ class Nodes:
     """The nodes of all tries."""
 
     def __init__(self, store: Store) -> None:
-        self.slots = Slots(store, "trie nodes", MAX_NODES - 1, "nodes", "heads")
+        self.slots = Slots(store, "trie nodes", MAX_NODES, "nodes", "heads")
         self.nodes = store.array("nodes")
         self.heads = store.array("heads")
         self._fallback = self.heads.layout.offset("fallback") // 4
         self._head_width = self.heads.stride // 4
+        self._runs = range(self.heads.layout.offset("runs") // 8, self.heads.stride // 8)
 
     def fallback_at(self, index: int) -> int:
         """Where in `heads.halves` the leaf is that this node's reference displaced."""
         return index * self._head_width + self._fallback
+
+    def summarise(self, index: int) -> None:
+        """Repeats a sparse node's slots in its head. Each word is true by itself, old or new."""
+        content, runs = bytes(self.nodes.raw(index)), []
+        for match in islice(_RUN.finditer(content), 2 * len(self._runs) + 2):
+            if slot := int.from_bytes(match[1], "little"):
+                runs.append(slot | match.start() // 4 << 32 | len(match[0]) // 4 << 40)
+        if len(runs) > len(self._runs):
+            runs = []
+        for offset, run in zip_longest(self._runs, runs, fillvalue=0):
+            self.heads.words[index * self._head_width // 2 + offset] = run
 
 
 class Trie:
@@ -45,6 +61,8 @@ class Trie:
         self.actions: dict[int, int] = {}
         self._index = {0: self.root, V6: self.root + 1}
         self._name = {index: name for name, index in self._index.items()}
+        self._written: set[int] = set()
+        """The nodes whose heads are yet to follow their slots."""
         for index in self._name:
             pool.nodes.write(index)
 
@@ -53,8 +71,25 @@ class Trie:
         self._pool.slots.retire(self.root, 2)
 
     def insert(self, actions: Mapping[Prefix, int]) -> None:
-        """Adds or changes prefixes. Loading a full table spends its time here: keep it flat."""
-        pool, known, indexes = self._pool, self.actions, self._index
+        """Adds or changes prefixes."""
+        try:
+            self._insert(actions)
+        finally:
+            self._summarise()
+
+    def delete(self, prefix: Prefix) -> None:
+        self._delete(prefix)
+        self._summarise()
+
+    def _summarise(self) -> None:
+        for index in self._written:
+            if self._name.get(index, 0) > V6:
+                self._pool.summarise(index)
+        self._written.clear()
+
+    def _insert(self, actions: Mapping[Prefix, int]) -> None:
+        """Loading a full table spends its time here: keep it flat."""
+        pool, known, indexes, written = self._pool, self.actions, self._index, self._written
         if len(known) + len(actions) > MAX_PREFIXES and len({*known, *actions}) > MAX_PREFIXES:
             raise CapacityError(f"a routing table is full: its limit is {MAX_PREFIXES:,} prefixes")
         slots, heads = pool.nodes.halves, pool.heads.halves
@@ -67,6 +102,7 @@ class Trie:
                 index = self._add_node(Prefix(name))
                 slots, heads = pool.nodes.halves, pool.heads.halves  # they may have grown
             known[prefix] = action
+            written.add(index)
             leaf = action << 8 | rank
             first = index << 8 | leading & 0xFF
             for at in range(first, first + width):
@@ -77,7 +113,7 @@ class Trie:
                 elif heads[below := pool.fallback_at(slot >> 8)] & _RANK <= rank:
                     heads[below] = leaf
 
-    def delete(self, prefix: Prefix) -> None:
+    def _delete(self, prefix: Prefix) -> None:
         if self.actions.pop(prefix, None) is None:
             return
         shift, name_length, rank, width = _SHAPES[prefix >= V6][prefix.length]
@@ -94,6 +130,7 @@ class Trie:
                 view, at = heads, self._pool.fallback_at(slots[at] >> 8)
             if view[at] & _RANK == rank:
                 view[at] = cover
+        self._written.add(first >> 8)
         self._prune(name)
 
     def _add_node(self, name: Prefix) -> int:
@@ -137,6 +174,7 @@ class Trie:
             self._pool.slots.retire(old)
         else:
             self._pool.nodes.halves[at] = self._fallback(name)
+            self._written.add(at >> 8)
         self._drop(name)
         self._prune(parent)
 
@@ -166,6 +204,7 @@ class Trie:
         self._publish(at, name)
 
     def _publish(self, at: int, name: Prefix) -> None:
+        self._written |= {at >> 8, self._index[name]}
         self._pool.nodes.halves[at] = self._index[name] << 8 | name.length // 8 << 1 | _REFERENCE
 
     def _drop(self, name: Prefix) -> None:

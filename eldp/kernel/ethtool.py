@@ -40,3 +40,7 @@ def set_offload(device: str, name: str, on: bool) -> None:
 def driver(device: str) -> str:
     info = _call(device, struct.pack("I192x", 0x03))  # ETHTOOL_GDRVINFO
     return info[4:36].rstrip(b"\0").decode()
+
+
+def has_carrier(device: str) -> bool:
+    return bool(_value(device, 0x0A))  # ETHTOOL_GLINK

@@ -17,6 +17,7 @@ from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 from pyroute2.netlink.rtnl.ndmsg import NTF_PROXY, NTF_USE, ndmsg
 from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
+from eldp.kernel.ethtool import has_carrier
 from eldp.kernel.messages import address_from, link_from, neighbour_from
 from eldp.kernel.netlink import HEADER, PROTOCOL, Netlink, build, decode, kind_of
 from eldp.kernel.routes import LOCAL, MAIN, RouteTables
@@ -93,6 +94,15 @@ class HostWatcher:
         unknown = (ifindex, address) not in self.host.neighbours
         with contextlib.suppress(OSError):
             self._requests.request(message, rtnl.RTM_NEWNEIGH, NLM_F_CREATE | NLM_F_EXCL * unknown)
+
+    def check_carrier(self, link: Link) -> None:
+        """Notices a loss of carrier now. The kernel holds back such events for up to a second."""
+        with contextlib.suppress(OSError):
+            if link.up and not has_carrier(link.name):
+                self.poll()
+                (raw,) = self._requests.request(build(ifinfmsg, index=link.index), rtnl.RTM_GETLINK)
+                if self._take_link(link_from(decode(ifinfmsg, raw)), rtnl.RTM_NEWLINK):
+                    self._report(HostChange(links=True))
 
     def poll(self) -> None:
         """Takes in the events that wait, and reports what they changed."""

@@ -122,17 +122,18 @@ class Lab:
             for side, end in enumerate(ends, 1):
                 port = f"w{number}s{side}"
                 wires.ip(f"link add {port} {shape} type veth peer {_place(end)} {shape}")
-                _prepare_veth(wires, port)
                 wires.ip(f"link set {port} master b{number} up")
         else:
             a.ip(f"link add {_place(ends[0])} {shape} type veth peer {_place(ends[1])} {shape}")
         for end in ends:
-            _prepare_veth(end.node, end.dev)
             addresses = (f"{end.address}/30", f"{end.address6}/64") if addressed else ()
             end.node.ip(
                 *(f"address add {address} dev {end.dev}" for address in addresses),
                 f"link set {end.dev} up",
             )
+        for end in ends:  # only a veth that is up tells its peer that it has GRO
+            for node, dev in filter(None, ((end.node, end.dev), end.tap)):
+                _prepare_veth(node, dev)
         return ends[0], ends[1]
 
     def _next_port(self, node: Namespace) -> str:

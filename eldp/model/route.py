@@ -5,16 +5,18 @@ from enum import Enum, StrEnum
 from typing import NamedTuple
 
 from eldp.model.labels import Stack
-from eldp.model.prefix import Address
+from eldp.model.prefix import Address, Prefix
 
 MAX_PATHS = 64
 MAX_WEIGHT = 1000
+MAX_PALETTE = 256
 
 
 class Source(StrEnum):
     """Where a route came from. Of two routes for one key, the one listed first wins."""
 
     CONNECTED = "connected"  # the host's own addresses and subnets
+    BFD = "bfd"  # another source's route, kept off its broken paths
     STATIC = "static"
     SR = "sr"
     RSVP = "rsvp"
@@ -45,6 +47,16 @@ class NextHop(NamedTuple):
     dev: str
     via: Address | None
     mac: bytes | None = None
+
+
+class RsvpLsp(NamedTuple):
+    """What names an RSVP-TE LSP (RFC 3209 section 4.6)."""
+
+    endpoint: Address
+    tunnel_id: int
+    extended_id: Address
+    sender: Address
+    lsp_id: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,6 +107,12 @@ class Route:
     """Who advertised it."""
     note: str = ""
     """For the operator; above all, why it has no EL."""
+    elc: bool = False
+    """Whether its source knows the egress to be capable, for other sources to pass on."""
+    fec: Prefix | RsvpLsp | None = None
+    """What a label or a tunnel was signalled for, for LSP ping to check."""
+    palette: tuple[int, ...] = ()
+    """The only ELs that an ingress may give its flows; at most MAX_PALETTE."""
     slice: int | None = None
     vrf: str | None = None
 

@@ -55,6 +55,8 @@ class Node:
         self.on_host: Signal[HostChange] = Signal()
         self.on_routes: Signal[Change] = Signal()
         """After the data plane has followed. A listener may announce routes in its turn."""
+        self.on_announce: Signal[tuple[Source, Update]] = Signal()
+        """Every source's changes, whether or not they won."""
         self.on_topology: Signal[str] = Signal()
         self.on_punt = self.forwarder.on_punt
         self.on_tick: Signal[None] = Signal()
@@ -83,6 +85,7 @@ class Node:
         change = self.rib.commit(source, update, self._apply)
         self._held.dirty |= source in LEARNT
         self._report(change)
+        self.on_announce.emit((source, update))
 
     def expect(self, source: Source) -> None:
         """A protocol says at its start that routes from before the restart must wait for it."""
@@ -117,15 +120,16 @@ class Node:
 
     # Packets
 
-    def probe(self, frame: Frame, port: Port | Role = Role.HOST) -> Outcome:
+    def probe(self, frame: Frame, port: Port | Role = Role.HOST, *, entropy: int = 0) -> Outcome:
         """What the loaded program does with `frame`, whose MAC addresses and tags do not matter.
 
-        Role.HOST stands for the router's own packets, whose TTL is not decremented.
+        Role.HOST stands for the router's own packets, whose TTL is not decremented. An IP packet
+        is given `entropy` as its EL, if that is set, in place of its flow's.
         """
         if isinstance(port, Role):
             port = Port("", port, 0, bytes((2, 0, 0, 0, 0, 1)))
         frame = frame._replace(destination=port.mac, source=bytes((2, 0, 0, 0, 0, 2)), vlans=())
-        return self.dataplane.probe(frame.encode(), port)
+        return self.dataplane.probe(frame.encode(), port, entropy)
 
     def send(self, frame: Frame, port: Port | Role = Role.HOST) -> bool:
         """Forwards `frame` as the program would. False if it would not."""

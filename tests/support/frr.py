@@ -1,0 +1,50 @@
+"""Debian's FRR, running in a node of a lab."""
+
+import json
+import shutil
+import subprocess
+
+from eldp.lab import wait_for
+
+
+class Frr:
+    """Starts zebra and `daemons`, such as "isisd", and gives them `configuration`."""
+
+    def __init__(self, node, daemons, configuration=""):
+        self.node = node
+        self.folder = node.folder / "frr"
+        self.folder.mkdir()
+        (self.folder / "vtysh.conf").touch()
+        shutil.chown(self.folder, "frr", "frr")
+        self.processes = {}
+        for daemon in ("zebra", *daemons):
+            self.start(daemon)
+        if configuration:
+            self.configure(configuration)
+
+    def start(self, daemon):
+        folder = self.folder
+        options = [
+            *("--vty_socket", folder, "--socket", folder / "zserv.api", "--vty_port", 0),
+            *("--pid_file", folder / f"{daemon}.pid", "--config_file", "/dev/null"),
+            *("--log", f"file:{folder / daemon}.log"),
+            *{"ldpd": ("--ctl_socket", folder), "bfdd": ("--bfdctl", folder / "bfdd.sock")}.get(
+                daemon, ()
+            ),
+        ]
+        self.processes[daemon] = self.node.spawn(
+            f"/usr/lib/frr/{daemon}", *options, stdout=subprocess.DEVNULL
+        )
+        wait_for((folder / f"{daemon}.vty").exists, f"FRR's {daemon}")
+
+    def configure(self, text):
+        lines = [line.strip() for line in text.splitlines() if line.strip()]
+        return self.vtysh("configure terminal", *lines)
+
+    def vtysh(self, *commands):
+        options = [word for command in commands for word in ("-c", command)]
+        place = ("--vty_socket", self.folder, "--config_dir", self.folder)
+        return self.node.run("vtysh", *place, *options).stdout
+
+    def json(self, command):
+        return json.loads(self.vtysh(f"{command} json") or "{}")
