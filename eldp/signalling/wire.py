@@ -5,6 +5,10 @@ from collections.abc import Callable
 from ipaddress import IPv4Address
 from typing import Any
 
+from eldp.model import labels as mpls
+
+_NULLS = (mpls.IPV4_EXPLICIT_NULL, mpls.IPV6_EXPLICIT_NULL, mpls.IMPLICIT_NULL)
+
 
 class DecodeError(Exception):
     """Received bytes are not what the protocol allows. Each codec has a subclass."""
@@ -47,3 +51,8 @@ class Cursor:
         """Raises unless all was read."""
         if self:
             raise self._error(f"{len(self)} bytes too many")
+
+
+def is_assignable(label: int) -> bool:
+    """Whether a neighbour may ask to be sent `label`. The ELI, for one, it may not."""
+    return mpls.FIRST_UNRESERVED <= label <= mpls.MAX_LABEL or label in _NULLS

@@ -1,0 +1,7 @@
+"""Placeholder: its owner replaces this file."""
+
+from eldp.node.service import Service
+
+
+class Rsvp(Service):
+    pass

@@ -1,0 +1,24 @@
+"""TCP MD5 signatures (RFC 2385) on a Linux socket."""
+
+import socket
+import struct
+
+from eldp.model.prefix import Prefix
+
+MAX_KEY_SIZE = 80
+
+_TCP_MD5SIG_EXT, _FLAG_PREFIX = 32, 1
+_REQUEST = struct.Struct(f"=H126sBBH4x{MAX_KEY_SIZE}s")  # struct tcp_md5sig
+
+
+def set_key(tcp: socket.socket, peers: Prefix, key: str) -> None:
+    """Signs all segments to `peers` and accepts no others from them; the longest match counts.
+
+    Call it before `connect` or `listen`. Accepted connections inherit their key.
+    """
+    before_address = bytes(2 if peers.version == 4 else 6)  # the port; IPv6's flow information
+    secret = key.encode()
+    request = _REQUEST.pack(
+        tcp.family, before_address + peers.packed, _FLAG_PREFIX, peers.length, len(secret), secret
+    )
+    tcp.setsockopt(socket.IPPROTO_TCP, _TCP_MD5SIG_EXT, request)
