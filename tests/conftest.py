@@ -11,6 +11,7 @@ from eldp.lab import Lab, Router
 settings.register_profile(
     "seeded",
     derandomize=True,
+    max_examples=int(os.environ.get("ELDP_TEST_EXAMPLES", "100")),
     deadline=None,
     database=None,
     suppress_health_check=list(HealthCheck),

@@ -28,6 +28,9 @@ _PLAIN_TABLES = {
     "topology": "The routers that eldp knows of, and what each advertises.",
     "tunnels": "RSVP-TE LSPs.",
     "bfd": "BFD sessions.",
+    "bgp": "The routes that BGP neighbours advertise, and which of them grant ELC.",
+    "pseudowires": "Attachment circuits, and the LSPs that carry them.",
+    "marks": "Packets counted in each completed marking period.",
 }
 
 

@@ -75,12 +75,13 @@ class Slots:
         self._free: dict[int, list[int]] = defaultdict(list)
 
     def take(self, count: int = 1) -> int:
-        if self._free[count]:
-            first = self._free[count].pop()
-        elif self._next + count > self.capacity + 1:
+        end = self.used if self._free[count] else self._next - 1
+        if end + count > self.capacity:
             raise CapacityError(
                 f"the data plane is full: its limit is {self.capacity:,} {self.what}"
             )
+        if self._free[count]:
+            first = self._free[count].pop()
         else:
             self._store.reserve(self._next + count, *self._maps)
             first, self._next = self._next, self._next + count

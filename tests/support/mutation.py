@@ -1,0 +1,57 @@
+"""Damages valid frames at random, and checks what must hold for any frame at all."""
+
+from eldp.model.labels import StackEntry
+from tests.support.frames import frame, ip, pair
+
+
+def _valid(rng):
+    version = rng.choice([4, 6])
+    destination = rng.choice(
+        {4: ["198.18.9.1", "198.18.5.1"], 6: ["2001:db8:9::1", "2001:db8:5::1"]}[version]
+    )
+    protocol = rng.choice([6, 6, 17, 17, 17, 1, 4, 41, 47, 0, 44, 50])
+    packet = ip(
+        version,
+        protocol,
+        ip(rng.choice([4, 6])) if protocol in (4, 41) else None,
+        dst=destination,
+        sport=rng.getrandbits(16),
+        dport=rng.choice([9, 9, 2152, 1701, 4500]),
+        size=rng.choice([4, 8, 40, 300, 1440, 1480]),
+        ttl=rng.choice([1, 2, 64]),
+        dscp=rng.getrandbits(6),
+    )
+    top = StackEntry(rng.randrange(16, 20), rng.getrandbits(3), ttl=rng.choice([1, 2, 64]))
+    el = pair(
+        rng.choice([3, rng.getrandbits(20)]), rng.choice([1, 64]), rng.choice([0, 0x80, 0xFF])
+    )
+    between = range(100, 100 + rng.choice([0, 0, 1, 5, 13, 14]))
+    below = range(100, 100 + rng.choice([0, 0, 1, 9]))
+    stack = rng.choice([(), (), (top,), el, (top, *between, *el, *below), (top, *el)])
+    return frame(*stack, packet).encode()
+
+
+def mutated_frames(rng, count):
+    for _ in range(count):
+        data = bytearray(_valid(rng))
+        for _ in range(rng.choice([0, 0, 0, 1, 1, 3])):
+            data[rng.randrange(6, min(len(data), 90))] ^= 1 << rng.randrange(8)
+        if rng.random() < 0.1:
+            data = data[: rng.randrange(14, len(data))] if rng.random() < 0.7 else data + bytes(9)
+        yield bytes(data)
+
+
+def check_frame(router, data):
+    """It is forwarded, passed or counted; and the general code alone would do the very same."""
+    packets = router.dataplane.paths.loads()[1].packets
+    fate = router.fate(data)
+    assert router.dataplane.paths.loads()[1].packets - packets == (fate == "forward"), data.hex()
+    if data[12:14] != b"\x81\0":
+        (port,) = router.dataplane.ports.all.values()
+        general = router.dataplane.probe(data, port)
+        flooded = fate == "rate_limited" and not general.dropped
+        assert general.verdict == fate or flooded, data.hex()
+        assert fate not in ("forward", "kernel") or general.frame == router.run(data).data, (
+            data.hex()
+        )
+    return fate
