@@ -1,0 +1,291 @@
+"""BGP's sockets: the listener, and each neighbour's connections."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import random
+import socket
+import time
+from collections.abc import Callable, Coroutine, Iterable
+from dataclasses import dataclass
+from ipaddress import ip_address
+from typing import Any, Protocol
+
+from eldp.model.prefix import Address, Prefix
+from eldp.signalling import tcp_md5
+from eldp.signalling.bgp.messages import MAX_SIZE, PORT, BgpError, Family, Fault, Open
+from eldp.signalling.bgp.neighbor import Neighbor
+from eldp.signalling.bgp.session import Event, Session, State, keeps_own_connection
+from eldp.signalling.bgp.update import Update
+
+log = logging.getLogger(__name__)
+
+CONNECT_TIMEOUT = 4
+RETRY = (1, 4)
+"""The least and the most seconds between two attempts; chance keeps the two ends out of step."""
+LIMIT_PAUSE = 60
+"""Seconds for which a neighbour that passed its prefix limit is kept out."""
+_LINGER = 2
+_NETWORK_CONTROL = 0xC0
+
+
+class Owner(Protocol):
+    """Whom a `Peer` reports to."""
+
+    def open_for(self, neighbor: Neighbor) -> Open: ...
+    def source_for(self, neighbor: Neighbor) -> Address | None: ...
+    def opened(self, neighbor: Neighbor, session: Session, local: Address) -> None: ...
+    def received(self, neighbor: Neighbor, message: Update | Family) -> None: ...
+    def closed(self, neighbor: Neighbor, *, graceful: bool) -> None: ...
+
+
+@dataclass(eq=False)
+class Connection:
+    session: Session
+    writer: asyncio.StreamWriter
+    outgoing: bool
+
+    def flush(self) -> None:
+        if self.session.output and not self.writer.is_closing():
+            self.writer.write(bytes(self.session.output))
+        self.session.output.clear()
+        if self.session.state is State.CLOSED and not self.writer.is_closing():
+            self.writer.close()  # waits for the neighbour to read, which it may never do
+            asyncio.get_running_loop().call_later(_LINGER, self.writer.transport.abort)
+
+    @property
+    def congested(self) -> bool:
+        return self.writer.transport.get_write_buffer_size() > 16 * MAX_SIZE
+
+
+class Peer:
+    """Keeps one session to a neighbour, over whichever connection wins."""
+
+    def __init__(self, neighbor: Neighbor, owner: Owner) -> None:
+        self.neighbor = neighbor
+        self.established: Connection | None = None
+        self.since = 0.0
+        self.sessions = 0
+        self.last_error = ""
+        self.paused_until = 0.0
+        self._owner = owner
+        self._connections: list[Connection] = []
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._spawn(self._keep_connecting())
+
+    @property
+    def state(self) -> str:
+        states = {connection.session.state for connection in self._connections}
+        waiting = "idle" if time.monotonic() < self.paused_until else "connect"
+        return next((state.value for state in reversed(State) if state in states), waiting)
+
+    def accept(self, tcp: socket.socket) -> None:
+        if time.monotonic() < self.paused_until:
+            tcp.close()
+        else:
+            self._spawn(self._serve(tcp, outgoing=False))
+
+    async def close(self, fault: Fault | None) -> None:
+        """Without a NOTIFICATION, the neighbour takes it for a restart and keeps our routes."""
+        for connection in list(self._connections):
+            self._connections.remove(connection)
+            if fault:
+                connection.session.fail(fault.error())
+            connection.session.close("stopped")
+            connection.flush()
+        self.established = None
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._tasks.discard)
+
+    def _taken(self) -> bool:
+        return any(c.session.state is not State.OPEN_SENT for c in self._connections)
+
+    async def _keep_connecting(self) -> None:
+        while True:
+            if not self._taken() and time.monotonic() >= self.paused_until:
+                try:
+                    await self._serve(await self._connect(), outgoing=True)
+                except OSError as error:
+                    if not self._taken():
+                        self._note(f"cannot connect: {_describe(error)}")
+            await asyncio.sleep(random.uniform(*RETRY))
+
+    async def _connect(self) -> socket.socket:
+        config = self.neighbor.config
+        with contextlib.ExitStack() as unless_connected:
+            tcp = unless_connected.enter_context(_socket(config.address.version))
+            if config.password:
+                tcp_md5.set_key(tcp, Prefix.of(config.address), config.password)
+            if source := self._owner.source_for(self.neighbor):
+                tcp.bind((str(source), 0))
+            async with asyncio.timeout(CONNECT_TIMEOUT):
+                await asyncio.get_running_loop().sock_connect(tcp, (str(config.address), PORT))
+            unless_connected.pop_all()
+        return tcp
+
+    async def _serve(self, tcp: socket.socket, *, outgoing: bool) -> None:
+        reader, writer = await asyncio.open_connection(sock=tcp)
+        if outgoing and self._taken():
+            writer.close()
+            return
+        for old in list(self._connections):  # at most one attempt each way, beside the session
+            if old.outgoing == outgoing and old is not self.established:
+                self._fail(old, Fault.CONNECTION_COLLISION.error())
+        ours = self._owner.open_for(self.neighbor)
+        session = Session(ours, self.neighbor.config.asn, time.monotonic())
+        self._connections.append(connection := Connection(session, writer, outgoing))
+        try:
+            while session.state is not State.CLOSED:
+                connection.flush()
+                await self._read(connection, reader)
+                session.tick(time.monotonic())
+        except OSError as error:
+            session.close(_describe(error))
+        except BgpError as error:  # the owner's: the prefix limit
+            session.fail(error)
+            self.paused_until = time.monotonic() + LIMIT_PAUSE
+        except Exception:
+            log.exception("internal error in the session with %s", self.neighbor.name)
+            session.fail(Fault.ADMINISTRATIVE_RESET.error("internal error"))
+        self._finish(connection)
+
+    async def _read(self, connection: Connection, reader: asyncio.StreamReader) -> None:
+        """Handles a little input, or returns at the session's next deadline."""
+        session = connection.session
+        try:
+            async with asyncio.timeout_at(session.deadline) as timer:
+                data = await reader.read(MAX_SIZE)
+        except TimeoutError:
+            if timer.expired():
+                return
+            raise
+        if not data:
+            session.close("the neighbour closed the connection")
+        for event in session.receive(data, time.monotonic()):
+            self._handle(connection, event)
+        await asyncio.sleep(0)  # `read` does not yield while it has data
+
+    def _handle(self, connection: Connection, event: Event) -> None:
+        if not isinstance(event, State):
+            self._owner.received(self.neighbor, event)
+        elif event is State.OPEN_CONFIRM:
+            self._resolve_collision(connection)
+        else:
+            self.established, self.since, self.last_error = connection, time.monotonic(), ""
+            self.sessions += 1
+            log.info("BGP neighbour %s is up", self.neighbor.name)
+            local = ip_address(connection.writer.get_extra_info("sockname")[0])
+            self._owner.opened(self.neighbor, connection.session, local)
+            for other in [other for other in self._connections if other is not connection]:
+                self._fail(other, Fault.CONNECTION_COLLISION.error())
+
+    def _resolve_collision(self, new: Connection) -> None:
+        ours, theirs = new.session.ours, new.session.theirs
+        for other in [other for other in self._connections if other is not new]:
+            if other is not self.established:
+                loser = other if new.outgoing == keeps_own_connection(ours, theirs) else new
+                self._fail(loser, Fault.CONNECTION_COLLISION.error())
+            elif ours.restart and theirs.restart and theirs.restart.restarting:
+                other.session.close("the neighbour has restarted")  # RFC 4724 section 4.2
+                self._finish(other)
+            else:
+                self._fail(new, Fault.CONNECTION_COLLISION.error())
+
+    def _fail(self, connection: Connection, error: BgpError) -> None:
+        connection.session.fail(error)
+        self._finish(connection)
+
+    def _finish(self, connection: Connection) -> None:
+        connection.flush()
+        if connection not in self._connections:
+            return
+        self._connections.remove(connection)
+        if connection is self.established:
+            self.established = None
+            self._owner.closed(self.neighbor, graceful=not connection.session.notified)
+            self._note(connection.session.reason)
+        elif not self._connections:
+            self._note(connection.session.reason)
+
+    def _note(self, problem: str) -> None:
+        if problem != self.last_error:
+            log.warning("BGP neighbour %s is down: %s", self.neighbor.name, problem)
+        self.last_error = problem
+
+
+class Listener:
+    """Hands each connection to the `Peer` of its address, and closes any other unread."""
+
+    def __init__(self, find: Callable[[Address], Peer | None]) -> None:
+        self.strangers = 0
+        self._find = find
+        self._sockets: list[socket.socket] = []
+        self._passwords: dict[Address, str | None] = {}
+
+    def admit(self, passwords: dict[Address, str | None]) -> None:
+        """Listens in the IP versions of these neighbours, with their MD5 keys."""
+        if passwords == self._passwords:
+            return
+        self.close()
+        for version in sorted({address.version for address in passwords}):
+            keys = [(a, key) for a, key in passwords.items() if key and a.version == version]
+            try:
+                self._sockets.append(tcp := _listen(version, keys))
+            except OSError as error:
+                log.warning("BGP connects but cannot listen on port 179: %s", _describe(error))
+            else:
+                asyncio.get_running_loop().add_reader(tcp, self._accept, tcp)
+        self._passwords = passwords
+
+    def close(self) -> None:
+        for tcp in self._sockets:
+            asyncio.get_running_loop().remove_reader(tcp)
+            tcp.close()
+        self._sockets, self._passwords = [], {}
+
+    def _accept(self, listening: socket.socket) -> None:
+        try:
+            tcp, (host, *_) = listening.accept()
+        except OSError:
+            return
+        if peer := self._find(ip_address(host)):
+            peer.accept(tcp)
+        else:
+            self.strangers += 1
+            tcp.close()
+
+
+def _listen(version: int, keys: Iterable[tuple[Address, str]]) -> socket.socket:
+    with contextlib.ExitStack() as unless_listening:
+        tcp = unless_listening.enter_context(_socket(version))
+        tcp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        for address, key in keys:
+            tcp_md5.set_key(tcp, Prefix.of(address), key)
+        tcp.bind(("", PORT))
+        tcp.listen()
+        unless_listening.pop_all()
+    return tcp
+
+
+def _socket(version: int) -> socket.socket:
+    """Sends with TTL 255, which a neighbour may insist on (RFC 5082)."""
+    tcp = socket.socket(socket.AF_INET if version == 4 else socket.AF_INET6)
+    tcp.setblocking(False)
+    if version == 4:
+        tcp.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, _NETWORK_CONTROL)
+        tcp.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, 255)
+    else:
+        tcp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, _NETWORK_CONTROL)
+        tcp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_UNICAST_HOPS, 255)
+        tcp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+    return tcp
+
+
+def _describe(error: OSError) -> str:
+    return os.strerror(error.errno).lower() if error.errno else "no answer"

@@ -1,0 +1,110 @@
+"""What is kept for each neighbour: the routes that it sent, and those that it was sent."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import NamedTuple
+
+from eldp.config.bgp import NeighborConfig
+from eldp.model.prefix import Address
+from eldp.signalling.bgp.attributes import Attributes
+from eldp.signalling.bgp.messages import Family, Open
+from eldp.signalling.bgp.nlri import Dialect, Key, Labels
+
+
+class Reach(IntEnum):
+    """How this router gets to a next hop."""
+
+    NONE = 0
+    IP = 1
+    """By an unlabelled route only: good enough to reflect a route, but not to use it."""
+    LSP = 2
+    """Over an LSP, or directly."""
+
+
+@dataclass(eq=False)
+class Gateway:
+    """A next hop, shared by all the routes that have it."""
+
+    address: Address
+    reach: Reach
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Offer:
+    """What the routes of one UPDATE have in common."""
+
+    neighbor: Neighbor
+    gateway: Gateway
+    attributes: Attributes
+    elc: bool
+    why_not: str
+
+
+class Candidate(NamedTuple):
+    offer: Offer
+    labels: Labels
+
+
+class Advert(NamedTuple):
+    """One route as a neighbour is told it."""
+
+    next_hop: Address
+    attributes: Attributes
+    labels: Labels
+
+
+@dataclass(eq=False)
+class Peering:
+    """What lasts as long as one established session."""
+
+    theirs: Open
+    dialect: Dialect
+    families: frozenset[Family]
+    own_addresses: tuple[Address, ...]
+    """What this router can give as its next hop, best first."""
+    sent: dict[Family, dict[Key, Advert]] = field(init=False)
+    pending: dict[Family, set[Key]] = field(init=False)
+    """The keys for which `sent` may be out of date."""
+    repeat: set[Family] = field(default_factory=set)
+    """The families whose pending keys are sent even if they have not changed."""
+    owed: set[Family] = field(init=False)
+    """The families whose End-of-RIB is still to be sent."""
+
+    def __post_init__(self) -> None:
+        self.sent = {family: {} for family in self.families}
+        self.pending = {family: set() for family in self.families}
+        self.owed = set(self.families)
+
+
+class Neighbor:
+    def __init__(self, config: NeighborConfig, own_asn: int) -> None:
+        self.config = config
+        self.name = str(config.address)
+        self.external = config.asn != own_asn
+        self.families = frozenset(map(Family, config.families))
+        self.identifier = 0
+        self.peering: Peering | None = None
+        self.routes: dict[Family, dict[Key, Candidate]] = {family: {} for family in Family}
+        self.stale: dict[Family, set[Key]] = {}
+        """The routes that are kept from before it restarted (RFC 4724 section 4.2)."""
+        self.stale_until = 0.0
+        self.awaited = set(self.families)
+        """The families whose first End-of-RIB has not come."""
+        self.updates = 0
+        self.malformed = Counter({"attribute_discarded": 0, "treated_as_withdrawn": 0})
+
+    @property
+    def received(self) -> int:
+        return sum(map(len, self.routes.values()))
+
+    @property
+    def advertised(self) -> int:
+        return sum(map(len, self.peering.sent.values())) if self.peering else 0
+
+    @property
+    def changes_next_hop(self) -> bool:
+        """Whether this router is the next hop of the routes that it passes on to the neighbour."""
+        return self.external or self.config.next_hop_self

@@ -1,0 +1,106 @@
+"""What an UPDATE reaches: prefixes with their labels (RFC 8277 section 2), and next hops."""
+
+from ipaddress import IPv4Address, IPv6Address
+from typing import NamedTuple
+
+from eldp.model.prefix import V6, Address, Prefix
+from eldp.signalling.bgp.messages import Family, Fault
+from eldp.signalling.wire import Cursor, DecodeError
+
+Key = Prefix | bytes
+"""What names a route in its family: a prefix, or a whole link-state NLRI."""
+Labels = tuple[int, ...]
+
+_WITHDRAWN = b"\x80\0\0"
+_MAPPED = bytes(10) + b"\xff\xff"
+_invalid = Fault.INVALID_NETWORK_FIELD.error
+
+
+class Dialect(NamedTuple):
+    """What the two OPENs settled about the form of UPDATEs."""
+
+    four_byte_as: bool = True
+    external: bool = False
+    multiple_labels: frozenset[Family] = frozenset()
+    path_ids: bool = False
+    """ADD-PATH (RFC 7911), which eldp meets only in captures."""
+
+
+def decode_nlri(
+    data: bytes, family: Family, dialect: Dialect, *, withdrawal: bool = False
+) -> dict[Key, Labels]:
+    cursor = Cursor(data, _invalid)
+    routes: dict[Key, Labels] = {}
+    stacked = family in dialect.multiple_labels and not withdrawal
+    while cursor:
+        if dialect.path_ids:
+            cursor.take(4)
+        if family is Family.LINK_STATE:
+            header = cursor.take(4)
+            routes[header + cursor.take(int.from_bytes(header[2:]))] = ()
+        else:
+            prefix, labels = _decode_prefix(cursor, family, stacked)
+            routes[prefix] = () if withdrawal else labels
+    return routes
+
+
+def _decode_prefix(cursor: Cursor, family: Family, stacked: bool) -> tuple[Prefix, Labels]:
+    bits, flag = (32, 0) if family.afi == 1 else (128, V6)
+    length = cursor.integer(1)
+    labels: Labels = ()
+    more = family.labelled
+    while more and length >= 24:
+        field = cursor.integer(3)
+        labels, length = (*labels, field >> 4), length - 24
+        # Without the capability there is one label whatever the S bit says (section 2.2). Speakers
+        # from before the capability stack labels anyway, which shows in a prefix that is too long.
+        more = not field & 1 and (stacked or length > bits)
+    if more or length > bits:
+        raise _invalid("a prefix has an impossible length")
+    size = (length + 7) // 8
+    address = cursor.integer(size) >> 8 * size - length << bits - length
+    return Prefix(flag | address << 8 | length), labels
+
+
+def encode_nlri(key: Key, labels: Labels = ()) -> bytes:
+    if isinstance(key, bytes):
+        return key
+    fields = (label << 4 | (n == len(labels)) for n, label in enumerate(labels, 1))
+    return _encode_prefix(key, b"".join(field.to_bytes(3) for field in fields))
+
+
+def encode_withdrawal(key: Key, family: Family) -> bytes:
+    if isinstance(key, bytes):
+        return key
+    return _encode_prefix(key, _WITHDRAWN if family.labelled else b"")
+
+
+def _encode_prefix(prefix: Prefix, labels: bytes) -> bytes:
+    length = prefix.length
+    return bytes((8 * len(labels) + length,)) + labels + prefix.packed[: (length + 7) // 8]
+
+
+def decode_next_hop(data: bytes) -> Address:
+    """Leaves out a link-local address that follows, and unmaps an IPv4 one (RFC 4798)."""
+    if len(data) not in (4, 16, 32):
+        raise Fault.OPTIONAL_ATTRIBUTE_ERROR.error(f"a next hop of {len(data)} bytes")
+    data = data[:16]
+    return IPv4Address(data[-4:]) if data[:-4] in (b"", _MAPPED) else IPv6Address(data)
+
+
+def encode_next_hop(address: Address, family: Family) -> bytes:
+    """With its family and length before it, as attributes 14 and 39 both begin."""
+    packed = _MAPPED * (family.afi == 2 and address.version == 4) + address.packed
+    return family.packed + bytes((len(packed),)) + packed
+
+
+def tlvs(data: bytes, error: type[DecodeError] = DecodeError) -> list[tuple[int, bytes]]:
+    """Splits TLVs of two-byte type and length, which attribute 39 and BGP-LS share."""
+    cursor, found = Cursor(data, error), []
+    while cursor:
+        found.append((cursor.integer(2), cursor.take(cursor.integer(2))))
+    return found
+
+
+def tlv(kind: int, value: bytes = b"") -> bytes:
+    return kind.to_bytes(2) + len(value).to_bytes(2) + value

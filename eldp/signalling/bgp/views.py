@@ -1,0 +1,91 @@
+"""BGP in `eldp show` and in the metrics."""
+
+import time
+from collections.abc import Collection, Iterator
+
+from prometheus_client.metrics_core import Metric
+
+from eldp.model.prefix import Prefix
+from eldp.node.metrics import counter, gauge
+from eldp.node.service import Row
+from eldp.signalling.bgp.connections import Peer
+from eldp.signalling.bgp.messages import Family
+from eldp.signalling.bgp.neighbor import Candidate, Reach
+from eldp.signalling.bgp.speaker import Speaker
+
+
+def neighbor_row(peer: Peer, dev: str | None) -> Row:
+    neighbor = peer.neighbor
+    return {
+        "protocol": "bgp",
+        "neighbor": neighbor.name,
+        "address": neighbor.name,
+        "dev": dev,
+        "state": peer.state,
+        "uptime": int(time.monotonic() - peer.since) if peer.established else None,
+        "asn": neighbor.config.asn,
+        "families": sorted(neighbor.peering.families) if neighbor.peering else [],
+        "received": neighbor.received,
+        "advertised": neighbor.advertised,
+        "sessions": peer.sessions,
+        "last_error": peer.last_error or None,
+    }
+
+
+def route_rows(speaker: Speaker) -> Iterator[Row]:
+    routes = [
+        (key, family, candidate)
+        for neighbor in speaker.neighbors
+        for family, table in neighbor.routes.items()
+        for key, candidate in table.items()
+        if isinstance(key, Prefix)
+    ]
+    for prefix, family, candidate in sorted(routes, key=lambda route: route[:2]):
+        offer, labels = candidate
+        yield {
+            "prefix": str(prefix),
+            "family": family,
+            "neighbor": offer.neighbor.name,
+            "next_hop": str(offer.gateway.address),
+            "labels": labels,
+            "as_path": [asn for _, asns in offer.attributes.as_path for asn in asns],
+            "status": _status(speaker, prefix, family, candidate),
+            "stale": prefix in offer.neighbor.stale.get(family, ()),
+            "elc": offer.elc,
+            "note": offer.why_not if family.labelled and offer.why_not else None,
+        }
+
+
+def _status(speaker: Speaker, prefix: Prefix, family: Family, candidate: Candidate) -> str:
+    if (reach := candidate.offer.gateway.reach) is not Reach.LSP:
+        return "no LSP" if reach else "unreachable"
+    if prefix in speaker.refused:
+        return "no room"
+    selection = speaker.selected[family].get(prefix)
+    if selection is None or candidate not in selection.paths:
+        return "unused"
+    return "best" if candidate == selection.paths[0] else "multipath"
+
+
+def metrics(speaker: Speaker, peers: Collection[Peer], strangers: int) -> Iterator[Metric]:
+    by, named = ["neighbor"], {(peer.neighbor.name,): peer for peer in peers}
+    up = {name: peer.established is not None for name, peer in named.items()}
+    yield gauge("bgp_session_up", "Whether the session is established.", by, up)
+    sessions = {name: peer.sessions for name, peer in named.items()}
+    yield counter("bgp_sessions", "Sessions established.", by, sessions)
+    received = {name: peer.neighbor.received for name, peer in named.items()}
+    yield gauge("bgp_routes_received", "Routes held from the neighbour.", by, received)
+    advertised = {name: peer.neighbor.advertised for name, peer in named.items()}
+    yield gauge("bgp_routes_advertised", "Routes advertised to the neighbour.", by, advertised)
+    updates = {name: peer.neighbor.updates for name, peer in named.items()}
+    yield counter("bgp_updates", "UPDATEs received.", by, updates)
+    malformed = {
+        (*name, action): count
+        for name, peer in named.items()
+        for action, count in peer.neighbor.malformed.items()
+    }
+    yield counter("bgp_malformed", "Faults that spared the session.", [*by, "action"], malformed)
+    yield gauge("bgp_backlog", "Routes waiting for selection.", [], {(): len(speaker.undecided)})
+    refused = {(): len(speaker.refused)}
+    yield gauge("bgp_routes_refused", "Prefixes that the tables have no room for.", [], refused)
+    yield counter("bgp_strangers", "Connections from no neighbour.", [], {(): strangers})
