@@ -1,0 +1,1 @@
+"""IS-IS on point-to-point links, with segment routing and entropy-label signalling."""
