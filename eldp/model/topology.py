@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 from eldp.model.prefix import Address, Prefix
 
@@ -47,6 +47,8 @@ class Router:
     """Its node SID, where a file gives one without a prefix."""
     origin: str = ""
     """Who advertised it, such as `isis level 2` or `bgp-ls 198.18.1.2`."""
+    msd_includes_service: bool = True
+    """False if it can push service labels on top of its MSD (RFC 8662 section 5)."""
 
     @property
     def node_sid(self) -> Reach | None:
@@ -59,6 +61,11 @@ class Router:
         """Whether a pair may follow its node SID: by the E flag, or in a file by its ERLD."""
         sid = self.node_sid
         return sid.elc if sid else self.erld is not None
+
+    @property
+    def node_index(self) -> int | None:
+        sid = self.node_sid
+        return sid.index if sid else self.index
 
     def label(self, index: int) -> int | None:
         """The label that it expects for a prefix SID. None if its SRGB is too small."""
@@ -100,6 +107,11 @@ class Link:
     lag: bool = False
     members: tuple[Member, ...] = ()
 
+    @property
+    def width(self) -> int:
+        """How many wires a packet can take; at least two on a LAG whose members are unknown."""
+        return len(self.members) or 1 + self.lag
+
 
 @dataclass(frozen=True, slots=True)
 class Binding:
@@ -108,10 +120,15 @@ class Binding:
     name: str
     anchor: str
     sid: int | None = None
+    """Its label at the anchor."""
+    index: int | None = None
+    """In place of `sid`: a prefix SID, which every router forwards to the anchor."""
     segments: tuple[str, ...] = ()
     tail: str | None = None
     elc: bool | None = None
     """That of an LSP which is no segment list; None if it is unknown."""
+    tunnel: str | None = None
+    """The anchor's name for that LSP. Without one, it is the route to the tail's router ID."""
 
 
 @dataclass(frozen=True)
@@ -135,3 +152,11 @@ class Topology:
         named = {router.name: router for router in routers}
         known = tuple(link for link in links if link.source in named and link.target in named)
         return cls(named, known, {binding.name: binding for binding in bindings}, local)
+
+    def without_elc(self, names: Collection[str]) -> Topology:
+        """As it would be if these routers could not process ELs."""
+        routers = dict(self.routers)
+        for name in names:
+            prefixes = tuple(replace(reach, elc=False) for reach in routers[name].prefixes)
+            routers[name] = replace(routers[name], erld=None, prefixes=prefixes)
+        return replace(self, routers=routers)

@@ -1,0 +1,89 @@
+"""All the segment routing that one router installs, worked out from one topology."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from eldp.errors import ConfigError
+from eldp.model.prefix import Address
+from eldp.model.route import Route
+from eldp.model.topology import Binding, Topology
+from eldp.placement import routes
+from eldp.placement.planner import Criteria, Planner
+
+
+class Request(NamedTuple):
+    segments: Sequence[str]
+    service_labels: int = 0
+    sliced: bool = False
+
+
+class Placed(NamedTuple):
+    route: Route
+    stack: list[str]
+    covered: list[str]
+    uncovered: list[str]
+
+
+@dataclass
+class Outcome:
+    """A policy is known by its name, and a binding SID that is anchored here by its label."""
+
+    placed: dict[str | int, Placed] = field(default_factory=dict)
+    refused: dict[str | int, ConfigError] = field(default_factory=dict)
+    labels: dict[int, Route] = field(default_factory=dict)
+    """Those that need no placement."""
+
+
+@dataclass(frozen=True)
+class HeadEnd:
+    name: str
+    router_id: Address | None
+    msd: int
+    policies: Mapping[str, Request]
+    criteria: Criteria
+    install: bool
+    """Whether node and adjacency SIDs are for it to install."""
+    sliced: bool = False
+    """Whether any packet that comes to one of its binding SIDs may be in a slice."""
+
+    def find_in(self, topology: Topology) -> str | None:
+        routers = topology.routers
+        same_id = (
+            r.name for r in routers.values() if r.router_id and r.router_id == self.router_id
+        )
+        return topology.local or next(same_id, self.name if self.name in routers else None)
+
+    def work_out(self, topology: Topology) -> Outcome:
+        outcome = Outcome()
+        if (here := self.find_in(topology)) is None:
+            missing = ConfigError(f'the topology has no node "{self.name}", which this router is')
+            outcome.refused.update(dict.fromkeys(self.policies, missing))
+            return outcome
+        planner = Planner(topology, self.criteria)
+        if self.install:
+            outcome.labels = routes.own_labels(planner.graph, here)
+        requests: list[tuple[str | int, Request]] = list(self.policies.items())
+        for label, binding in _anchored(topology, here).items():
+            if binding.segments:
+                requests.append((label, Request(binding.segments, sliced=self.sliced)))
+            elif route := routes.stitched_route(topology, binding):
+                outcome.labels[label] = route
+        for key, (segments, service_labels, sliced) in requests:
+            try:
+                plan = planner.plan(
+                    here, segments, service_labels=service_labels, sliced=sliced, ceiling=self.msd
+                )
+                route = routes.tunnel_route(plan)
+            except ConfigError as error:
+                outcome.refused[key] = error
+            else:
+                outcome.placed[key] = Placed(route, plan.stack, plan.covered, plan.uncovered)
+        return outcome
+
+
+def _anchored(topology: Topology, here: str) -> dict[int, Binding]:
+    anchor = topology.routers[here]
+    own = (binding for binding in topology.bindings.values() if binding.anchor == here)
+    labels = ((b.sid if b.index is None else anchor.label(b.index), b) for b in own)
+    return {label: binding for label, binding in labels if label is not None}
