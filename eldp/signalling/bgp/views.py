@@ -47,7 +47,7 @@ def route_rows(speaker: Speaker) -> Iterator[Row]:
             "family": family,
             "neighbor": offer.neighbor.name,
             "next_hop": str(offer.gateway.address),
-            "labels": labels,
+            "labels": list(labels),
             "as_path": [asn for _, asns in offer.attributes.as_path for asn in asns],
             "status": _status(speaker, prefix, family, candidate),
             "stale": prefix in offer.neighbor.stale.get(family, ()),
