@@ -142,6 +142,13 @@ def with_lifetime(lsp: bytes, lifetime: int) -> bytes:
     return lsp[:10] + lifetime.to_bytes(2) + lsp[12:]
 
 
+def kind_of(data: bytes) -> str:
+    """The type of a PDU that `decode` accepts, without its level."""
+    kind = data[4] & 0x1F
+    names = {"lsp": _LSP, "csnp": _CSNP, "psnp": _PSNP}
+    return next((name for name, kinds in names.items() if kind in kinds), "hello")
+
+
 def trimmed(data: bytes) -> bytes:
     """A PDU that `decode` accepts, without what the link added to it."""
     return data[: _length(data)]

@@ -1,0 +1,328 @@
+"""`[isis]`: the IS-IS instance, its interfaces, and the SIDs that it advertises."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from eldp.config import reader
+from eldp.config.load import Config
+from eldp.config.reader import Table, boolean, integer, keyword, number
+from eldp.config.text import read_text
+from eldp.errors import ConfigError
+from eldp.model.labels import MAX_DEPTH
+from eldp.model.prefix import NEVER_FORWARDED, Prefix
+from eldp.model.topology import DEFAULT_SRGB
+
+MAX_CIRCUITS = 512
+MAX_AREAS = 3
+MAX_SIDS = 20_000
+ALGORITHMS = ("hmac-md5", "hmac-sha1", "hmac-sha224", "hmac-sha256", "hmac-sha384", "hmac-sha512")
+
+_LEVELS = {"1": frozenset({1}), "2": frozenset({2}), "1-2": frozenset({1, 2})}
+_MAX_SECRET = 1024
+_link_metric, _prefix_metric = integer(1, 0xFFFFFF), integer(0, 0xFE000000)
+
+
+@dataclass(frozen=True)
+class Key:
+    secret: bytes = field(repr=False)
+    algorithm: str = "hmac-md5"
+    id: int = 0
+
+
+Keys = tuple[Key, ...]
+"""The first signs; any verifies."""
+
+
+@dataclass(frozen=True)
+class Interface:
+    name: str
+    levels: frozenset[int] = _LEVELS["2"]
+    metric: int = 10
+    hello_interval: float = 3
+    hold_time: int = 30
+    padding: bool = True
+    keys: Keys = ()
+    erld: int | None = None
+    """None if it cannot process ELs."""
+
+
+@dataclass(frozen=True)
+class OwnPrefix:
+    sid_index: int | None = None
+    metric: int = 0
+    php: bool = True
+    explicit_null: bool = False
+    anycast: bool = False
+
+
+@dataclass(frozen=True)
+class SidRange:
+    """Consecutive prefixes of one length, and the index of the first."""
+
+    prefix: Prefix
+    count: int
+    sid_index: int
+
+
+@dataclass(frozen=True)
+class IsisConfig:
+    system_id: bytes
+    areas: tuple[bytes, ...]
+    levels: frozenset[int] = _LEVELS["2"]
+    versions: frozenset[int] = frozenset({4, 6})
+    interfaces: tuple[Interface, ...] = ()
+    passive: tuple[str, ...] = ()
+    overload: bool = False
+    keys: Keys = ()
+    srgb: range | None = DEFAULT_SRGB[0]
+    """None without segment routing."""
+    prefixes: dict[Prefix, OwnPrefix] = field(default_factory=dict)
+    redistribute: dict[Prefix, OwnPrefix] = field(default_factory=dict)
+    """The LDP FECs to advertise, for as long as LDP has them."""
+    mappings: tuple[SidRange, ...] = ()
+    leak: tuple[Prefix, ...] = ()
+    lsp_mtu: int = 1492
+    lsp_lifetime: int = 1200
+    lsp_refresh: int = 900
+    csnp_interval: float = 10
+    restart_time: int = 60
+    max_lsps: int = 20_000
+    max_prefixes: int = 100_000
+
+
+def consecutive(first: Prefix, count: int) -> Iterator[Prefix]:
+    """Stops early at the end of the address space."""
+    step = 1 << first.bits - first.length + 8
+    end = first.shortened(0) + (1 << first.bits + 8)
+    return map(Prefix, range(first, min(first + count * step, end), step))
+
+
+_INHERITED = ("level", "metric", "hello_interval", "hold_time", "padding", "authentication")
+_SID_KEYS = ("sid_index", "php", "explicit_null")
+
+
+def parse(root: Table, config: Config) -> IsisConfig:
+    table = root.table("isis").only(
+        *("net", "families", "interfaces", "passive", "overload", "leak", *_INHERITED),
+        *("segment_routing", "srgb", "prefix", "redistribute", "mapping", *_SID_KEYS),
+        *("lsp_mtu", "lsp_lifetime", "lsp_refresh", "csnp_interval", "restart_time"),
+        *("max_lsps", "max_prefixes"),
+    )
+    default = IsisConfig(*_identity(table))
+    common = _interface(table, Interface(""))
+    srgb = table.get("srgb", _srgb, default.srgb)
+    sids = _Sids(srgb if table.get("segment_routing", boolean, True) else None)
+    families = table.each("families", keyword("ipv4", "ipv6"))
+    lifetime = table.get("lsp_lifetime", integer(5, 0xFFFF), default.lsp_lifetime)
+    isis = replace(
+        default,
+        levels=common.levels,
+        versions=frozenset(int(family[-1]) for family in families) or default.versions,
+        interfaces=_interfaces(table, common, config),
+        passive=table.each("passive", reader.interface),
+        overload=table.get("overload", boolean, default.overload),
+        keys=common.keys,
+        srgb=sids.srgb,
+        prefixes=_own_prefixes(table, config, sids),
+        redistribute=_redistributed(table, config, sids),
+        mappings=tuple(_mapping(row, sids) for row in table.tables("mapping")),
+        leak=table.each("leak", reader.prefix),
+        lsp_mtu=table.get("lsp_mtu", integer(512, 9000), default.lsp_mtu),
+        lsp_lifetime=lifetime,
+        lsp_refresh=table.get("lsp_refresh", integer(1, lifetime - 2), lifetime * 3 // 4),
+        csnp_interval=table.get("csnp_interval", number(1, 600), default.csnp_interval),
+        restart_time=table.get("restart_time", integer(0, 3600), default.restart_time),
+        max_lsps=table.get("max_lsps", integer(1, 200_000), default.max_lsps),
+        max_prefixes=table.get("max_prefixes", integer(1, 1_000_000), default.max_prefixes),
+    )
+    if isis.leak and len(isis.levels) == 1:
+        raise table.error("leak", 'only a router in both levels leaks; set level = "1-2"')
+    if isis.srgb and (taken := [label for label in config.routes.labels if label in isis.srgb]):
+        config.warnings.append(f"static label {taken[0]} lies in the SRGB and overrides its SID")
+    return isis
+
+
+def _identity(table: Table) -> tuple[bytes, tuple[bytes, ...]]:
+    nets = table.each("net", _net)
+    if not nets:
+        raise table.error("net", 'missing; add one, such as "49.0001.0000.0000.0001.00"')
+    if len(nets) > MAX_AREAS or len({net[-6:] for net in nets}) > 1:
+        raise table.error("net", f"must be at most {MAX_AREAS} NETs, all with one system ID")
+    return nets[0][-6:], tuple(dict.fromkeys(net[:-6] for net in nets))
+
+
+def _net(value: Any) -> bytes:
+    digits = reader.text(value).replace(".", "")
+    if not re.fullmatch(r"([0-9a-fA-F]{2}){7,19}00", digits):
+        raise ValueError('must be an area, a system ID and 00, such as "49.0001.0000.0000.0001.00"')
+    return bytes.fromhex(digits[:-2])
+
+
+def _level(value: Any) -> frozenset[int]:
+    if type(value) not in (int, str) or str(value) not in _LEVELS:
+        raise ValueError('must be 1, 2 or "1-2"')
+    return _LEVELS[str(value)]
+
+
+def _srgb(value: Any) -> range:
+    if not isinstance(value, list) or len(value) != 2:
+        raise ValueError("must be the first and the last label, such as [16000, 23999]")
+    first, last = map(reader.label, value)
+    if first > last:
+        raise ValueError("the first label must not be above the last")
+    return range(first, last + 1)
+
+
+def _interface(table: Table, default: Interface) -> Interface:
+    """Reads the keys that an interface inherits from `[isis]`."""
+    hello = table.get("hello_interval", number(0.1, 600), default.hello_interval)
+    derived = max(round(10 * hello), 1) if "hello_interval" in table else default.hold_time
+    hold_time = table.get("hold_time", integer(1, 0xFFFF), derived)
+    if hold_time < 2 * hello:
+        raise table.error("hold_time", f"must be at least two hello intervals of {hello:g} s")
+    return replace(
+        default,
+        levels=table.get("level", _level, default.levels),
+        metric=table.get("metric", _link_metric, default.metric),
+        hello_interval=hello,
+        hold_time=hold_time,
+        padding=table.get("padding", boolean, default.padding),
+        keys=_keys(table) if "authentication" in table else default.keys,
+    )
+
+
+def _interfaces(table: Table, common: Interface, config: Config) -> tuple[Interface, ...]:
+    entries = table.each("interfaces", lambda value: value)
+    if not 1 <= len(entries) <= MAX_CIRCUITS:
+        raise table.error("interfaces", f"must list from 1 to {MAX_CIRCUITS} interfaces")
+    node, found = config.node, dict[str, Interface]()
+    for position, entry in enumerate(entries, 1):
+        values = entry if isinstance(entry, dict) else {"name": entry}
+        row = Table(values, table.file, f"{table.where}.interfaces[{position}]")
+        name = row.only("name", "erld", "elc", *_INHERITED).require("name", reader.interface)
+        if name in found:
+            raise row.error("name", "listed twice; name an interface once")
+        erld = min(row.get("erld", integer(0, MAX_DEPTH), node.erld), node.erld)
+        capable = row.get("elc", boolean, True) and node.elc and name in node.core
+        found[name] = _interface(row, replace(common, name=name, erld=erld if capable else None))
+        if not found[name].levels <= common.levels:
+            raise row.error("level", 'the router is not in that level; set isis.level = "1-2"')
+        if name not in node.core:
+            config.warnings.append(
+                f"the IS-IS interface {name} is not in node.core, so it takes no labelled "
+                "packets, and neither ELC nor an ERLD is advertised"
+            )
+        config.routes.interfaces.append((row, "name", name))
+    return tuple(found.values())
+
+
+def _keys(table: Table) -> Keys:
+    """No message from here shows a secret."""
+    given = table.values["authentication"]
+    if not all(isinstance(row, dict) for row in (given if isinstance(given, list) else [given])):
+        raise table.error("authentication", 'must be like { key = "secret" }', "...")
+    return tuple(map(_key, table.tables("authentication")))
+
+
+def _key(row: Table) -> Key:
+    row.only("key", "key_file", "algorithm", "key_id")
+    if ("key" in row) == ("key_file" in row):
+        raise row.error("key", "give either key or key_file", "...")
+    secret = row.values.get("key")
+    if "key_file" in row:
+        try:
+            secret = read_text(row.path("key_file"), 4 * _MAX_SECRET).strip()
+        except ConfigError as error:
+            raise row.error("key_file", str(error)) from None
+    if not isinstance(secret, str) or not 1 <= len(secret) <= _MAX_SECRET:
+        raise row.error("key", f"must be text of 1 to {_MAX_SECRET} characters", "...")
+    algorithm = row.get("algorithm", keyword(*ALGORITHMS), Key.algorithm)
+    if algorithm == "hmac-md5" and "key_id" in row:
+        raise row.error("key_id", "HMAC-MD5 has no key IDs; remove it, or choose an algorithm")
+    return Key(secret.encode(), algorithm, row.get("key_id", integer(0, 0xFFFF), 0))
+
+
+class _Sids:
+    """Checks that every index fits the SRGB and stands for one prefix."""
+
+    def __init__(self, srgb: range | None) -> None:
+        self.srgb = srgb
+        self._owners: dict[int, Prefix] = {}
+        self._prefixes = 0
+
+    def span(self, row: Table) -> list[Prefix]:
+        """The prefixes that `prefix` and `range` name."""
+        first, count = row.require("prefix", reader.prefix), row.get("range", integer(1, 0xFFFF), 1)
+        if special := next((special for special in NEVER_FORWARDED if first in special), None):
+            raise row.error("prefix", f"{special} is never forwarded; remove this prefix")
+        self._prefixes += count
+        if self._prefixes > MAX_SIDS:
+            raise row.error("range", f"past the limit of {MAX_SIDS:,} prefixes")
+        prefixes = list(consecutive(first, count))
+        if len(prefixes) < count:
+            raise row.error("range", "runs past the last address; shorten it")
+        return prefixes
+
+    def claim(self, row: Table, prefixes: list[Prefix]) -> int | None:
+        """The index of the first prefix; the others follow on."""
+        if "sid_index" not in row:
+            return None
+        if self.srgb is None:
+            raise row.error("sid_index", "needs segment routing; remove segment_routing = false")
+        first = row.require("sid_index", integer(0, 0xFFFFF))
+        if first + len(prefixes) > len(self.srgb):
+            raise row.error("sid_index", f"the SRGB ends at index {len(self.srgb) - 1}; widen srgb")
+        for index, prefix in enumerate(prefixes, first):
+            if (owner := self._owners.setdefault(index, prefix)) != prefix:
+                raise row.error("sid_index", f"{owner} has index {index}; choose another")
+        return first
+
+
+def _own_prefixes(table: Table, config: Config, sids: _Sids) -> dict[Prefix, OwnPrefix]:
+    found = {}
+    if router_id := config.node.router_id:
+        found[Prefix.of(router_id)] = _own_prefix(table, Prefix.of(router_id), sids)
+    elif key := next((key for key in _SID_KEYS if key in table), None):
+        raise table.error(key, "belongs to the router ID; add node.router_id")
+    for row in table.tables("prefix"):
+        (prefix,) = sids.span(row.only("prefix", "metric", "anycast", *_SID_KEYS))
+        if prefix in found:
+            raise row.error("prefix", "advertised already, here or as the router ID; remove it")
+        found[prefix] = replace(
+            _own_prefix(row, prefix, sids),
+            metric=row.get("metric", _prefix_metric, 0),
+            anycast=row.get("anycast", boolean, False),
+        )
+    return found
+
+
+def _own_prefix(row: Table, prefix: Prefix, sids: _Sids) -> OwnPrefix:
+    explicit_null = row.get("explicit_null", boolean, False)
+    php = row.get("php", boolean, not explicit_null)
+    if php and explicit_null:
+        raise row.error("php", "cannot stand beside explicit_null; keep one of them")
+    return OwnPrefix(sids.claim(row, [prefix]), php=php, explicit_null=explicit_null)
+
+
+def _redistributed(table: Table, config: Config, sids: _Sids) -> dict[Prefix, OwnPrefix]:
+    found: dict[Prefix, OwnPrefix] = {}
+    for row in table.tables("redistribute"):
+        if "ldp" not in config.root:
+            raise row.error("prefix", "only LDP's FECs are redistributed; add an [ldp] section")
+        prefixes = sids.span(row.only("prefix", "range", "sid_index", "metric"))
+        first, metric = sids.claim(row, prefixes), row.get("metric", _prefix_metric, 10)
+        for offset, prefix in enumerate(prefixes):
+            if prefix in found:
+                raise row.error("prefix", f"{prefix} is redistributed already; list it once")
+            found[prefix] = OwnPrefix(None if first is None else first + offset, metric, php=False)
+    return found
+
+
+def _mapping(row: Table, sids: _Sids) -> SidRange:
+    prefixes = sids.span(row.only("prefix", "range", "sid_index"))
+    first = sids.claim(row, prefixes)
+    if first is None:
+        raise row.error("sid_index", "missing; add it")
+    return SidRange(prefixes[0], len(prefixes), first)
