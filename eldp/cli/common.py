@@ -72,10 +72,16 @@ def cell(value: object) -> str:
     return printable(f"{value:.3g}" if isinstance(value, float) else str(value))
 
 
+def _is_table(value: object) -> bool:
+    return isinstance(value, list) and any(isinstance(item, dict) for item in value)
+
+
 def print_table(rows: Iterable[Mapping[str, object]], columns: Sequence[str] = ()) -> None:
     """Prints rows under their keys, or under `columns`. Numbers align to the right."""
     rows = list(rows)
-    columns = columns or list(dict.fromkeys(key for row in rows for key in row))
+    if not columns:  # a table within a row is left to --json
+        nested = {key for row in rows for key, value in row.items() if _is_table(value)}
+        columns = list(dict.fromkeys(key for row in rows for key in row if key not in nested))
     if not rows:
         click.echo("(none)")
         return

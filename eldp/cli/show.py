@@ -26,6 +26,8 @@ _PLAIN_TABLES = {
     "slices": "Packets, bytes and drops by slice and interface.",
     "neighbors": "The neighbours of every protocol.",
     "topology": "The routers that eldp knows of, and what each advertises.",
+    "bindings": "LDP's label mappings, used or not, and their ELC.",
+    "policies": "Segment lists and binding SIDs: their stacks, and the routers that they cover.",
     "tunnels": "RSVP-TE LSPs.",
     "bfd": "BFD sessions.",
     "bgp": "The routes that BGP neighbours advertise, and which of them grant ELC.",

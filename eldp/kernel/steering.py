@@ -24,6 +24,8 @@ from eldp.model.prefix import V6, Address, Prefix
 
 MTU = 9600
 RULE_PRIORITY = 32000
+UNSTEERED = 1 << 23
+"""A bit of SO_MARK that keeps a socket's packets on the main table."""
 THROW = 0
 """In place of an MTU: go on to the main table."""
 
@@ -113,6 +115,8 @@ class SteeringTable:
             ("FRA_PRIORITY", RULE_PRIORITY),
             ("FRA_TABLE", self.table),
             ("FRA_PROTOCOL", PROTOCOL),
+            ("FRA_FWMARK", 0),
+            ("FRA_FWMASK", UNSTEERED),
         ]
         return build(fibmsg, attrs, family=family, action=_TO_TABLE)
 
