@@ -1,0 +1,186 @@
+"""Runs sessions on the event loop's timers, and finds the one that a packet is for."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import random
+import secrets
+import time
+from abc import ABC, abstractmethod
+from collections import Counter
+from typing import ClassVar
+
+from eldp.config.oam import Timers
+from eldp.model.prefix import Address
+from eldp.node.service import Row
+from eldp.oam.bfd.packet import BfdError, Control, Diagnostic, State
+from eldp.oam.bfd.session import Intervals, Session
+
+log = logging.getLogger(__name__)
+
+ROLES = ("neighbor", "ingress", "egress")
+
+
+def source_port() -> int:
+    """In the range of RFC 5881 section 4, above the ports that Linux hands out."""
+    return random.randrange(61_000, 65_536)
+
+
+def _intervals(timers: Timers) -> Intervals:
+    return Intervals(1000 * timers.interval_ms, 1000 * timers.interval_ms)
+
+
+class Endpoints:
+    """All of a router's sessions, by their local discriminators."""
+
+    def __init__(self) -> None:
+        self.all: dict[int, Endpoint] = {}
+        self.counts = Counter(dict.fromkeys(ROLES, 0))
+        self.failures = Counter(dict.fromkeys(ROLES, 0))
+        self.drops = Counter(dict.fromkeys(("malformed", "no_session", "ttl", "limit"), 0))
+
+    def free_discriminator(self) -> int:
+        while (number := secrets.randbits(32)) in self.all or not number:
+            pass
+        return number
+
+    def decode(self, data: bytes) -> Control | None:
+        try:
+            return Control.decode(data)
+        except BfdError:
+            self.drops["malformed"] += 1
+            return None
+
+    def deliver_from_lsp(self, data: bytes, source: Address) -> None:
+        """Only the discriminator tells the sessions of LSPs apart (RFC 5884 sections 5 and 7)."""
+        if packet := self.decode(data):
+            endpoint = self.all.get(packet.yours)
+            if endpoint and endpoint.role != "neighbor" and endpoint.is_from_peer(packet, source):
+                endpoint.receive(packet, source)
+            else:
+                self.drops["no_session"] += 1
+
+
+class Endpoint(ABC):
+    """This router's end of one session."""
+
+    role: ClassVar[str]
+
+    def __init__(self, endpoints: Endpoints, timers: Timers, peer: Address | None = None) -> None:
+        self.session = Session(
+            endpoints.free_discriminator(), _intervals(timers), timers.multiplier
+        )
+        self.peer = peer
+        self.failed = False
+        """Whether it has gone down, and not because the peer turned it off."""
+        self.has_been_up = False
+        self._endpoints = endpoints
+        self._loop = asyncio.get_running_loop()
+        self._failures = 0
+        self._since = time.monotonic()
+        self._sent_at = 0.0
+        self._next = self._loop.call_soon(self._send_periodic)
+        self._detection: asyncio.Handle | None = None
+        endpoints.all[self.session.discriminator] = self
+        endpoints.counts[self.role] += 1
+
+    @abstractmethod
+    def transmit(self, packet: Control) -> None: ...
+
+    @abstractmethod
+    def about(self) -> Row:
+        """What tells it from other sessions in `show bfd`."""
+
+    @property
+    @abstractmethod
+    def place(self) -> str:
+        """The same in words, for the log."""
+
+    def changed(self) -> None:  # noqa: B027
+        """It has come up or gone down."""
+
+    @property
+    def up(self) -> bool:
+        return self.session.state is State.UP
+
+    def set_timers(self, timers: Timers) -> None:
+        self.session.configure(_intervals(timers), timers.multiplier)
+
+    def close(self) -> None:
+        """Says so first, for the peer not to take the silence for a failure."""
+        self.session.disable()
+        self.transmit(self.session.packet())
+        self._next.cancel()
+        if self._detection:
+            self._detection.cancel()
+        del self._endpoints.all[self.session.discriminator]
+        self._endpoints.counts[self.role] -= 1
+
+    def is_from_peer(self, packet: Control, source: Address) -> bool:
+        return not self.up or (packet.mine, source) == (self.session.remote.mine, self.peer)
+
+    def receive(self, packet: Control, source: Address) -> None:
+        session, self.peer = self.session, source
+        state, interval = session.state, session.tx_interval
+        session.receive(packet)
+        if self._detection:
+            self._detection.cancel()
+        self._detection = self._loop.call_later(session.detection_time, self._expire)
+        if packet.poll:
+            self.transmit(session.packet(final=True))
+        if session.state is not state:
+            self._follow(state)
+        elif session.tx_interval < interval:
+            self._schedule()
+
+    def row(self) -> Row:
+        session = self.session
+        diagnostic = session.diagnostic
+        return {
+            "role": self.role,
+            **self.about(),
+            "peer": self.peer and str(self.peer),
+            "state": "up" if self.up else "down",
+            "for": round(time.monotonic() - self._since),
+            "failures": self._failures,
+            "detect_ms": round(1000 * session.detection_time) if self.up else None,
+            "reason": _words(diagnostic) if diagnostic else None,
+        }
+
+    def _expire(self) -> None:
+        state = self.session.state
+        self.session.expire()
+        if self.session.state is not state:
+            self._follow(state)
+
+    def _follow(self, before: State) -> None:
+        self._send()
+        if State.UP not in (before, self.session.state):
+            return
+        self._since, self.has_been_up = time.monotonic(), True
+        self.failed = not self.up and self.session.remote.state is not State.ADMIN_DOWN
+        self._failures += self.failed
+        self._endpoints.failures[self.role] += self.failed
+        state = "up" if self.up else f"down: {_words(self.session.diagnostic)}"
+        level = logging.WARNING if self.failed else logging.INFO
+        log.log(level, "BFD with %s %s is %s", self.peer, self.place, state)
+        self.changed()
+
+    def _send_periodic(self) -> None:
+        self._send(wanted=self.session.periodic)
+
+    def _send(self, *, wanted: bool = True) -> None:
+        self._sent_at = self._loop.time()
+        self._schedule()
+        if wanted:
+            self.transmit(self.session.packet())
+
+    def _schedule(self) -> None:
+        self._next.cancel()
+        due = self._sent_at + self.session.jittered(random.random())
+        self._next = self._loop.call_at(due, self._send_periodic)
+
+
+def _words(diagnostic: Diagnostic) -> str:
+    return diagnostic.name.lower().replace("_", " ")

@@ -1,0 +1,100 @@
+"""Runs a search on a real LSP: shares keys out at the ingress, and words the requests."""
+
+import asyncio
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+
+from eldp.model.labels import EL, FIRST_UNRESERVED
+from eldp.model.route import Path
+from eldp.node.core import Node
+from eldp.oam.datagram import loopback_base
+from eldp.oam.downstream import mapping_for
+from eldp.oam.echo.fec import Fec, Kind, PrefixFec
+from eldp.oam.echo.mapping import ALL_ROUTERS, Flag, Interface, Mapping
+from eldp.oam.echo.message import VALIDATE, Echo
+from eldp.oam.echo.multipath import Form, Multipath
+from eldp.oam.lsp import Launch, Lsp, target_stack
+from eldp.oam.pinger import PORTS, NotSent, Pinger
+from eldp.oam.search import Answer, Branch, Search, Way
+from eldp.oam.stacks import el_positions, spelt_out
+
+MAX_TTL = 30
+_IN_FLIGHT = 48
+_BETWEEN_PAUSES = 16
+
+
+class Trace:
+    def __init__(self, node: Node, pinger: Pinger, lsp: Lsp, timeout: float = 1) -> None:
+        self.probes = 0
+        self.launches: dict[int, Launch] = {}
+        """By key."""
+        self.roots: dict[Path, Branch] = {}
+        """The first hops that are in use."""
+        self._pinger, self._lsp, self._timeout = pinger, lsp, timeout
+        self._in_flight = asyncio.Semaphore(_IN_FLIGHT)
+        in_use = node.rib.fecs.best[lsp.prefix].paths
+        for path in lsp.paths:
+            if path in in_use and node.forwarder.next_hops.locate(path.next_hop).usable:
+                labels = spelt_out(path.labels, FIRST_UNRESERVED)
+                mapping = mapping_for(node, path, lsp.entry.source, labels)
+                way = Way(lsp.fecs(path), mapping, labelled=EL in path.labels)
+                self.roots[path] = Branch(path.via, way, path.dev)
+
+    async def run(self, max_ttl: int = MAX_TTL) -> list[tuple[Branch, ...]]:
+        """Each path from the first hop on. The last hop of one that no key takes has no keys."""
+        await Search(self._ask, max_ttl).run(self._first_hops)
+        return [path for root in self.roots.values() for path in root.paths()]
+
+    async def _first_hops(self, block: range) -> dict[Branch, list[int]]:
+        shares: dict[Branch, list[int]] = {root: [] for root in self.roots.values()}
+        for number in block:
+            launch = self._lsp.launch(number)
+            if launch and launch.path in self.roots and launch.key not in self.launches:
+                self.launches[launch.key] = launch
+                shares[self.roots[launch.path]].append(launch.key)
+            if number % _BETWEEN_PAUSES == 0:
+                await asyncio.sleep(0)
+        return {root: sorted(keys) for root, keys in shares.items()}
+
+    async def _ask(self, way: Way, keys: Sequence[int], ttl: int) -> Answer | None:
+        """The second try invites replies by several paths, in case the way back is at fault."""
+        launch = self.launches[keys[0]]
+        request = self._request(way, keys, launch)
+        any_port = way.pinned and launch.entropy_label is not None
+        async with self._in_flight:
+            for ports in (range(1), range(PORTS if any_port else 1)):
+                self.probes += len(ports)
+                numbered = replace(request, sequence=self.probes)
+                with contextlib.suppress(NotSent):
+                    reply = await self._pinger.ask(
+                        self._lsp, launch, numbered, timeout=self._timeout, ttl=ttl, ports=ports
+                    )
+                    if reply:
+                        return Answer(reply.echo, reply.source, reply.seconds)
+        return None
+
+    def _request(self, way: Way, keys: Sequence[int], launch: Launch) -> Echo:
+        version = self._lsp.source.version
+        addresses = tuple(loopback_base(version) + key for key in keys)
+        labels = tuple(keys) if way.labelled else ()
+        offer = Multipath(Form.BOTH, addresses, labels, address_form=Form.ADDRESS_MASK)
+        if way.mapping is None:  # RFC 8029 section 4.8
+            anyone = Interface(ALL_ROUTERS[version], 0)
+            mapping = Mapping(anyone, flags=Flag.WANT_INTERFACE, multipath=offer)
+            return Echo(fecs=target_stack(way.fecs, launch.frame.labels), mappings=(mapping,))
+        els = el_positions([entry.label for entry in way.mapping.labels]) if way.labelled else []
+        expected = tuple(
+            entry._replace(label=launch.key) if position in els else entry
+            for position, entry in enumerate(way.mapping.labels)
+        )
+        return Echo(
+            flags=VALIDATE * is_signalled(way.fecs[0]),
+            fecs=target_stack(way.fecs, [entry.label for entry in expected]),
+            mappings=(Mapping(way.mapping.interface, way.mapping.mtu, 0, expected, offer),),
+        )
+
+
+def is_signalled(fec: Fec) -> bool:
+    """A static route may well push a label that was signalled for some other prefix."""
+    return not (isinstance(fec, PrefixFec) and fec.kind is Kind.GENERIC)

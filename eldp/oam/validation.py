@@ -1,0 +1,85 @@
+"""Checks a request's FECs against the routes (RFC 8029 section 4.4.1, RFC 8287 section 7.4)."""
+
+from eldp.datapath.ports import Role
+from eldp.model.prefix import NEVER_FORWARDED, Prefix
+from eldp.model.route import Action, RsvpLsp, Source
+from eldp.node.core import Node
+from eldp.oam.echo.fec import OSPF, AdjacencyFec, Fec, Kind, PrefixFec
+from eldp.oam.echo.message import Code
+from eldp.oam.sockets import addresses_on
+from eldp.rib.table import Entry
+
+KINDS = {Source.LDP: Kind.LDP, Source.BGP: Kind.BGP, Source.ISIS: Kind.SR, Source.SR: Kind.SR}
+"""Of a route from any other source, eldp does not know who signalled it."""
+
+
+def is_core(node: Node, dev: str | None) -> bool:
+    assignment = node.forwarder.assigned.get(dev or "")
+    return assignment is not None and assignment.role is Role.CORE
+
+
+def binds(entry: Entry, fec: Fec) -> bool:
+    """Whether a label was signalled for `fec`."""
+    return entry.route.fec == (fec.prefix if isinstance(fec, PrefixFec) else fec)
+
+
+def check_label(node: Node, fec: Fec, entry: Entry) -> Code | None:
+    """What is wrong with a label that the sender takes to be that of `fec`."""
+    if entry.route.fec is None or not isinstance(fec, PrefixFec | RsvpLsp):
+        return None
+    if not binds(entry, fec):
+        return Code.WRONG_LABEL if _is_known(node, fec) else Code.NO_MAPPING
+    if isinstance(fec, PrefixFec) and fec.kind is not Kind.GENERIC:
+        other_igp = entry.source is Source.ISIS and fec.igp == OSPF
+        if other_igp or KINDS.get(entry.source, fec.kind) is not fec.kind:
+            return Code.WRONG_PROTOCOL
+    return None
+
+
+def check_egress(node: Node, fec: Fec, last: Entry | None, dev: str) -> Code | None:
+    """Why this router is not the end of `fec`. `last` is the innermost label, if any came."""
+    if isinstance(fec, AdjacencyFec):
+        elsewhere = fec.kind in (4, 6) and fec.remote not in addresses_on(node, dev)
+        return Code.WRONG_INTERFACE if elsewhere else None
+    if not isinstance(fec, PrefixFec | RsvpLsp):
+        return None
+    if last and binds(last, fec):
+        return check_label(node, fec, last)
+    if isinstance(fec, RsvpLsp):
+        if last and isinstance(last.route.fec, RsvpLsp):
+            return check_label(node, fec, last)
+        return None if node.host.owns(fec.endpoint) else Code.NO_MAPPING
+    return _check_prefix(node, fec.prefix, last.route.vrf if last else None)
+
+
+def _is_known(node: Node, fec: PrefixFec | RsvpLsp) -> bool:
+    if isinstance(fec, PrefixFec):
+        return fec.prefix in node.rib.fecs.best
+    return any(entry.route.fec == fec for entry in node.rib.entries())
+
+
+def _check_prefix(node: Node, prefix: Prefix, vrf: str | None) -> Code | None:
+    """An LSP ends well where its prefix, or a part of it, is local or lies outside the core."""
+    found = None if _is_special(prefix) else node.rib.lookup(prefix, vrf)
+    if found:
+        key, entry = found
+        inwards = any(is_core(node, path.dev) for path in entry.paths)
+        if entry.source is Source.CONNECTED or (entry.paths and not inwards):
+            return None
+        if entry.route.action is Action.KERNEL and not _kernel_routes_inwards(node, key):
+            return None
+        if key == prefix and entry.route.action is Action.FORWARD:
+            return Code.WRONG_LABEL
+    table = node.rib.prefix_tables().get(vrf)
+    own = table.offers.get(Source.CONNECTED, {}) if table else {}
+    holds_own = any(part in prefix and not _is_special(part) for part in own)
+    return None if holds_own else Code.NO_MAPPING
+
+
+def _is_special(prefix: Prefix) -> bool:
+    return any(prefix in special for special in NEVER_FORWARDED)
+
+
+def _kernel_routes_inwards(node: Node, prefix: Prefix) -> bool:
+    route = node.host.routes.get(prefix)
+    return route is None or not route.paths or any(is_core(node, p.dev) for p in route.paths)
