@@ -67,7 +67,7 @@ def _watch(previous: Snapshot, interval: float) -> None:
             except EldpError as error:  # forwarding goes on, and the daemon may be back soon
                 live.update(message(str(error)), refresh=True)
                 continue
-            live.update(screen(rates_between(previous, current), live.console.height), refresh=True)
+            live.update(screen(rates_between(previous, current), *live.console.size), refresh=True)
             previous = current
 
 

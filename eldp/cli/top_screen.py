@@ -17,21 +17,26 @@ _PIPE_WIDTH = 400
 
 
 def print_once(rates: Row) -> None:
-    Console(width=None if sys.stdout.isatty() else _PIPE_WIDTH).print(screen(rates))
+    console = Console(width=None if sys.stdout.isatty() else _PIPE_WIDTH)
+    console.print(screen(rates, console.width))
 
 
 def message(text: str) -> Text:
     return Text(cell(text), style="yellow")
 
 
-def screen(rates: Row, height: int | None = None) -> RenderableType:
+def screen(rates: Row, width: int, height: int | None = None) -> RenderableType:
     """Where rows do not fit `height`, the busiest are shown."""
     share = None if height is None else max(1, height // 5)
     groups = rates["groups"][: min(_MAX_GROUPS, share or _MAX_GROUPS)]
     slices = _busiest(rates["slices"], share)
     others = sum(len(rows) + 2 for rows in (groups, slices) if rows)
     paths = _busiest(rates["paths"], None if height is None else max(1, height - others - 4))
-    parts: list[RenderableType] = [*_summary(rates, len(paths)), "", _paths(paths)]
+    parts: list[RenderableType] = [
+        *_summary(rates, len(paths)),
+        "",
+        _paths(paths, bars=width >= 80),
+    ]
     parts += ["", _groups(groups)] if groups else []
     parts += ["", _slices(slices)] if slices else []
     return Group(*parts)
@@ -63,10 +68,12 @@ def _summary(rates: Row, shown: int) -> list[Text]:
     return lines
 
 
-def _paths(rows: list[Row]) -> Table:
+def _paths(rows: list[Row], *, bars: bool) -> Table:
     def line(row: Row) -> list[object]:
         packets, filled = row["packets_per_second"], round(_BAR * row["share"])
-        bar = Text.assemble(f"{row['share']:6.1%} ", ("█" * filled + "·" * (_BAR - filled), "cyan"))
+        share = Text(f"{row['share']:.1%}")
+        if bars:
+            share.append(" " + "█" * filled + "·" * (_BAR - filled), "cyan")
         return [
             row["dev"],
             row["via"],
@@ -75,7 +82,7 @@ def _paths(rows: list[Row]) -> Table:
             _scaled(packets),
             _scaled(row["bits_per_second"]),
             f"{row['without_el_per_second'] / packets:.0%}" if packets else None,
-            bar if row["up"] else Text("down", style="red"),
+            share if row["up"] else Text("down", style="red"),
         ]
 
     numbers = ["WT", "PKT/S", "BIT/S", "NO EL", "SHARE"]
@@ -88,12 +95,11 @@ def _groups(rows: list[Row]) -> Table:
             row["group"],
             [hop.rpartition("%")[2] for hop in row["next_hops"]],
             [f"{share:.0%}" for share in row["shares"]],
-            _scaled(row["bits_per_second"]),
             Text(f"{row['imbalance']:+.0%}", style="red" if row["imbalance"] > _UNEVEN else ""),
         ]
         for row in rows
     )
-    return _table(["GROUP", "DEVS", "SHARES"], ["BIT/S", "IMBALANCE"], lines)
+    return _table(["GROUP", "DEVS", "SHARES"], ["IMBALANCE"], lines)
 
 
 def _slices(rows: list[Row]) -> Table:

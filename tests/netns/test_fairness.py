@@ -3,6 +3,7 @@
 import pytest
 
 from eldp.lab import wait_for
+from eldp.lab.traffic import FIRST_PORT
 from eldp.node.fairness import MAX_SERIES
 from eldp.node.group_loads import GROUPS_PER_STEP
 from eldp.rib.buckets import imbalance
@@ -17,8 +18,16 @@ def spread(fork, traffic, flows):
 
 
 def flows_on_first_path(fork, traffic, count):
-    candidates = (flow for flow in range(1000) if spread(fork, traffic, [flow])[0])
-    return [next(candidates) for _ in range(count)]
+    """Each in a bucket of its own."""
+    ends = {"src": str(fork.source.address), "dst": str(fork.destination.address)}
+    flows = {}
+    for flow in range(100):
+        answer = fork.ingress.request(
+            "explain", **ends, sport=FIRST_PORT + flow, dport=traffic.port
+        )
+        if answer["path"]["dev"] == fork.links[0][0].dev:
+            flows[answer["bucket"]] = flow
+    return list(flows.values())[:count]
 
 
 def measured_group(router):
@@ -31,23 +40,26 @@ def test_rfc6790_9_imbalance_is_reported_against_the_weights_of_paths_that_are_u
     (idle,) = fork.ingress.show("groups")
     assert (idle["weights"], idle["imbalance"], idle["bits_per_second"]) == ([1, 1, 2], None, 0)
 
-    def shows(expected):
-        return lambda: measured_group(fork.ingress)["imbalance"] == expected
+    def shows(excess, shares, within):
+        def matches():
+            group = measured_group(fork.ingress)
+            figures = [group["imbalance"], *group["shares"]]
+            return figures == pytest.approx([excess, *shares], abs=within)
+
+        return matches
 
     with fork.flows() as traffic:
         with repeating(traffic, flows_on_first_path(fork, traffic, 1) * 50):
-            wait_for(shows(pytest.approx(3, abs=0.01)), "four times the path's share")
+            wait_for(shows(3, [1, 0, 0], within=0), "four times the path's share")
             (sample,) = samples(fork.ingress, "eldp_group_imbalance_ratio")
-            assert sample.value == pytest.approx(3, abs=0.02)
+            assert sample.value == pytest.approx(3)
             assert sample.labels["group"] == idle["group"]
         assert samples(fork.ingress, "eldp_adaptive_moves_total")[0].value == 0
 
         fork.ingress.ip(f"link set {fork.links[1][0].dev} down")
         wait_for(lambda: fork.ingress.show("groups")[0]["weights"] == [1, 0, 2])
-        with repeating(traffic, range(3000), size=100):
-            wait_for(shows(pytest.approx(0, abs=0.08)), "even shares of the two that are left")
-            shares = measured_group(fork.ingress)["shares"]
-        assert shares == pytest.approx([1 / 3, 0, 2 / 3], abs=0.1)
+        with repeating(traffic, range(5000), size=100):
+            wait_for(shows(0, [1 / 3, 0, 2 / 3], within=0.08), "even shares of the other two")
 
 
 def test_series_are_bounded_and_go_to_the_busiest_groups(lab):

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import threading
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -59,13 +60,10 @@ def repeating(traffic, flows, size=1200):
             if done.wait(0.01):
                 return
 
-    thread = threading.Thread(target=pump)
-    thread.start()
-    try:
+    with ThreadPoolExecutor() as pool, contextlib.ExitStack() as stack:
+        stack.callback(pool.submit(pump).result)
+        stack.callback(done.set)
         yield
-    finally:
-        done.set()
-        thread.join()
     assert (traffic.received, traffic.duplicates) == (traffic.sent, 0)
 
 

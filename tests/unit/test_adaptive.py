@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from eldp.rib import adaptive
 from eldp.rib.adaptive import Balancer
-from eldp.rib.buckets import BUCKETS, fresh, imbalance
+from eldp.rib.buckets import BUCKETS, fresh, imbalance, rebalance
 
 LARGE = 10**6
 
@@ -100,3 +100,12 @@ def test_a_steady_load_settles_and_never_gets_less_even(weights, seed):
         history.append(imbalance(group.loads(rates), weights))
     assert history == sorted(history, reverse=True)
     assert moves == []
+
+
+@given(st.lists(st.integers(1, 1000), min_size=2, max_size=8), st.data())
+def test_restoring_the_weights_moves_nothing_in_a_table_that_was_never_adapted(weights, data):
+    weights, table = tuple(weights), fresh(tuple(weights))
+    for _ in range(3):
+        up = data.draw(st.tuples(*[st.booleans()] * len(weights)))
+        table = rebalance(table, weights, up)
+        assert rebalance(table, weights, up) == table

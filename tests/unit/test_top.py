@@ -27,7 +27,7 @@ def snapshot(at, paths=(), slices=(), name="pe1", **drops):
 
 def drawn(rates, height=24):
     console = Console(file=io.StringIO(), width=80)
-    console.print(screen(rates, height))
+    console.print(screen(rates, console.width, height))
     return console.file.getvalue()
 
 
