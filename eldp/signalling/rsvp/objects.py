@@ -12,6 +12,8 @@ from eldp.signalling.wire import Cursor, DecodeError
 
 PROTOCOL = 46
 SEND_TTL = 255
+MAX_OBJECTS = 512
+MAX_MESSAGE_SIZE = 0xFFFF - 24  # below an IP header with Router Alert
 ELC_BIT = 9
 """Of the attribute flags, counted from the most significant (RFC 6790 section 5.3)."""
 ATTRIBUTE_FLAGS = 1
@@ -67,11 +69,13 @@ def split_message(data: bytes) -> tuple[int, list[Object]]:
     cursor = Cursor(cursor.take(length - _HEADER.size), RsvpError)
     if any(check) and any(checksum(data[:length])):
         raise RsvpError("a wrong checksum")
-    objects = []
+    objects: list[Object] = []
     while cursor:
         size, number, ctype = cursor.unpack(_OBJECT)
         if size % 4:
             raise RsvpError(f"an object of {size} bytes")
+        if len(objects) == MAX_OBJECTS:
+            raise RsvpError(f"more than {MAX_OBJECTS} objects")
         objects.append(Object(number, ctype, cursor.take(size - _OBJECT.size)))
     return kind, objects
 
@@ -81,7 +85,7 @@ def join_message(kind: int, objects: Iterable[Object]) -> bytes:
         _OBJECT.pack(_OBJECT.size + len(each.body), each.number, each.ctype) + each.body
         for each in objects
     )
-    if (length := _HEADER.size + len(body)) > 0xFFFF:
+    if (length := _HEADER.size + len(body)) > MAX_MESSAGE_SIZE:
         raise RsvpError(f"a message of {length} bytes")
     message = _HEADER.pack(_VERSION << 4, kind, b"", SEND_TTL, length) + body
     return message[:2] + checksum(message) + message[4:]
