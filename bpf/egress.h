@@ -16,8 +16,7 @@ INLINE u64 pop_pair(struct packet *p, const struct stack *stack, u64 *entry)
     p->at += LABEL_SIZE;
     *entry = u32_at(p->at); /* its TTL field is never a TTL */
     if (ERLD && !p->entropy && usually(label_of(*entry) >= FIRST_UNRESERVED)) {
-        p->entropy = label_of(*entry);
-        p->basis = BASIS_EL;
+        take_el(p, *entry);
         TRACE(el_position, (offset_of(p, p->at) - stack->first) / LABEL_SIZE + 1);
     }
     return GO_ON;
@@ -26,7 +25,7 @@ INLINE u64 pop_pair(struct packet *p, const struct stack *stack, u64 *entry)
 /* Leaves the cursor at the first label that does not end here, and `action` at what to do with it;
  * or the cursor at the payload, and `action` of KIND_POP.
  */
-INLINE u64 pop_labels(struct packet *p, struct stack *stack, action_word *action)
+INLINE u64 pop_labels(struct packet *p, struct stack *stack, u64 branch, action_word *action)
 {
     if (holds(p, p->at, LABEL_SIZE))
         stack->ttl = ttl_of(u32_at(p->at));
@@ -47,6 +46,12 @@ INLINE u64 pop_labels(struct packet *p, struct stack *stack, action_word *action
             *action = label_action(0); /* like explicit null */
         } else {
             *action = label_action(label_of(entry));
+            /* This copy's branch either switches the label, or delivers what is below it. */
+            if (P2MP && branch && ACTION(*action, kind) == KIND_REPLICATE) {
+                *action = action_at(branch);
+                if (ACTION(*action, kind) != KIND_FORWARD)
+                    *action = label_action(0);
+            }
             if (ACTION(*action, kind) != KIND_POP)
                 return GO_ON;
         }
@@ -65,6 +70,8 @@ INLINE u64 refuse_label(struct packet *p, const struct stack *stack, action_word
 
     u64 label = label_of(u32_at(p->at));
 
+    if (P2MP && ACTION(action, kind) == KIND_REPLICATE)
+        return stack->ttl > 1 ? replicate(p, action) : DROP_TTL_EXPIRED;
     if (ACTION(action, kind) == KIND_KERNEL) {
         p->at[3] = stack->ttl;
         return deliver(p, be16(TYPE_MPLS));

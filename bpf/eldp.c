@@ -2,13 +2,15 @@
  *
  *   labelled   egress.h pops what ends here; transit.h switches the next label, if one is left
  *   IP         ingress.h routes it, whether it arrived so or was just uncovered
+ *   any frame  pseudowire.h carries it from an attachment circuit, or back to one
  *
- * Both choose a path and send through output.h. Whatever is not sent ends in verdict.h.
+ * All choose a path and send through output.h. Whatever is not sent ends in verdict.h.
  * fast.h takes the commonest packets the same way in fewer instructions; read it last.
  */
 #include "egress.h"
 #include "fast.h"
 #include "ingress.h"
+#include "pseudowire.h"
 
 /* Steps over an 802.1Q tag to the port that it stands for. A priority tag names no other port. */
 INLINE u64 enter_vlan(struct packet *p, const struct port **port, u64 *type)
@@ -25,6 +27,54 @@ INLINE u64 enter_vlan(struct packet *p, const struct port **port, u64 *type)
     return GO_ON;
 }
 
+/* Broadcast is the kernel's, and so are frames for others, which it discards. */
+INLINE bool is_addressed(const struct packet *p, const struct port *port, u64 type)
+{
+    bool multicast = u16_at(p->start) == 0x3333 || (u32_at(p->start) & 0xffffff) == 0x5e0001;
+
+    if (P2MP && multicast && type != be16(TYPE_MPLS) && p->role != ROLE_VRF)
+        return true;
+    return (u64_at(p->start) & MAC_MASK) == port->mac;
+}
+
+/* GO_ON if the stack ends here, and leaves an IP packet of `type` at the cursor. */
+INLINE u64 take_labelled(struct packet *p, struct arrival *arrival, u64 *type)
+{
+    struct stack stack = {.first = offset_of(p, p->at)};
+    action_word action = 0;
+    u64 verdict = pop_labels(p, &stack, arrival->branch, &action), kind = ACTION(action, kind);
+
+    if (rarely(verdict != GO_ON))
+        return verdict;
+    p->at = settled(p, p->at);
+    stack.ttl = settled_number(stack.ttl);
+    settle_packet(p);
+    if (!holds(p, p->at, LABEL_SIZE))
+        return DROP_TRUNCATED;
+    if (kind == KIND_FORWARD)
+        return switch_label(p, &stack, action);
+    if (PSEUDOWIRES && (kind == KIND_PSEUDOWIRE || kind == KIND_PSEUDOWIRE_CW))
+        return leave_pseudowire(p, action);
+    if (kind == KIND_VRF) {
+        if (!(u32_at(p->at) & BOTTOM_BIT))
+            return DROP_NOT_IP;
+        arrival->root = ACTION(action, first);
+        arrival->in_vrf = true;
+        p->at = settled(p, p->at + LABEL_SIZE);
+        if (!holds(p, p->at, LABEL_SIZE))
+            return DROP_TRUNCATED;
+    } else if (rarely(kind != KIND_POP)) {
+        return refuse_label(p, &stack, action);
+    }
+    if (rarely(!stack.ttl))
+        return DROP_TTL_EXPIRED;
+    arrival->label_ttl = stack.ttl;
+    if (p->at[0] >> 4 != 4 && p->at[0] >> 4 != 6)
+        return DROP_NOT_IP;
+    *type = p->at[0] >> 4 == 4 ? be16(TYPE_IPV4) : be16(TYPE_IPV6);
+    return GO_ON;
+}
+
 INLINE u64 forward(struct packet *p, const struct port *port)
 {
     u64 verdict;
@@ -35,45 +85,39 @@ INLINE u64 forward(struct packet *p, const struct port *port)
     u64 type = u16_at(p->start + 12);
 
     p->at = p->start + ETHERNET_SIZE;
-    if (rarely(type == be16(TYPE_VLAN)) && (verdict = enter_vlan(p, &port, &type)) != GO_ON)
+    if (rarely(type == be16(TYPE_VLAN)) && port->role != ROLE_CIRCUIT &&
+        (verdict = enter_vlan(p, &port, &type)) != GO_ON)
         return verdict;
     p->at = settled(p, p->at);
     p->role = port->role;
-    /* Broadcast and multicast are the kernel's. So are frames for others, which it discards. */
-    if (rarely((u64_at(p->start) & MAC_MASK) != port->mac || p->role == ROLE_NONE))
+    if (PSEUDOWIRES && p->role == ROLE_CIRCUIT)
+        return enter_pseudowire(p, port);
+
+    struct arrival arrival = {port->root, 0, port->rules, branch_of(p), p->role == ROLE_VRF};
+
+    if (arrival.branch) {
+        p->role = ROLE_CORE; /* the original has passed the checks of its own port */
+        p->start[0] = p->start[MAC_SIZE] = 0;
+    } else if (rarely(!is_addressed(p, port, type) || p->role == ROLE_NONE)) {
         return XDP_PASS;
-
-    struct arrival arrival = {.root = port->root};
-
+    }
     if (type == be16(TYPE_MPLS)) {
-        struct stack stack = {.first = offset_of(p, p->at)};
-        action_word action = 0;
-
         if (rarely(p->role != ROLE_CORE))
             return DROP_LABELLED_ON_EDGE;
-        if (rarely((verdict = pop_labels(p, &stack, &action)) != GO_ON))
+        if ((verdict = take_labelled(p, &arrival, &type)) != GO_ON)
             return verdict;
-        p->at = settled(p, p->at);
-        if (!holds(p, p->at, LABEL_SIZE))
-            return DROP_TRUNCATED;
-        if (ACTION(action, kind) == KIND_FORWARD)
-            return switch_label(p, &stack, action);
-        if (rarely(ACTION(action, kind) != KIND_POP))
-            return refuse_label(p, &stack, action);
-        if (rarely(!stack.ttl))
-            return DROP_TTL_EXPIRED;
-        arrival.label_ttl = stack.ttl;
-        if (p->at[0] >> 4 == 4)
-            type = be16(TYPE_IPV4);
-        else if (p->at[0] >> 4 == 6)
-            type = be16(TYPE_IPV6);
-        else
-            return DROP_NOT_IP;
     }
+    p->at = settled(p, p->at);
+    p->role = settled_number(p->role);
+    settle_packet(p);
+    settle_arrival(&arrival);
     if (type == be16(TYPE_IPV4))
         return route_ip(p, arrival, false);
     if (type == be16(TYPE_IPV6))
         return route_ip(p, arrival, true);
+    /* The kernel strips any number of priority tags, and would then route by the global table. */
+    if (arrival.in_vrf && (type == be16(TYPE_VLAN) || type == be16(TYPE_QINQ)))
+        return DROP_NO_ROUTE;
     return XDP_PASS;
 }
 
@@ -101,11 +145,14 @@ int eldp(struct xdp_md *ctx)
     opaque(ctx);
     packet.ctx = ctx;
     reload_bounds(&packet);
-    return conclude(&packet, verdict == GO_ON ? forward(&packet, port_of(ctx)) : verdict);
+    if (verdict == GO_ON)
+        verdict = forward(&packet, port_of(ctx));
+    observe(&packet, verdict);
+    return conclude(&packet, verdict);
 }
 
-/* At TC ingress: sends on what hand_over() left for the kernel's queues. */
+/* At TC ingress: finishes what queue.h passed up. */
 int eldp_queue(struct __sk_buff *skb)
 {
-    return send_queued(skb);
+    return follow_note(skb);
 }

@@ -17,8 +17,9 @@ INLINE bool is_plain_way(const struct way *way, u64 source, u64 size)
            size <= way->destination >> 48;
 }
 
-INLINE u64 redirect(const struct packet *p, const struct way *way)
+INLINE u64 redirect(const struct packet *p, action_word group, const struct way *way)
 {
+    count_bucket(p, group, path_bucket(p->entropy));
     count_load(p, way->index);
     bpf_redirect(way->adjacency->ifindex, 0);
     return XDP_REDIRECT;
@@ -70,9 +71,8 @@ INLINE u64 fast_switch(struct packet *p, u64 top, action_word action)
     if (!below || top & BOTTOM_BIT || ttl_of(top) <= 1 ||
         (!(el & BOTTOM_BIT) && !ends_soon(p, below)))
         return GO_ON;
-    p->entropy = label_of(el);
-    p->basis = BASIS_EL;
-    if (p->entropy < FIRST_UNRESERVED)
+    take_el(p, el);
+    if (p->entropy < FIRST_UNRESERVED || p->control & SAMPLE_BIT)
         return GO_ON;
 
     struct way way = take_path(action, path_bucket(p->entropy));
@@ -80,19 +80,21 @@ INLINE u64 fast_switch(struct packet *p, u64 top, action_word action)
 
     if (depth > 1 || !is_plain_way(&way, source, p->length - ETHERNET_SIZE))
         return GO_ON;
+    if (!depth && (PIPE || way.path->flags & PATH_POP_PAIR))
+        return GO_ON;
+    if (apply_slice(p, &way, p->length - ETHERNET_SIZE - (1 - depth) * LABEL_SIZE, 0) != GO_ON)
+        return DROP_POLICED;
     top -= ttl_field(1);
     if (depth) {
         u32_at(p->start + ETHERNET_SIZE) = way.path->stack[0] | (top & ~LABEL_BITS);
     } else {
-        if (PIPE || way.path->flags & PATH_POP_PAIR || !make_room(p, LABEL_SIZE, 0))
-            return GO_ON;
-        if (!holds(p, p->start, ETHERNET_SIZE + LABEL_SIZE))
+        if (!make_room(p, LABEL_SIZE, 0) || !holds(p, p->start, ETHERNET_SIZE + LABEL_SIZE))
             return DROP_TRUNCATED;
         u16_at(p->start + 12) = be16(TYPE_MPLS);
         p->start[ETHERNET_SIZE + 3] = ttl_of(top);
     }
     write_addresses(p->start, way.destination, source);
-    return redirect(p, &way);
+    return redirect(p, action, &way);
 }
 
 /* Whether the IP packet at offset `keep` is sound, has no options and fills the frame. */
@@ -105,7 +107,7 @@ INLINE bool is_ordinary(const struct packet *p, const u8 *ip, u64 keep, bool v6)
     return ip[0] == 0x45 && is_sound(header_sum(ip)) && !has_local_source(ip, false);
 }
 
-INLINE u64 fast_ingress(struct packet *p, u64 root, bool v6)
+INLINE u64 fast_ingress(struct packet *p, const struct port *port, bool v6)
 {
     u8 *ip = p->start + ETHERNET_SIZE;
 
@@ -123,8 +125,10 @@ INLINE u64 fast_ingress(struct packet *p, u64 root, bool v6)
 
     p->entropy = entropy_label(mix(hash, protocol << 32 | ports));
     p->basis = BASIS_FLOW;
+    if (SPI_BIT)
+        set_slice(p, classify_ip(port->rules, ip + (v6 ? 8 : 12), ip_dscp(ip, v6), v6));
 
-    action_word action = action_at(match_address(root, ip + (v6 ? 24 : 16), v6));
+    action_word action = action_at(match_address(port->root, ip + (v6 ? 24 : 16), v6));
 
     if (ACTION(action, kind) != KIND_FORWARD)
         return GO_ON;
@@ -135,8 +139,12 @@ INLINE u64 fast_ingress(struct packet *p, u64 root, bool v6)
 
     if (depth - 1 >= SHORT_STACK || !is_plain_way(&way, source, p->length - ETHERNET_SIZE + pushed))
         return GO_ON;
-    if (bpf_xdp_adjust_head(p->ctx, -pushed) & 1ULL << 31)
+    if (is_sample_due(false))
         return GO_ON;
+    if (apply_slice(p, &way, p->length - ETHERNET_SIZE + pushed, 0) != GO_ON)
+        return DROP_POLICED;
+    if (bpf_xdp_adjust_head(p->ctx, -pushed) & 1ULL << 31)
+        return DROP_NO_HEADROOM;
     reload_bounds(p);
     p->length += pushed;
     ip = p->start + ETHERNET_SIZE + pushed;
@@ -157,7 +165,7 @@ INLINE u64 fast_ingress(struct packet *p, u64 root, bool v6)
             break;
     }
     ip[-2] |= 1; /* the bottom of the stack */
-    return redirect(p, &way);
+    return redirect(p, action, &way);
 }
 
 INLINE u64 fast_route(struct packet *p, u64 root, u64 popped, u64 label_ttl, bool v6)
@@ -178,12 +186,14 @@ INLINE u64 fast_route(struct packet *p, u64 root, u64 popped, u64 label_ttl, boo
 
     if (!is_plain_way(&way, source, p->length - ETHERNET_SIZE - popped))
         return GO_ON;
+    if (apply_slice(p, &way, p->length - ETHERNET_SIZE - popped, 0) != GO_ON)
+        return DROP_POLICED;
     set_ip_ttl(ip, v6, ttl - 1);
     write_addresses(p->start + popped, way.destination, source);
     u16_at(ip - 2) = be16(v6 ? TYPE_IPV6 : TYPE_IPV4);
     bpf_xdp_adjust_head(p->ctx, popped); /* cannot fail: a header is left */
     p->length -= popped;
-    return redirect(p, &way);
+    return redirect(p, action, &way);
 }
 
 /* `above` is 1 if a label that ends here precedes the pair, and 0 after a penultimate-hop pop. */
@@ -197,10 +207,9 @@ INLINE u64 fast_egress(struct packet *p, u64 root, u64 top, u64 above)
 
     u64 eli = u32_at(pair), el = u32_at(pair + LABEL_SIZE);
 
-    p->entropy = label_of(el);
-    p->basis = BASIS_EL;
+    take_el(p, el);
     if ((eli & (LABEL_BITS | BOTTOM_BIT)) != label_field(ELI) || !(el & BOTTOM_BIT) ||
-        p->entropy < FIRST_UNRESERVED)
+        p->entropy < FIRST_UNRESERVED || p->control & SAMPLE_BIT)
         return GO_ON;
     if (pair[2 * LABEL_SIZE] >> 4 == 4)
         return fast_route(p, root, popped, ttl_of(PIPE ? eli : top), false);
@@ -209,7 +218,7 @@ INLINE u64 fast_egress(struct packet *p, u64 root, u64 top, u64 above)
 
 INLINE u64 fast_forward(struct packet p, const struct port *port)
 {
-    if (ADAPTIVE || !holds(&p, p.start, ETHERNET_SIZE + LABEL_SIZE) ||
+    if (MARK_BIT || !holds(&p, p.start, ETHERNET_SIZE + LABEL_SIZE) ||
         (u64_at(p.start) & MAC_MASK) != port->mac)
         return GO_ON;
 
@@ -225,11 +234,11 @@ INLINE u64 fast_forward(struct packet p, const struct port *port)
             return fast_egress(&p, port->root, top, 1);
         return fast_egress(&p, port->root, top, 0);
     }
-    if (role != ROLE_EDGE && role != ROLE_CORE)
+    if (role != ROLE_EDGE && role != ROLE_CORE && role != ROLE_VRF)
         return GO_ON;
     if (type == be16(TYPE_IPV4))
-        return fast_ingress(&p, port->root, false);
+        return fast_ingress(&p, port, false);
     if (type == be16(TYPE_IPV6))
-        return fast_ingress(&p, port->root, true);
+        return fast_ingress(&p, port, true);
     return GO_ON;
 }

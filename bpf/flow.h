@@ -114,7 +114,7 @@ INLINE void skip_extensions(struct flow *flow, const struct packet *p)
 INLINE void settle_flow(struct flow *flow, const struct packet *p)
 {
     flow->at = settled(p, flow->at);
-    flow->next = settled_number(p, flow->next);
+    flow->next = settled_number(flow->next);
 }
 
 /* Goes on to the IP header inside a tunnel, and over it. False if there is none. */
@@ -206,4 +206,9 @@ INLINE u64 hash_payload(const struct packet *p, const u8 *at, u64 protocol, u64 
     enter_tunnel(&flow, p);
     settle_flow(&flow, p);
     return finish_flow(&flow, p);
+}
+
+INLINE u64 hash_frame(const struct packet *p, u64 hash)
+{
+    return hash_payload(p, p->start, IP_ETHERNET, hash);
 }

@@ -8,7 +8,18 @@
 struct arrival {
     u64 root;      /* the table to look it up in */
     u64 label_ttl; /* of the top label; 0 if it came with none */
+    u64 rules;     /* of the slice classifier */
+    u64 branch;    /* the action for this copy of a replicated packet, or 0 */
+    u64 in_vrf;
 };
+
+INLINE void settle_arrival(struct arrival *arrival)
+{
+    arrival->label_ttl = settled_number(arrival->label_ttl);
+    arrival->in_vrf = settled_number(arrival->in_vrf);
+    if (P2MP)
+        arrival->branch = settled_number(arrival->branch);
+}
 
 INLINE u64 tc_for(u64 dscp)
 {
@@ -31,7 +42,7 @@ INLINE struct imposition imposition_for(const struct packet *p, const u8 *ip, u6
 {
     return (struct imposition){
         .fields = tc_field(tc_for(ip_dscp(ip, v6))) | ttl_field(PIPE ? 255 : ttl),
-        .el = label_field(p->entropy),
+        .el = el_entry(p),
         .bottom = BOTTOM_BIT,
     };
 }
@@ -72,6 +83,64 @@ INLINE bool trim(struct packet *p, u64 length)
     return true;
 }
 
+/* A leaf of a point-to-multipoint LSP sends to the group's own address (RFC 1112, RFC 2464). */
+INLINE bool find_group(struct way *way, const u8 *ip, bool v6)
+{
+    u64 mac = v6 ? 0x3333 | (u64)u32_at(ip + 36) << 16
+                 : 0x5e0001 | (u64)(u32_at(ip + 16) & be32(0x7fffff)) << 16;
+
+    if (!P2MP || (v6 ? ip[24] != 0xff : ip[16] >> 4 != 14))
+        return false;
+    way->destination = (way->destination & ~MAC_MASK) | mac;
+    return true;
+}
+
+/* GO_ON if this router forwards the packet by an action of this kind; otherwise what it does. */
+INLINE u64 screen(struct packet *p, struct arrival arrival, action_word action, bool v6)
+{
+    u64 kind = ACTION(action, kind);
+    bool labelled = kind == KIND_FORWARD || kind == KIND_STEERED;
+    bool plain = kind == KIND_PLAIN || kind == KIND_CONNECTED;
+
+    if (kind == KIND_OAM && p->role == ROLE_CORE)
+        return probe_verdict(p, p->at, v6);
+    if (kind == KIND_DROP)
+        return DROP_NO_ROUTE;
+    /* The kernel would route a customer's packet by the global table. It gets only its own. */
+    if (rarely(arrival.in_vrf)) {
+        if (kind == KIND_KERNEL && !arrival.label_ttl)
+            return XDP_PASS;
+        return (labelled || plain) && !has_local_source(p->at, v6) ? GO_ON : DROP_NO_ROUTE;
+    }
+    if (is_for_kernel(p->at, v6) && p->role != ROLE_HOST)
+        return to_kernel(p, arrival, v6);
+    if (P2MP && kind == KIND_REPLICATE && !arrival.label_ttl)
+        return replicate(p, action);
+    if (P2MP && p->start[0] & 1)
+        return XDP_PASS; /* any other multicast is the kernel's */
+    return labelled || (plain && (arrival.label_ttl || arrival.branch)) ? GO_ON
+                                                                        : to_kernel(p, arrival, v6);
+}
+
+/* Gives a packet that came with no EL its own. `route` is its place in `actions`. */
+INLINE void make_entropy(struct packet *p, struct arrival arrival, u64 route, u64 hash, bool v6)
+{
+    const struct steering *steering = entry_of(steerings, route);
+    const u8 *ip = p->at;
+    u64 slice = SPI_BIT ? classify_ip(arrival.rules, ip + (v6 ? 8 : 12), ip_dscp(ip, v6), v6)
+                              ?: steering->slice
+                        : 0;
+
+    u64 given = rarely(linked(TRACING)) ? entry_of(traces, 0)->entropy : 0;
+
+    p->entropy = given ?: entropy_label(hash);
+    p->basis = BASIS_FLOW;
+    set_control(p, slice);
+    /* A palette holds whole ELs, so it is of no use to a packet that is in another slice. */
+    if (rarely(steering->palette) && slice == steering->slice && !given)
+        p->entropy = entry_of(palettes, steering->palette)->els[p->entropy & 255];
+}
+
 INLINE u64 route_ip(struct packet *p, struct arrival arrival, bool v6)
 {
     u8 *ip = p->at;
@@ -79,24 +148,24 @@ INLINE u64 route_ip(struct packet *p, struct arrival arrival, bool v6)
     if (!holds(p, ip, fixed_header_size(v6)))
         return DROP_TRUNCATED;
 
-    action_word action = action_at(match_address(arrival.root, ip + (v6 ? 24 : 16), v6));
+    /* First, where the verifier has the fewest cases to take through it. */
+    u64 hash = p->entropy ? 0 : hash_ip(p, ip, v6, linked(FLOW_SEED));
 
-    if (ACTION(action, kind) != KIND_FORWARD) {
-        if (rarely(ACTION(action, kind) == KIND_OAM) && p->role == ROLE_CORE)
-            return probe_verdict(p, ip, v6);
-        if (rarely(ACTION(action, kind) == KIND_DROP))
-            return DROP_NO_ROUTE;
-        if (!arrival.label_ttl ||
-            (ACTION(action, kind) != KIND_PLAIN && ACTION(action, kind) != KIND_CONNECTED))
-            return to_kernel(p, arrival, v6);
-    }
-    if (is_for_kernel(ip, v6) && p->role != ROLE_HOST)
-        return to_kernel(p, arrival, v6);
+    p->at = ip = settled(p, ip);
+    if (!holds(p, ip, fixed_header_size(v6)))
+        return DROP_TRUNCATED;
+    settle_packet(p);
+
+    u64 route = arrival.branch ?: match_address(arrival.root, ip + (v6 ? 24 : 16), v6);
+    action_word action = action_at(route);
+    u64 verdict = screen(p, arrival, action, v6);
+
+    if (verdict != GO_ON)
+        return verdict;
 
     u64 keep = offset_of(p, ip), length = ip_length(ip, v6);
-    u64 verdict = !v6               ? check_ipv4_header(p, ip, length)
-                  : ip[0] >> 4 == 6 ? GO_ON
-                                    : DROP_BAD_IP_HEADER;
+
+    verdict = !v6 ? check_ipv4_header(p, ip, length) : ip[0] >> 4 == 6 ? GO_ON : DROP_BAD_IP_HEADER;
 
     if (rarely(verdict != GO_ON))
         return verdict;
@@ -114,28 +183,28 @@ INLINE u64 route_ip(struct packet *p, struct arrival arrival, bool v6)
     }
 
     /* An EL that was just popped goes on choosing paths, and goes into any new pair. */
-    if (!p->entropy) {
-        p->entropy = entropy_label(hash_ip(p, ip, v6, linked(FLOW_SEED)));
-        p->basis = BASIS_FLOW;
-        if (rarely(linked(TRACING)) && entry_of(traces, 0)->entropy)
-            p->entropy = entry_of(traces, 0)->entropy;
-    }
+    if (!p->entropy)
+        make_entropy(p, arrival, route, hash, v6);
+
+    settle_packet(p);
+    action = settled_number(action);
 
     struct way way = choose_path(p, action);
 
-    if (rarely((verdict = check_way(p, &way, length)) != GO_ON)) {
+    if (ACTION(action, kind) == KIND_CONNECTED && way.destination >> 48 &&
+        !find_group(&way, ip, v6) && !find_host(&way, ip, v6))
+        return PUNT_RESOLVE;
+    if (rarely((verdict = admit(p, &way, length, tc_for(ip_dscp(ip, v6)))) != GO_ON)) {
         if (verdict == DROP_TOO_BIG && !v6 && !(((struct ipv4 *)ip)->fragment & DONT_FRAGMENT))
             return PUNT_FRAGMENT;
         return verdict == DROP_NO_NEIGHBOR && ACTION(action, kind) == KIND_PLAIN ? PUNT_RESOLVE
                                                                                  : verdict;
     }
-    if (ACTION(action, kind) == KIND_CONNECTED && !find_host(&way, ip, v6))
-        return PUNT_RESOLVE;
 
     struct imposition with = imposition_for(p, ip, ttl, v6);
 
     set_ip_ttl(ip, v6, ttl);
     if (!trim(p, keep + length))
         return DROP_TRUNCATED;
-    return send(p, &way, keep, be16(v6 ? TYPE_IPV6 : TYPE_IPV4), with);
+    return send(p, &way, keep, be16(v6 ? TYPE_IPV6 : TYPE_IPV4), with, false);
 }

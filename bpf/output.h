@@ -1,5 +1,6 @@
 /* From a group of paths to the wire: choose, check, rewrite, count, send. */
 #pragma once
+#include "control.h"
 #include "hash.h"
 #include "queue.h"
 
@@ -21,17 +22,21 @@ INLINE struct way take_path(action_word group, u64 bucket)
     return (struct way){index, path, adjacency, *(volatile u64 *)&adjacency->destination};
 }
 
+INLINE void count_bucket(const struct packet *p, action_word group, u64 bucket)
+{
+    u32 table = ACTION(group, buckets);
+    struct bucket_load *load = ADAPTIVE ? bucket_loads.lookup(&table) : NULL;
+
+    if (load)
+        load->bytes[ADAPTIVE ? bucket : 0] += p->length;
+}
+
 INLINE struct way choose_path(const struct packet *p, action_word group)
 {
     u64 bucket = path_bucket(p->entropy);
 
-    if (ADAPTIVE && !linked(TRACING)) {
-        u32 table = ACTION(group, buckets);
-        struct bucket_load *load = bucket_loads.lookup(&table);
-
-        if (load)
-            load->bytes[ADAPTIVE ? bucket : 0] += p->length;
-    }
+    if (!linked(TRACING))
+        count_bucket(p, group, bucket);
 
     struct way way = take_path(group, bucket);
 
@@ -46,13 +51,21 @@ INLINE struct way choose_path(const struct packet *p, action_word group)
     return way;
 }
 
-/* Whether `kept` bytes of the packet, under the path's labels, can go this way. */
-INLINE u64 check_way(struct packet *p, const struct way *way, u64 kept)
+/* `size` is that of the frame's payload as it leaves. */
+INLINE u64 apply_slice(struct packet *p, const struct way *way, u64 size, u64 tc)
+{
+    bool loses_slice = p->basis == BASIS_FLOW && !(way->path->flags & PATH_PAIRS);
+
+    return enter_lane(p, way->adjacency->lanes, ETHERNET_SIZE + size, tc, loses_slice);
+}
+
+/* Whether `kept` bytes of the packet, under the path's labels, may go this way. */
+INLINE u64 admit(struct packet *p, const struct way *way, u64 kept, u64 tc)
 {
     u64 size = kept + way->path->depth * LABEL_SIZE, mtu = way->destination >> 48;
 
     if (usually(size <= mtu))
-        return GO_ON;
+        return apply_slice(p, way, size, tc);
     if (!mtu)
         return way->adjacency->flags & ADJACENCY_NO_CARRIER ? DROP_PATH_DOWN : DROP_NO_NEIGHBOR;
     p->excess = size - mtu;
@@ -124,7 +137,12 @@ INLINE bool push_labels(const struct packet *p, u8 *at, const struct path *path,
 {
 #pragma nounroll
     for (u64 i = 0; i < MSD; at += LABEL_SIZE) {
-        u64 entry = pushed_entry(path, i, with);
+        /* As pushed_entry(), but with no branch for the verifier to follow round the loop. */
+        u64 is_el = -tc_of(path->stack[i]) >> 32;
+
+        opaque(is_el);
+
+        u64 entry = (with.el & is_el) | ((path->stack[i] | with.fields) & ~is_el);
 
         if (!holds(p, at, LABEL_SIZE))
             break;
@@ -162,7 +180,7 @@ INLINE u64 choose_member(const struct packet *p, const struct adjacency *bond)
     return member.adjacency->ifindex;
 }
 
-INLINE u64 transmit(struct packet *p, const struct way *way)
+INLINE u64 transmit(struct packet *p, const struct way *way, bool with_el)
 {
     const struct adjacency *adjacency = way->adjacency;
     u64 ifindex = adjacency->ifindex, flags = adjacency->flags;
@@ -172,26 +190,32 @@ INLINE u64 transmit(struct packet *p, const struct way *way)
     TRACE(ifindex, ifindex);
     if (!linked(TRACING))
         count_load(p, way->index);
+    if (MARK_BIT && with_el && p->basis != BASIS_LABELS)
+        count_mark(p, ifindex, true);
     if (rarely(flags & ADJACENCY_QUEUED))
-        return hand_over(p, ifindex, 0);
-    return bpf_redirect(ifindex, 0);
+        return hand_over(p, ifindex, flags & ADJACENCY_CIRCUIT);
+    bpf_redirect(ifindex, 0);
+    return XDP_REDIRECT;
 }
 
 /* Replaces all before offset `keep` by the way's Ethernet header and labels, and sends the frame.
- * `type` is that of what is kept, for a path with no labels.
+ * `type` is that of what is kept, for a path with no labels, and `keeps_el` says if it has an EL.
  */
-INLINE u64 send(struct packet *p, const struct way *way, u64 keep, u64 type, struct imposition with)
+INLINE u64 send(struct packet *p, const struct way *way, u64 keep, u64 type, struct imposition with,
+                bool keeps_el)
 {
-    u64 source = *(volatile u64 *)&way->adjacency->source, depth = way->path->depth;
+    u64 source = *(volatile u64 *)&way->adjacency->source,
+        depth = *(volatile u8 *)&way->path->depth;
 
+    settle_packet(p);
     if (!make_room(p, keep, ethernet_size(source) + depth * LABEL_SIZE))
         return DROP_NO_HEADROOM;
 
     u8 *at = write_ethernet(p, way->destination, source, depth ? be16(TYPE_MPLS) : type);
 
-    if (rarely(!at || (depth && !push_labels(p, at, way->path, depth, with))))
+    if (rarely(!at || (depth && !push_labels(p, settled(p, at), way->path, depth, with))))
         return DROP_TRUNCATED;
-    return transmit(p, way);
+    return transmit(p, way, keeps_el || way->path->flags & PATH_PAIRS);
 }
 
 /* Gives the kernel what is at the cursor, under the Ethernet header that it came with. */
@@ -199,6 +223,11 @@ INLINE u64 deliver(struct packet *p, u64 type)
 {
     if (!holds(p, p->start, ETHERNET_SIZE + TAG_SIZE))
         return DROP_TRUNCATED;
+
+    u64 verdict = enter_lane(p, LOCAL_LANES, p->length, 0, false);
+
+    if (verdict != GO_ON)
+        return verdict;
 
     u64 destination = u64_at(p->start), source = u64_at(p->start + 6) & MAC_MASK;
 

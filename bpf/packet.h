@@ -34,7 +34,9 @@ struct packet {
     u64 length;  /* of the whole frame */
     u64 entropy; /* the EL that was read, or the one that this packet would be given; 0: none yet */
     u64 basis;
-    u64 excess; /* how many bytes too big it is */
+    u64 control; /* the EL's control bits */
+    u64 class;   /* of its queue, on a shaped interface */
+    u64 excess;  /* how many bytes too big it is */
 };
 
 #define u16_at(pointer) (*(u16 *)(pointer))
@@ -68,11 +70,20 @@ INLINE u8 *settled(const struct packet *p, const u8 *at)
     return at_offset(p, offset_of(p, at));
 }
 
-/* Likewise for a number below 256. */
-INLINE u64 settled_number(const struct packet *p, u64 number)
+/* Likewise for a number. Action 0 is always zero, which the verifier cannot know. */
+INLINE u64 settled_number(u64 number)
 {
-    opaque(number);
-    return offset_of(p, p->start + (number & 255));
+    return number ^ action_at(0);
+}
+
+INLINE void settle_packet(struct packet *p)
+{
+    p->basis = settled_number(p->basis);
+    p->entropy = settled_number(p->entropy);
+    if (SPI_BIT | MARK_BIT | SAMPLE_BIT) {
+        p->control = settled_number(p->control);
+        p->class = settled_number(p->class);
+    }
 }
 
 INLINE void reload_bounds(struct packet *p)

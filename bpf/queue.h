@@ -1,9 +1,9 @@
-/* The way out through the kernel. An XDP redirect skips the qdisc, and cannot reach a device whose
- * driver lacks XDP. So such a frame is rewritten in XDP, passed up, and redirected from TC ingress.
+/* What XDP cannot do by itself: a redirect skips the qdisc, cannot reach a device whose driver
+ * lacks XDP, and makes no copies. Such a frame is passed up, and goes on from TC ingress.
  *
- * XDP metadata would be the natural carrier for where it goes, but not every kernel and driver has
- * it. The note travels in place of the source address instead, under a first byte that no sender
- * may use. conclude() drops what arrives with that byte, so a note cannot come from the wire.
+ * XDP metadata would be the natural carrier for what TC is to do, but not every kernel and driver
+ * has it. A note travels in place of the source address instead, under a first byte that no sender
+ * may use. conclude() drops what arrives with such a byte, so a note cannot come from the wire.
  */
 #pragma once
 #include <linux/pkt_cls.h>
@@ -11,39 +11,114 @@
 #include "verdict.h"
 
 #define QUEUE_HANDLE 0x6790 /* of the root qdisc, where eldp shapes */
+#define MAC_SIZE 6
+#define MAX_BRANCHES 64
+
+struct note {
+    u32 mark_and_target; /* an interface; or, to replicate, the first branch's action */
+    u16 detail;          /* an HTB class; or, to replicate, how many branches there are */
+} __attribute__((packed));
 
 /* The source address to put back, by interface index. */
 BPF_F_TABLE("hash", u32, u64, senders, 4096, BPF_F_NO_PREALLOC);
 
-INLINE u64 hand_over(struct packet *p, u64 ifindex, u64 class)
+/* The veth through which copies come back to XDP. */
+BPF_TABLE("array", u32, u64, relay, 1);
+
+INLINE u64 leave_note(struct packet *p, u64 mark, u64 target, u64 detail)
 {
-    TRACE(priority, class ? QUEUE_HANDLE << 16 | class : 0);
     if (linked(TRACING))
-        return XDP_REDIRECT;
+        return mark == NOTE_REPLICATE ? HANDED_OVER : XDP_REDIRECT;
     if (!holds(p, p->start, ETHERNET_SIZE))
         return DROP_TRUNCATED;
-    u32_at(p->start + 6) = NOTE_MARK | ifindex << 8;
-    u16_at(p->start + 10) = class;
+    *(struct note *)(p->start + MAC_SIZE) = (struct note){mark | target << 8, detail};
     return HANDED_OVER;
 }
 
-INLINE int send_queued(struct __sk_buff *skb)
+/* A customer's source address is nothing that TC could look up, so it rides behind the frame. */
+INLINE bool append_source(struct packet *p)
 {
-    struct {
-        u32 mark_and_ifindex;
-        u16 class;
-    } note;
+    if (!holds(p, p->start, ETHERNET_SIZE))
+        return false;
 
-    if (bpf_skb_load_bytes(skb, 6, &note, 6) || (u8)note.mark_and_ifindex != NOTE_MARK)
+    u64 source = u64_at(p->start + MAC_SIZE), end = bpf_xdp_get_buff_len(p->ctx);
+    bool failed = bpf_xdp_adjust_tail(p->ctx, MAC_SIZE) ||
+                  bpf_xdp_store_bytes(p->ctx, end, &source, MAC_SIZE);
+
+    reload_bounds(p);
+    return !failed;
+}
+
+INLINE u64 hand_over(struct packet *p, u64 ifindex, bool foreign_source)
+{
+    TRACE(priority, p->class ? QUEUE_HANDLE << 16 | p->class : 0);
+    if (!PSEUDOWIRES || !foreign_source || linked(TRACING))
+        return leave_note(p, NOTE_SEND, ifindex, p->class);
+    return append_source(p) ? leave_note(p, NOTE_SEND_FOREIGN, ifindex, p->class)
+                            : DROP_NO_HEADROOM;
+}
+
+/* Each copy comes back with its branch in the note, and is then forwarded like any packet. */
+INLINE u64 replicate(struct packet *p, action_word branches)
+{
+    return leave_note(p, NOTE_REPLICATE, ACTION(branches, first), ACTION(branches, count));
+}
+
+/* The action of the branch that this frame is the copy for, or 0. */
+INLINE u64 branch_of(const struct packet *p)
+{
+    const struct note *note = (struct note *)(p->start + MAC_SIZE);
+
+    if (!P2MP || p->role != ROLE_HOST || (u8)note->mark_and_target != NOTE_REPLICATE)
+        return 0;
+    return note->mark_and_target >> 8;
+}
+
+INLINE int make_copies(struct __sk_buff *skb, struct note note)
+{
+#pragma nounroll
+    for (u64 copy = 0; copy < MAX_BRANCHES && copy < note.detail; copy++) {
+        if (bpf_skb_store_bytes(skb, MAC_SIZE, &note, sizeof(note), 0) ||
+            bpf_clone_redirect(skb, *entry_of(relay, 0), 0))
+            count_verdict(DROP_SEND_FAILED);
+        note.mark_and_target += 1 << 8;
+    }
+    return TC_ACT_STOLEN;
+}
+
+INLINE bool restore_source(struct __sk_buff *skb, u64 mark, u32 ifindex)
+{
+    u64 source = 0, end = skb->len - MAC_SIZE;
+
+    if (mark == NOTE_SEND) {
+        const u64 *own = senders.lookup(&ifindex);
+
+        if (!own)
+            return false;
+        source = *own;
+    } else if (bpf_skb_load_bytes(skb, end, &source, MAC_SIZE) ||
+               bpf_skb_change_tail(skb, end, 0)) {
+        return false;
+    }
+    return !bpf_skb_store_bytes(skb, MAC_SIZE, &source, MAC_SIZE, 0);
+}
+
+INLINE int follow_note(struct __sk_buff *skb)
+{
+    struct note note __attribute__((aligned(8)));
+
+    if (bpf_skb_load_bytes(skb, MAC_SIZE, &note, sizeof(note)) ||
+        !is_note((u8)note.mark_and_target))
         return TC_ACT_UNSPEC;
 
-    u32 ifindex = note.mark_and_ifindex >> 8;
-    const u64 *source = senders.lookup(&ifindex);
+    u64 mark = (u8)note.mark_and_target, ifindex = note.mark_and_target >> 8;
 
-    if (!source || bpf_skb_store_bytes(skb, 6, (void *)source, 6, 0)) {
+    if (mark == NOTE_REPLICATE)
+        return make_copies(skb, note);
+    if (!restore_source(skb, mark, ifindex)) {
         count_verdict(DROP_SEND_FAILED);
         return TC_ACT_SHOT;
     }
-    skb->priority = note.class ? QUEUE_HANDLE << 16 | note.class : 0;
+    skb->priority = note.detail ? QUEUE_HANDLE << 16 | note.detail : 0;
     return bpf_redirect(ifindex, 0);
 }

@@ -21,12 +21,21 @@ enum role {
     ROLE_EDGE,
     ROLE_CORE,
     ROLE_HOST, /* the far end of the veth that the host's own traffic is routed into */
+    ROLE_VRF,  /* an edge whose packets must never reach the global table */
+    ROLE_CIRCUIT,
+};
+
+enum port_option {
+    PORT_CONTROL_WORD = 1,
+    PORT_FLOW_LABEL = 2,
 };
 
 struct port {
     u64 mac;
     u32 root; /* of the IPv4 trie; the next node is the root of the IPv6 one */
     u32 role;
+    u64 rules; /* those of the slice classifier that apply here */
+    u64 options;
 };
 /* By interface index, masked. The daemon widens the mask until no two ports collide. */
 BPF_TABLE("array", u32, struct port, ports, 16);
@@ -48,7 +57,9 @@ enum kind {
     KIND_OAM,
     KIND_VRF,
     KIND_PSEUDOWIRE,
-    KIND_REPLICATE,
+    KIND_PSEUDOWIRE_CW,
+    KIND_REPLICATE, /* `first` and `count` are those of its branches in `actions` */
+    KIND_STEERED,   /* like KIND_FORWARD, but it has a say in the EL */
 };
 
 /* One word, so that a new group of paths is published by one write. */
@@ -60,6 +71,19 @@ struct action {
 } __attribute__((aligned(8)));
 BPF_TABLE("array", u32, struct action, labels, 1024);
 BPF_TABLE("array", u32, struct action, actions, 64);
+
+/* Beside `actions`, for KIND_STEERED. */
+struct steering {
+    u32 slice;   /* plus one */
+    u32 palette; /* 0 for none */
+};
+BPF_TABLE("array", u32, struct steering, steerings, 64);
+
+/* The ELs that a route's flows are held to, while others are known to lead to a broken link. */
+struct palette {
+    u32 els[256];
+};
+BPF_TABLE("array", u32, struct palette, palettes, 2);
 
 struct node {
     u32 slots[256];
@@ -83,6 +107,7 @@ enum path_flag {
     PATH_SWITCHED = 2, /* of a label route */
     PATH_PLAIN = 4,    /* of one of the kernel's unlabelled routes */
     PATH_MEMBER = 8,   /* a member of a bond */
+    PATH_PAIRS = 16,
 };
 
 struct path {
@@ -90,8 +115,6 @@ struct path {
     u8 depth;
     u8 flags;
     u16 weight;
-    u32 slice; /* of the route, plus one */
-    u32 unused;
     u32 stack[MSD]; /* as on the wire, less what comes from the packet; see push_labels() */
 };
 BPF_TABLE("array", u32, struct path, paths, 64);
@@ -102,6 +125,7 @@ enum adjacency_flag {
     ADJACENCY_EDGE = 4,
     ADJACENCY_NO_CARRIER = 8,
     ADJACENCY_FIXED_MAC = 16,
+    ADJACENCY_CIRCUIT = 32,
 };
 
 struct adjacency {
@@ -109,13 +133,18 @@ struct adjacency {
     u64 source;      /* a MAC address, and above it a VLAN id or 0 */
     u32 ifindex;
     u32 flags;
-    u32 bond; /* the action that lists its members */
-    /* Which next hop this is, for `show maps` and for the next daemon. */
-    u8 via[16];
-    u8 via_length;
-    u8 dev[19];
+    u32 bond;  /* the action that lists its members */
+    u32 lanes; /* its interface's row; see control.h */
 };
 BPF_TABLE("array", u32, struct adjacency, adjacencies, 16);
+
+/* Which next hop each adjacency is, for `show maps` and for the next daemon. */
+struct next_hop {
+    u8 via[16];
+    u8 via_length;
+    u8 dev[23];
+};
+BPF_TABLE("array", u32, struct next_hop, next_hops, 16);
 
 /* The neighbours on connected subnets. */
 struct host_key {

@@ -17,23 +17,6 @@ INLINE bool within_erld(const struct stack *stack, u64 end)
     return end <= stack->first + ERLD * LABEL_SIZE;
 }
 
-/* 1 or 0, for a value below 2^63. */
-INLINE u64 is_zero(u64 value)
-{
-    opaque(value);
-    value--;
-    opaque(value);
-    return value >> 63;
-}
-
-/* The position of the lowest bit that is set, as the number of bits below it. */
-INLINE u64 lowest_bit(u64 bits)
-{
-    bits = ~bits & (bits - 1);
-    opaque(bits);
-    return __builtin_popcountll(bits);
-}
-
 /* Finds the first EL and the end of the stack, and so refuses a stack that has no end. */
 INLINE u64 scan_stack(const struct packet *p, struct stack *stack)
 {
@@ -91,7 +74,7 @@ INLINE u64 hash_stack(const struct packet *p, const struct stack *stack)
                    : is_ip(p, at_offset(p, stack->end), true) ? IP_IPV6
                                                               : IP_NOTHING;
 
-    return hash_payload(p, at_offset(p, stack->end), settled_number(p, protocol), hash);
+    return hash_payload(p, at_offset(p, stack->end), settled_number(protocol), hash);
 }
 
 INLINE void find_entropy(struct packet *p, const struct stack *stack)
@@ -99,8 +82,7 @@ INLINE void find_entropy(struct packet *p, const struct stack *stack)
     u64 el = label_of(stack->el);
 
     if (usually(el >= FIRST_UNRESERVED && within_erld(stack, stack->el_end))) {
-        p->entropy = el;
-        p->basis = BASIS_EL;
+        take_el(p, stack->el);
         TRACE(el_position, (stack->el_end - stack->first) / LABEL_SIZE);
     } else if (!p->entropy) {
         p->entropy = entropy_label(hash_stack(p, stack));
@@ -156,22 +138,26 @@ INLINE u64 switch_label(struct packet *p, struct stack *stack, action_word actio
     if (rarely(stack->ttl <= 1))
         return DROP_TTL_EXPIRED;
     find_entropy(p, stack);
+    settle_packet(p);
 
     struct way way = choose_path(p, action);
     u64 type = be16(TYPE_MPLS);
     struct imposition with = {
         .fields = (top & TC_BITS) | ttl_field(stack->ttl - 1),
         /* New pairs repeat the packet's EL, even one that lies too deep to choose the path. */
-        .el =
-            label_field(label_of(stack->el) >= FIRST_UNRESERVED ? label_of(stack->el) : p->entropy),
+        .el = label_of(stack->el) >= FIRST_UNRESERVED
+                  ? stack->el & (LABEL_BITS | ttl_field(CONTROL_BITS))
+                  : el_entry(p),
         .bottom = top & BOTTOM_BIT,
     };
 
-    if (rarely(way.path->flags & PATH_POP_PAIR) && stack->el_end == keep + 2 * LABEL_SIZE) {
+    /* A slice has to reach the egress too. */
+    if (rarely(way.path->flags & PATH_POP_PAIR) && stack->el_end == keep + 2 * LABEL_SIZE &&
+        !(ttl_of(stack->el) & SPI_BIT)) {
         keep = stack->el_end;
         with.bottom = stack->el & BOTTOM_BIT;
     }
-    if (rarely((verdict = check_way(p, &way, p->length - keep)) != GO_ON))
+    if (rarely((verdict = admit(p, &way, p->length - keep, tc_of(top))) != GO_ON))
         return verdict == DROP_TOO_BIG && may_fragment(p, at_offset(p, stack->end)) ? PUNT_FRAGMENT
                                                                                     : verdict;
     if (!way.path->depth) {
@@ -179,5 +165,5 @@ INLINE u64 switch_label(struct packet *p, struct stack *stack, action_word actio
         if (rarely(verdict != GO_ON))
             return verdict;
     }
-    return send(p, &way, keep, type, with);
+    return send(p, &way, keep, type, with, stack->el_end > keep);
 }

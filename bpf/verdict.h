@@ -23,6 +23,7 @@ enum verdict {
     DROP_RATE_LIMITED,
     DROP_SEND_FAILED,
     DROP_POLICED,
+    DROP_BAD_PSEUDOWIRE,
     /* These two are also shown to the daemon, which answers with ICMP. */
     DROP_TTL_EXPIRED,
     DROP_TOO_BIG,
@@ -39,7 +40,7 @@ BPF_TABLE("percpu_array", u32, u64, verdicts, 64);
 struct punt {
     u32 verdict;
     u32 ifindex;
-    u32 excess;
+    u32 excess; /* or a sample's EL and control bits */
     u32 length;
     u8 frame[MAX_FRAME];
 };
@@ -95,12 +96,19 @@ INLINE void count_verdict(u32 verdict)
         *count += 1;
 }
 
-#define NOTE_MARK 0xed /* a group address, so never a valid source; see queue.h */
+/* Group addresses, so never valid in a source; see queue.h. */
+#define NOTE_REPLICATE 0xeb
+#define NOTE_SEND 0xed
+#define NOTE_SEND_FOREIGN 0xef
+
+INLINE bool is_note(u64 byte)
+{
+    return (byte & 0xf9) == 0xe9;
+}
 
 INLINE int conclude(struct packet *p, u64 verdict)
 {
-    if (rarely(verdict == XDP_PASS) && holds(p, p->start, ETHERNET_SIZE) &&
-        p->start[6] == NOTE_MARK)
+    if (verdict == XDP_PASS && holds(p, p->start, ETHERNET_SIZE) && is_note(p->start[6]))
         verdict = DROP_BAD_SOURCE;
     TRACE(verdict, verdict);
     if (usually(verdict < GO_ON))

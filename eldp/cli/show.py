@@ -28,6 +28,8 @@ _PLAIN_TABLES = {
     "topology": "The routers that eldp knows of, and what each advertises.",
     "bindings": "LDP's label mappings, used or not, and their ELC.",
     "policies": "Segment lists and binding SIDs: their stacks, and the routers that they cover.",
+    "lsps": "The IS-IS link-state database.",
+    "kernel": "What is exported to, imported from and left to the kernel's MPLS tables.",
     "tunnels": "RSVP-TE LSPs.",
     "bfd": "BFD sessions.",
     "bgp": "The routes that BGP neighbours advertise, and which of them grant ELC.",
@@ -85,8 +87,8 @@ def _print_routes(routes: list[Row], key: str, as_json: bool) -> None:
         print_json(routes)
         return
     rows = [row for route in routes for row in _route_lines(route)]
-    optional = ("vrf", "slice", "origin", "overrides", "note")
-    extra = [name for name in optional if any(name in route for route in routes)]
+    optional = ("branch", "vrf", "slice", "origin", "overrides", "note")
+    extra = [name for name in optional if any(name in row for row in rows)]
     print_table(rows, [key, "source", "action", "via", "dev", "labels", "weight", "up", *extra])
 
 

@@ -13,7 +13,7 @@ from eldp.config.text import MEGABYTE, read_text
 from eldp.errors import ConfigError
 from eldp.model import labels as mpls
 from eldp.model.labels import EL, Stack
-from eldp.model.prefix import NEVER_FORWARDED, Prefix
+from eldp.model.prefix import MULTICAST, NEVER_FORWARDED, Prefix
 from eldp.model.route import MAX_PATHS, MAX_WEIGHT, POP, Over, Path, Route
 
 MAX_PREFIXES = 2_000_000
@@ -37,6 +37,16 @@ class Policy:
         return " ".join(self.segments) + " +service" * self.service_labels + " sliced" * self.sliced
 
 
+@dataclass(frozen=True)
+class Customer:
+    """An interface that belongs to a VRF or to a pseudowire."""
+
+    table: str
+    circuit: bool = False
+    control_word: bool = False
+    flow_label: bool = False
+
+
 @dataclass
 class StaticRoutes:
     """The routes of a configuration, and what they expect of the host and of other sections."""
@@ -46,6 +56,8 @@ class StaticRoutes:
     """By VRF; None is the global table."""
     labels: dict[int, Route] = field(default_factory=dict)
     policies: dict[str, Policy] = field(default_factory=dict)
+    customers: dict[str, Customer] = field(default_factory=dict)
+    vrf_routes: list[tuple[Table, str, Route]] = field(default_factory=list)
     all_sliced: bool = False
     """Whether a slice's `match` may put packets of any route into that slice."""
     interfaces: list[tuple[Table, str, str]] = field(default_factory=list)
@@ -59,14 +71,25 @@ class StaticRoutes:
     def add_fec(self, table: Table) -> None:
         table.only("prefix", "prefix_file", "vrf", "slice", *TRANSPORT_KEYS)
         vrf = table.get("vrf", reader.name, None)
-        slice_id = table.get("slice", integer(0, mpls.MAX_LABEL), None)
-        self.references += [
-            (table, key, value)
-            for key, value in (("vrf", vrf), ("slice", slice_id))
-            if value is not None
-        ]
+        slice_id = self.slice_of(table)
         route = Route(self.transport(table, sliced=slice_id is not None), slice=slice_id)
+        if vrf is not None:
+            self.references.append((table, "vrf", vrf))
+            self.vrf_routes.append((table, vrf, route))
         self.add_prefixes(table, vrf, route)
+
+    def slice_of(self, table: Table) -> int | None:
+        if (slice_id := table.get("slice", integer(0, mpls.MAX_LABEL), None)) is not None:
+            self.references.append((table, "slice", slice_id))
+        return slice_id
+
+    def add_prefix(
+        self, table: Table, vrf: str | None, prefix: Prefix, route: Route, multicast: bool = False
+    ) -> None:
+        fecs = self.fecs.setdefault(vrf, {})
+        if problem := _refusal(prefix, fecs, multicast):
+            raise table.error("prefix", problem, str(prefix))
+        fecs[prefix] = route
 
     def add_prefixes(self, table: Table, vrf: str | None, route: Route) -> None:
         """Gives `route` to the prefixes that `prefix` and `prefix_file` name."""
@@ -74,9 +97,7 @@ class StaticRoutes:
             raise table.error("prefix", "missing; add prefix or prefix_file")
         fecs = self.fecs.setdefault(vrf, {})
         for prefix in table.each("prefix", reader.prefix):
-            if problem := _refusal(prefix, fecs):
-                raise table.error("prefix", problem, str(prefix))
-            fecs[prefix] = route
+            self.add_prefix(table, vrf, prefix, route)
         if "prefix_file" in table:
             try:
                 _read_prefixes(table.path("prefix_file"), fecs, route)
@@ -133,12 +154,12 @@ class StaticRoutes:
             raise table.error("paths", f"must list from 1 to {MAX_PATHS} paths")
         paths: dict[object, Path] = {}
         for row in rows:
-            path = self._path(row, below, switched, entropy)
+            path = self._path(table, row, below, switched, entropy)
             if paths.setdefault((path.next_hop, path.labels), path) is not path:
                 raise row.error("via", "the same path twice; keep one, and raise its weight")
         return tuple(paths.values())
 
-    def _path(self, row: Table, below: Stack, switched: bool, entropy: bool) -> Path:
+    def _path(self, table: Table, row: Table, below: Stack, switched: bool, entropy: bool) -> Path:
         row.only("via", "dev", "labels", "weight", "pop_pair", "mac")
         stack = _stack(row)
         stack = (stack if entropy else mpls.without_pairs(stack)) + below
@@ -165,7 +186,7 @@ class StaticRoutes:
             self.interfaces.append((row, "dev", path.dev))
         elif via.version == 6 and via.is_link_local:
             raise row.error("via", "a link-local next hop names no interface; add dev")
-        else:
+        elif stack or "vrf" not in table:  # a site's subnet is its VRF's business
             self.gateways.append((row, path))
         return path
 
@@ -192,11 +213,13 @@ def _stack_item(value: Any) -> int | Literal["EL"]:
     return reader.label(value)
 
 
-def _refusal(prefix: Prefix, fecs: dict[Prefix, Route]) -> str | None:
+def _refusal(prefix: Prefix, fecs: dict[Prefix, Route], multicast: bool = False) -> str | None:
     if prefix in fecs:
         return "duplicate route; list a prefix once, with all its paths"
     if len(fecs) >= MAX_PREFIXES:
         return f"past the limit of {MAX_PREFIXES:,} prefixes"
+    if multicast and any(prefix in groups and prefix != groups for groups in MULTICAST):
+        return None
     if special := next((special for special in NEVER_FORWARDED if prefix in special), None):
         return f"{special} is never forwarded; remove this prefix"
     return None

@@ -8,13 +8,17 @@ from eldp.datapath.paths import PathKey, Use
 from eldp.datapath.ports import Role
 from eldp.errors import ConfigError
 from eldp.model.prefix import Prefix
-from eldp.model.route import NextHop, Path, Source
+from eldp.model.route import Action, NextHop, Path, Source, is_circuit_table
 from eldp.node.core import Node
 from eldp.node.interfaces import find_interface
 from eldp.node.service import Row
 from eldp.rib.table import Entry, Table
 
 _UNLABELLED = (Source.CONNECTED, Source.IP)
+
+
+def _ip_tables(node: Node) -> dict[str | None, Table[Prefix]]:
+    return {name: t for name, t in node.rib.prefix_tables().items() if not is_circuit_table(name)}
 
 
 def status(node: Node) -> Row:
@@ -28,7 +32,7 @@ def status(node: Node) -> Row:
         "elc": config.elc,
         "fecs": sum(
             len(offers)
-            for table in node.rib.prefix_tables().values()
+            for table in _ip_tables(node).values()
             for source, offers in table.offers.items()
             if source not in _UNLABELLED
         ),
@@ -63,7 +67,7 @@ def fecs(node: Node, prefix: str | None = None) -> list[Row]:
     except ValueError as error:
         raise ConfigError(f"{prefix}: {error}") from None
     rows: list[Row] = []
-    for vrf, table in node.rib.prefix_tables().items():
+    for vrf, table in _ip_tables(node).items():
         labelled = [offers for source, offers in table.offers.items() if source not in _UNLABELLED]
         if within is None:
             keys = {key for offers in labelled for key in offers}
@@ -90,6 +94,7 @@ def _route(node: Node, table: Table[Any], key: object, described: dict[Entry, Ro
     best, *others = table.candidates(key)
     if best not in described:
         route = best.route
+        tree = route.action is Action.REPLICATE
         optional = {
             "origin": route.origin or None,
             "note": "; ".join(filter(None, (route.note, best.problem))) or None,
@@ -99,7 +104,9 @@ def _route(node: Node, table: Table[Any], key: object, described: dict[Entry, Ro
         described[best] = {
             "source": best.source.value,
             "action": route.action.value,
-            "paths": [_path(node, path) for path in best.paths],
+            "paths": [
+                _path(node, path) | ({"branch": path.branch} if tree else {}) for path in best.paths
+            ],
             **{name: value for name, value in optional.items() if value is not None},
         }
     losers = [entry.source.value for entry in others if entry.source is not Source.IP]

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from eldp.datapath.slices import Lanes
 from eldp.datapath.store import Slots, Store
 from eldp.model.prefix import Address
 from eldp.model.route import NextHop
@@ -23,6 +24,7 @@ class Wire:
     mtu: int = 0
     carrier: bool = False
     edge: bool = False
+    circuit: bool = False
     queued: bool = False
     """Through the kernel's transmit path, instead of an XDP redirect."""
     bond: str | None = None
@@ -37,8 +39,9 @@ def mac_word(mac: bytes, above: int = 0) -> int:
 
 
 class Adjacencies:
-    def __init__(self, store: Store, locate: Callable[[NextHop], Wire]) -> None:
-        self.slots = Slots(store, "next hops", MAX_NEXT_HOPS, "adjacencies")
+    def __init__(self, store: Store, locate: Callable[[NextHop], Wire], lanes: Lanes) -> None:
+        self.slots = Slots(store, "next hops", MAX_NEXT_HOPS, "adjacencies", "next_hops")
+        self._lanes = lanes
         self.wires: dict[NextHop, Wire] = {}
         self.bonds: dict[str, int] = {}
         """The action that lists each bond's members."""
@@ -49,7 +52,10 @@ class Adjacencies:
 
     def acquire(self, hop: NextHop) -> int:
         if hop not in self._index:
-            self._index[hop] = self.slots.take()
+            index = self._index[hop] = self.slots.take()
+            via = hop.via.packed if hop.via else b""
+            names = self._store.array("next_hops")
+            names.write(index, via=via, via_length=len(via), dev=hop.dev.encode())
             self._write(hop, self._locate(hop))
         self._users[hop] += 1
         return self._index[hop]
@@ -99,10 +105,11 @@ class Adjacencies:
             "BOND": wire.bond is not None,
             "QUEUED": wire.queued,
             "EDGE": wire.edge,
+            "CIRCUIT": wire.circuit,
             "NO_CARRIER": not wire.carrier,
             "FIXED_MAC": hop.mac is not None,
         }
-        via = hop.via.packed if hop.via else b""
+        lanes = self._lanes.row(hop.dev)
         mtu = min(wire.mtu, 0xFFFF) if wire.usable else 0
         self._store.array("adjacencies").publish(
             self._index[hop],
@@ -111,7 +118,5 @@ class Adjacencies:
             ifindex=wire.ifindex,
             flags=sum(self._store.enums[f"ADJACENCY_{name}"] for name, on in flags.items() if on),
             bond=self.bonds.get(wire.bond or "", 0),
-            via=via,
-            via_length=len(via),
-            dev=hop.dev.encode(),
+            lanes=lanes,
         )

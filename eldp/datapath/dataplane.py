@@ -1,9 +1,11 @@
 """One compiled program with its maps: the whole data plane, as the rest of eldp sees it."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Mapping
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict
 from pathlib import Path
+from typing import NamedTuple
 
 from eldp.datapath import libbpf
 from eldp.datapath.adjacencies import Adjacencies, Wire
@@ -19,14 +21,27 @@ from eldp.datapath.outcome import Outcome
 from eldp.datapath.paths import Load, Paths
 from eldp.datapath.ports import Port, Ports
 from eldp.datapath.settings import Settings
+from eldp.datapath.slices import Classifier, Lanes
 from eldp.datapath.store import Slots, Store
+from eldp.datapath.trie import Nodes
 from eldp.model.route import NextHop
+from eldp.model.slices import Slicing
 
-_XDP_PASS, _XDP_REDIRECT = 2, 4
+_XDP_PASS, _XDP_REDIRECT, _HANDED_OVER = 2, 4, 6
 
 
 def compile_dataplane(settings: Settings, cache: Path | None = None) -> Compiled:
     return compile_file(SOURCES / "eldp.c", settings.defines(), cache)
+
+
+class Mark(NamedTuple):
+    """How many packets of one marking period went one way on one interface."""
+
+    period: int
+    ifindex: int
+    slice: int | None
+    sent: bool
+    packets: int
 
 
 class Dataplane:
@@ -41,16 +56,20 @@ class Dataplane:
         locate: Callable[[NextHop], Wire],
     ) -> None:
         self.settings, self.seed, self.punt_rate = settings, seed, punt_rate
+        self.live_since = 0
+        """The time of day, in nanoseconds."""
+        self._install: Callable[[], None] | None = None
+        self._programs: dict[str, Program] = {}
         self.store = Store(compiled, self._relink)
-        self.adjacencies = Adjacencies(self.store, locate)
+        self.lanes = Lanes(self.store, enabled=bool(settings.spi_bit))
+        self.adjacencies = Adjacencies(self.store, locate, self.lanes)
         self.paths = Paths(self.store, self.adjacencies, settings.pipe)
         self.groups = Groups(self.store, self.paths, self.adjacencies)
         self._compiled = compiled
         self._state_dir = state_dir
-        self._install: Callable[[], None] | None = None
-        self._programs: dict[str, Program] = {}
         self._probe_port = Array(compiled.maps["ports"]._replace(entries=1))
-        self.fib = Fib(self.store, self.groups)
+        self.fib = Fib(self.store, self.groups, Nodes(self.store))
+        self._classifier = Classifier(self.store, self.fib.nodes)
         self.ports = Ports(self.store, self.fib)
         self.verdict_names = {n: name for name, n in compiled.enums["verdict"].items()}
 
@@ -85,7 +104,7 @@ class Dataplane:
 
     def go_live(self, install: Callable[[], None]) -> None:
         """From now on packets use the maps. `install` attaches the programs when they change."""
-        self.store.live = True
+        self.store.live, self.live_since = True, time.time_ns()
         self._install = install
 
     def set_ports(self, ports: Iterable[Port]) -> None:
@@ -94,11 +113,36 @@ class Dataplane:
     def set_bonds(self, bonds: Mapping[str, tuple[str, ...]]) -> None:
         self.adjacencies.bonds = self.fib.set_bonds(bonds)
 
+    def set_slices(self, slicing: Slicing) -> None:
+        self.lanes.configure(slicing)
+        self._classifier.configure(slicing.rules)
+
+    def set_relay(self, ifindex: int) -> None:
+        """Names the veth whose far end is the host port."""
+        self.store.array("relay").publish(0, value=ifindex)
+
+    def marks(self) -> Iterator[Mark]:
+        table = self.store.maps["marks"]
+        for key, counts in table.items():
+            period, ifindex, slice_and_way = table.spec.key.unpack(key).values()
+            slice_field, sent = divmod(slice_and_way, 2)
+            slice_id = slice_field - 1 if slice_field else None
+            yield Mark(period, ifindex, slice_id, bool(sent), sum(memoryview(counts).cast("Q")))
+
+    def forget_marks(self, before: int) -> None:
+        table = self.store.maps["marks"]
+        for key in [
+            key for key, _ in table.items() if table.spec.key.unpack(key)["period"] < before
+        ]:
+            table.delete(key)
+
     def inherit_counters(self, legacy: Legacy) -> None:
         """Adds what the old data plane has counted since the last call."""
-        for key, load in legacy.take_loads().items():
+        for key, load in legacy.take_loads():
             self.paths.credit(key, load)
-        for name, count in legacy.take_verdicts().items():
+        for lane, counts in legacy.take_lanes():
+            self.lanes.credit(lane, counts)
+        for name, count in legacy.take_verdicts():
             if name in self.store.enums:
                 self.count(name, count)
 
@@ -140,7 +184,7 @@ class Dataplane:
         self._probe_port.write(0, **self.ports.fields(port))
         traces.write(0, entropy=entropy)
         result, trace = self._programs["probe"].run(frame), traces.read(0)
-        actions = {_XDP_PASS: "kernel", _XDP_REDIRECT: "forward"}
+        actions = {_XDP_PASS: "kernel", _XDP_REDIRECT: "forward", _HANDED_OVER: "replicate"}
         name = self.verdict_names.get(trace["verdict"], "")
         bases = {number: name for name, number in self._compiled.enums["basis"].items()}
         chosen = trace["path"] > 0
@@ -164,6 +208,7 @@ class Dataplane:
         return {
             "FLOW_SEED": int.from_bytes(secret[:8]),
             "PATH_SEED": int.from_bytes(secret[8:16]),
+            "EPOCH": time.time_ns() - time.monotonic_ns(),
             "PUNT_INTERVAL": 10**9 // self.punt_rate,
         }
 

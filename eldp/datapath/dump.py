@@ -16,9 +16,8 @@ Row = dict[str, Any]
 _TYPES = {
     libbpf.HASH: "hash",
     libbpf.ARRAY: "array",
-    libbpf.PERCPU_HASH: "percpu_hash",
+    libbpf.LRU_PERCPU_HASH: "lru_percpu_hash",
     libbpf.PERCPU_ARRAY: "percpu_array",
-    libbpf.LPM_TRIE: "lpm_trie",
     libbpf.RINGBUF: "ringbuf",
 }
 _SCRATCH = ("punts", "punt_buffer")
@@ -65,7 +64,10 @@ def _rows(manifest: Manifest, name: str) -> Iterator[Row]:
                 yield {"index": index, **table.layout.unpack(data)}
     elif name not in _SCRATCH:
         for key, value in table.items():
-            yield {**table.spec.key.unpack(key), **table.layout.unpack(value)}
+            if table.spec.type == libbpf.LRU_PERCPU_HASH:
+                value = sum(memoryview(value).cast("Q")).to_bytes(8, "little")
+            named = {"key" if k == "value" else k: v for k, v in table.spec.key.unpack(key).items()}
+            yield named | table.layout.unpack(value)
 
 
 class _Decoder:
@@ -81,6 +83,8 @@ class _Decoder:
             row[field] = self._names(field, row[field])[0]
         if "mac" in row:
             row["mac"] = _mac(row["mac"])
+        if isinstance(row.get("dev"), bytes):
+            row["dev"] = row["dev"].rstrip(b"\0").decode()
         row = getattr(self, f"_{name}", dict)(row)
         return {
             key: value.hex() if isinstance(value, bytes) else value for key, value in row.items()
@@ -95,6 +99,8 @@ class _Decoder:
 
     def _actions(self, row: Row) -> Row:
         slots = range(row["first"], row["first"] + row["count"])
+        if row["kind"] == "replicate":
+            return row
         paths = [self._legacy.paths[slot][0] for slot in slots if slot in self._legacy.paths]
         return row | {
             "paths": [
@@ -110,7 +116,6 @@ class _Decoder:
         labels = words_stack(row.pop("stack")[: row["depth"]])
         return row | {
             "flags": self._names("path_flag", row["flags"], flags=True),
-            "slice": row["slice"] - 1 if row["slice"] else None,
             "via": hop.via and str(hop.via),
             "dev": hop.dev,
             "labels": list(labels),
@@ -129,6 +134,10 @@ class _Decoder:
             "mtu": row["destination"] >> 48,
             "flags": self._names("adjacency_flag", row["flags"], flags=True),
         }
+
+    def _next_hops(self, row: Row) -> Row:
+        hop = self._legacy.hops.get(row["index"])
+        return {"index": row["index"], "via": hop and hop.via and str(hop.via), "dev": row["dev"]}
 
     def _buckets(self, row: Row) -> Row:
         members = row["members"]

@@ -39,7 +39,6 @@ class BucketTable:
 class Group:
     paths: tuple[Path, ...]
     use: Use
-    slice: int | None
     first: int
     table: BucketTable
     users: int = 0
@@ -48,7 +47,7 @@ class Group:
 class Groups:
     def __init__(self, store: Store, paths: Paths, adjacencies: Adjacencies) -> None:
         self.slots = Slots(store, "next-hop sets", MAX_BUCKET_TABLES, "buckets", "bucket_loads")
-        self.all: dict[tuple[tuple[Path, ...], Use, int | None], Group] = {}
+        self.all: dict[tuple[tuple[Path, ...], Use], Group] = {}
         self.tables: dict[Members, list[BucketTable]] = {}
         self._buckets = store.array("buckets")
         self._paths = paths
@@ -56,18 +55,16 @@ class Groups:
         self._tables_with: dict[NextHop, set[BucketTable]] = defaultdict(set)
         self._only_one = BucketTable(0, (), users=1)  # table 0 is all zeros
 
-    def acquire(
-        self, paths: tuple[Path, ...], use: Use, slice_id: int | None, precedent: Precedent | None
-    ) -> Group:
-        if (group := self.all.get((paths, use, slice_id))) is None:
-            first = self._paths.add(paths, use, slice_id)
+    def acquire(self, paths: tuple[Path, ...], use: Use, precedent: Precedent | None) -> Group:
+        if (group := self.all.get((paths, use))) is None:
+            first = self._paths.add(paths, use)
             try:
                 table = self._table_for(paths, precedent)
             except Exception:
                 self._paths.retire(first, len(paths))
                 raise
             table.users += 1
-            group = self.all[paths, use, slice_id] = Group(paths, use, slice_id, first, table)
+            group = self.all[paths, use] = Group(paths, use, first, table)
         group.users += 1
         return group
 
@@ -75,7 +72,7 @@ class Groups:
         group.users -= 1
         if group.users:
             return
-        del self.all[group.paths, group.use, group.slice]
+        del self.all[group.paths, group.use]
         table = group.table
         table.users -= 1
         if not table.users:

@@ -4,12 +4,15 @@ The old maps are read by the field and enum names in their own manifest. A resta
 compiled constants and a migration from an older layout are therefore one and the same step.
 """
 
-from collections import Counter, defaultdict
+import operator
+from collections.abc import Iterator
 from ipaddress import ip_address
 
 from eldp.datapath.groups import Precedent
 from eldp.datapath.manifest import Manifest
+from eldp.datapath.maps import Counters
 from eldp.datapath.paths import Load, PathKey, Use, words_stack
+from eldp.datapath.slices import LaneKey
 from eldp.model.route import NextHop, Path
 
 
@@ -24,18 +27,18 @@ class Legacy:
         self.paths: dict[int, tuple[Path, Use]] = {}
         self._loads = manifest.counters("loads")
         self._verdicts = manifest.counters("verdicts")
-        self._taken_loads: dict[int, list[int]] = {}
-        self._taken_verdicts: Counter[str] = Counter()
+        self._lanes, self._lane_loads = manifest.array("lanes"), manifest.counters("lane_loads")
+        self._taken: dict[Counters, list[int]] = {}
         self._precedents: dict[object, Precedent] = {}
         self._read_hops()
         self._read_paths()
         self._read_groups()
 
     def _read_hops(self) -> None:
-        table = self.manifest.array("adjacencies")
+        table, names = map(self.manifest.array, ("adjacencies", "next_hops"))
         fixed = self.manifest.enums["adjacency_flag"]["ADJACENCY_FIXED_MAC"]
         for index in table.used():
-            row = table.read(index)
+            row = table.read(index) | names.read(index)
             via = ip_address(row["via"][: row["via_length"]]) if row["via_length"] else None
             mac = row["destination"].to_bytes(8, "little")[:6]
             dev = row["dev"].rstrip(b"\0").decode()
@@ -57,11 +60,16 @@ class Legacy:
 
     def _read_groups(self) -> None:
         buckets, contents = self.manifest.array("buckets"), {}
+        replicate = self.manifest.enums["kind"]["KIND_REPLICATE"]
         for table in map(self.manifest.array, ("labels", "actions")):
             for word in set(table.words):
                 row = table.layout.unpack(word.to_bytes(8, "little"))
                 slots = range(row["first"], row["first"] + row["count"])
-                if not slots or any(slot not in self.paths for slot in slots):
+                if (
+                    row["kind"] == replicate
+                    or not slots
+                    or any(slot not in self.paths for slot in slots)
+                ):
                     continue
                 if row["buckets"] not in contents:
                     contents[row["buckets"]] = bytes(buckets.raw(row["buckets"]))
@@ -76,20 +84,27 @@ class Legacy:
         keys = [(paths, use), *((path.next_hop, path.labels) for path in paths)]
         return next((self._precedents[key] for key in keys if key in self._precedents), None)
 
-    def take_loads(self) -> dict[PathKey | None, Load]:
+    def take_loads(self) -> Iterator[tuple[PathKey | None, Load]]:
         """What the paths have counted since the last call. None stands for paths that are gone."""
-        totals, loads = self._loads.totals(), defaultdict(list)
-        for slot in (0, *self.paths):
-            now, taken = totals[4 * slot : 4 * slot + 4], self._taken_loads.get(slot, [0] * 4)
-            if now != taken:
-                self._taken_loads[slot] = now
-                key = PathKey.of(*self.paths[slot]) if slot else None
-                loads[key].append([a - b for a, b in zip(now, taken, strict=True)])
-        return {key: Load.sum(parts) for key, parts in loads.items()}
+        for slot, counts in self._take(self._loads):
+            yield PathKey.of(*self.paths[slot]) if slot in self.paths else None, Load(*counts)
 
-    def take_verdicts(self) -> Counter[str]:
+    def take_verdicts(self) -> Iterator[tuple[str, int]]:
         """Likewise for drops and punts, by their names in C."""
-        totals = self._verdicts.totals()
-        now = Counter({name: totals[n] for name, n in self.manifest.enums["verdict"].items()})
-        fresh, self._taken_verdicts = now - self._taken_verdicts, now
-        return fresh
+        names = {number: name for name, number in self.manifest.enums["verdict"].items()}
+        return ((names[number], count) for number, (count,) in self._take(self._verdicts))
+
+    def take_lanes(self) -> Iterator[tuple[LaneKey, list[int]]]:
+        for index, counts in self._take(self._lane_loads):
+            lane = self._lanes.read(index)
+            slice_id = lane["slice"] - 1 if lane["slice"] else None
+            yield (lane["dev"].rstrip(b"\0").decode(), slice_id), counts
+
+    def _take(self, counters: Counters) -> Iterator[tuple[int, list[int]]]:
+        now, width = counters.totals(), counters.width
+        before = self._taken.get(counters) or [0] * len(now)
+        self._taken[counters] = now
+        fresh = list(map(operator.sub, now, before))
+        for index in range(len(counters)):
+            if any(counts := fresh[index * width : (index + 1) * width]):
+                yield index, counts

@@ -21,7 +21,7 @@ class Map:
         self.layout = spec.value
         self.stride = -(-spec.value.size // 8) * 8
         self.descriptor = descriptor or self._create(spec.entries)
-        per_cpu = spec.type in (libbpf.PERCPU_ARRAY, libbpf.PERCPU_HASH)
+        per_cpu = spec.type in (libbpf.PERCPU_ARRAY, libbpf.LRU_PERCPU_HASH)
         self._copies = libbpf.possible_cpus() if per_cpu else 1
 
     def __len__(self) -> int:

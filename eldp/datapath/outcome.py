@@ -8,7 +8,7 @@ from eldp.datapath.paths import PathKey
 @dataclass(frozen=True)
 class Outcome:
     verdict: str
-    """Either "forward", "kernel", or the name of a drop or a punt, as in `eldp show drops`."""
+    """Either "forward", "replicate", "kernel", or the name of a drop or a punt."""
     frame: bytes
     """As it leaves."""
     dropped: bool

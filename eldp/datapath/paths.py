@@ -83,7 +83,7 @@ class Paths:
         self._slots_of: dict[PathKey, dict[int, None]] = {}
         """Retired slots too, whose counts have yet to be handed on."""
 
-    def add(self, paths: Sequence[Path], use: Use, slice_id: int | None) -> int:
+    def add(self, paths: Sequence[Path], use: Use) -> int:
         """Writes paths next to each other, and returns the first one's slot."""
         first, enums = self.slots.take(len(paths)), self._store.enums
         try:
@@ -93,9 +93,10 @@ class Paths:
                     slot,
                     adjacency=self._adjacencies.acquire(path.next_hop),
                     depth=len(words),
-                    flags=enums.get(use.value, 0) | path.pop_pair * enums["PATH_POP_PAIR"],
+                    flags=enums.get(use.value, 0)
+                    | path.pop_pair * enums["PATH_POP_PAIR"]
+                    | (EL in path.labels) * enums["PATH_PAIRS"],
                     weight=path.weight,
-                    slice=0 if slice_id is None else slice_id + 1,
                     stack=words,
                 )
                 self.keys[slot] = key = PathKey.of(path, use)

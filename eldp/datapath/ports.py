@@ -17,6 +17,8 @@ class Role(StrEnum):
     EDGE = "edge"
     CORE = "core"
     HOST = "host"
+    VRF = "vrf"
+    CIRCUIT = "circuit"
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,10 @@ class Port:
     mac: bytes
     vlan: int = 0
     vrf: str | None = None
+    control_word: bool = False
+    flow_label: bool = False
+    rules: int = 0
+    """Those of the slice classifier that apply, a bit each."""
 
 
 class Ports:
@@ -41,10 +47,14 @@ class Ports:
 
     def fields(self, port: Port) -> dict[str, int]:
         """Its `struct port`."""
+        enums = self._store.enums
         return {
+            "rules": port.rules,
+            "options": port.control_word * enums["PORT_CONTROL_WORD"]
+            | port.flow_label * enums["PORT_FLOW_LABEL"],
             "mac": mac_word(port.mac),
             "root": self._fib.trie(port.vrf).root,
-            "role": self._store.enums[f"ROLE_{port.role.name}"],
+            "role": enums[f"ROLE_{port.role.name}"],
         }
 
     def set(self, ports: Iterable[Port], relink: Callable[[], None]) -> None:

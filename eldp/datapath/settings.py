@@ -14,11 +14,21 @@ class Settings:
     hash_payload: bool = True
     dscp_to_tc: tuple[int, ...] = CLASS_SELECTORS
     adaptive: bool = False
+    slid_bits: int = 0
+    spi_bit: int = 0
+    mark_bit: int = 0
+    sample_bit: int = 0
+    mark_period: int = 2
+    sample_interval: int = 1
+    pseudowires: bool = False
+    p2mp: bool = False
 
     def defines(self) -> dict[str, str]:
         values = {name.upper(): value for name, value in vars(self).items()}
         table = values.pop("DSCP_TO_TC")
-        defines = {name: str(int(value)) for name, value in values.items()}
+        defines = {
+            name: f"{int(value)}{'ULL' * (value >= 1 << 31)}" for name, value in values.items()
+        }
         for bit in range(3):
             plane = sum((tc >> bit & 1) << dscp for dscp, tc in enumerate(table))
             defines[f"TC_PLANE{bit}"] = f"{plane:#x}ULL"

@@ -1,9 +1,10 @@
-"""Questions about a device that its link message does not answer."""
+"""What eldp asks of a device, beyond what its link message says."""
 
 import contextlib
 import socket
 
 from pyroute2.netlink import CTRL_CMD_GETFAMILY, GENL_ID_CTRL, ctrlmsg, genlmsg, rtnl
+from pyroute2.netlink.rtnl.ifinfmsg import IFF_PROMISC, ifinfmsg
 from pyroute2.netlink.rtnl.tcmsg import tcmsg
 
 from eldp.kernel.netlink import Netlink, build, decode
@@ -60,3 +61,9 @@ def has_filters(ifindex: int) -> bool:
             )
             for hook in _CLSACT_HOOKS
         )
+
+
+def set_promiscuous(ifindex: int, on: bool) -> None:
+    with Netlink() as netlink:
+        link = build(ifinfmsg, index=ifindex, flags=IFF_PROMISC * on, change=IFF_PROMISC)
+        netlink.request(link, rtnl.RTM_SETLINK)

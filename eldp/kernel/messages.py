@@ -4,7 +4,7 @@ from ipaddress import ip_address, ip_interface
 from socket import AF_INET, AF_INET6
 from typing import Any, NamedTuple
 
-from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP
+from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_PROMISC, IFF_UP
 from pyroute2.netlink.rtnl.ndmsg import NUD_FAILED, NUD_INCOMPLETE, NUD_STALE
 from pyroute2.netlink.rtnl.rtmsg import LWTUNNEL_ENCAP_MPLS, RTNH_F_DEAD
 
@@ -26,6 +26,7 @@ def link_from(message: Any) -> Link:
         mac=_mac(message.get_attr("IFLA_ADDRESS")) if ethernet else bytes(6),
         mtu=message.get_attr("IFLA_MTU"),
         up=message["flags"] & (IFF_UP | IFF_LOWER_UP) == IFF_UP | IFF_LOWER_UP,
+        promiscuous=bool(message["flags"] & IFF_PROMISC),
         kind=kind,
         ethernet=ethernet,
         master=message.get_attr("IFLA_MASTER") or 0,
@@ -77,6 +78,7 @@ class Hop(NamedTuple):
     labels: Stack | None
     """None for any other encapsulation."""
     weight: int
+    fixed_ttl: bool
 
     def path(self, dev: str) -> Path:
         return Path(self.via, dev, self.labels or (), self.weight)
@@ -103,9 +105,11 @@ def _hop(message: Any, ifindex: int, weight: int) -> Hop:
     if (other := message.get_attr("RTA_VIA")) and other["family"] in (AF_INET, AF_INET6):
         via = other["addr"]
     labels: Stack | None = ()
+    fixed_ttl = False
     if encapsulation := message.get_attr("RTA_ENCAP_TYPE"):
         labels = None
         if encapsulation == LWTUNNEL_ENCAP_MPLS:
             stack = message.get_attr("RTA_ENCAP").get_attr("MPLS_IPTUNNEL_DST")
             labels = tuple(entry["label"] for entry in stack)
-    return Hop(ifindex, ip_address(via) if via else None, labels, weight)
+            fixed_ttl = message.get_attr("RTA_ENCAP").get_attr("MPLS_IPTUNNEL_TTL") is not None
+    return Hop(ifindex, ip_address(via) if via else None, labels, weight, fixed_ttl)

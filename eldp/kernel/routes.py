@@ -72,7 +72,8 @@ class RouteTables:
             if best := next(iter(self._main.get(prefix, ())), None):
                 plain = all(hop.labels is not None and hop.ifindex in names for hop in best.hops)
                 paths = tuple(hop.path(names[hop.ifindex]) for hop in best.hops) if plain else ()
-                route = KernelRoute(paths, best.protocol, best.metric)
+                fixed_ttl = any(hop.fixed_ttl for hop in best.hops)
+                route = KernelRoute(paths, best.protocol, best.metric, fixed_ttl)
             if route != routes.get(prefix) or (prefix in self._local) != (prefix in local):
                 changed.add(prefix)
                 (local.add if prefix in self._local else local.discard)(prefix)

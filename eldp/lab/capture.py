@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Self
 
 from eldp.model.packet import ETH_VLAN, Frame
+from eldp.model.pcap import PCAP_HEADER, pcap_record
 
 _ETH_ALL = 0x0003
 _SO_RCVBUFFORCE = 33
@@ -57,10 +58,6 @@ class Capture:
 
     def save(self, file: Path) -> Path:
         """Writes every frame so far as pcap."""
-        header = struct.pack("IHHiIII", 0xA1B2C3D4, 2, 4, 0, 0, 262144, 1)
-        records = (
-            struct.pack("IIII", number // 1000, number % 1000 * 1000, len(data), len(data)) + data
-            for number, data in enumerate(self.raw())
-        )
-        file.write_bytes(header + b"".join(records))
+        records = (pcap_record(number / 1000, data) for number, data in enumerate(self.raw()))
+        file.write_bytes(PCAP_HEADER + b"".join(records))
         return file

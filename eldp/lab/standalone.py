@@ -15,7 +15,7 @@ from eldp.model.packet import Frame
 from eldp.model.route import NextHop, Source
 from eldp.node.interfaces import assignments
 from eldp.node.mirror import BUILT_IN
-from eldp.node.settings import settings_for, static_routes
+from eldp.node.settings import settings_for, slicing_of, static_routes
 from eldp.rib.rib import Rib, Update
 
 MAC = bytes.fromhex("020000000001")
@@ -56,6 +56,7 @@ class Standalone:
             state_dir="",
             locate=self._locate,
         )
+        self.dataplane.set_slices(slicing_of(config))
         self.announce(Source.CONNECTED, Update(BUILT_IN))
         self.announce(Source.STATIC, static_routes(config))
         self.dataplane.go_live(lambda: None)
@@ -66,6 +67,7 @@ class Standalone:
     def reload(self, settings: dict[str, Any]) -> None:
         """Applies other routes."""
         self.config = parse_config(plain_values(settings), self.config.file)
+        self.dataplane.set_slices(slicing_of(self.config))
         self.announce(Source.STATIC, self.rib.completed(Source.STATIC, static_routes(self.config)))
 
     def set_wire(self, dev: str, **changes: Any) -> None:
@@ -78,7 +80,7 @@ class Standalone:
         """Frames come in on this interface of the configuration, or on "host", from now on."""
         port = Port(name, Role.HOST, _LOOPBACK, MAC, vlan)
         if name != "host":
-            port = assignments(self.config)[name].applied_to(port)
+            port = assignments(self.config)[name].applied_to(port, slicing_of(self.config))
         self.dataplane.set_ports([port])
 
     def run(self, frame: Frame | bytes) -> Result:

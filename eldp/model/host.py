@@ -17,6 +17,7 @@ class Link:
     mtu: int
     up: bool
     """Administratively up, with carrier."""
+    promiscuous: bool = False
     kind: str = ""
     ethernet: bool = True
     master: int = 0
@@ -38,6 +39,8 @@ class KernelRoute:
     """`via` is None on a connected route. Empty if it is more than gateways and labels."""
     protocol: int = 0
     metric: int = 0
+    fixed_ttl: bool = False
+    """Whether its MPLS encapsulation sets a TTL of its own."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,7 +63,7 @@ class HostChange:
 
 @dataclass(slots=True)
 class Host:
-    """The host as last reported. Only `eldp.kernel` writes to it."""
+    """The host as last reported. Only `eldp.kernel` writes to it, but for `private`."""
 
     links: dict[str, Link] = field(default_factory=dict)
     routes: dict[Prefix, KernelRoute] = field(default_factory=dict)
@@ -70,6 +73,8 @@ class Host:
     """By interface index and address."""
     policy_routing: frozenset[int] = frozenset()
     """The IP versions in which someone else's rule may bypass the main table."""
+    private: frozenset[str] = frozenset()
+    """The customers' interfaces, whose subnets mean nothing to the global table."""
 
     def link_at(self, index: int) -> Link | None:
         return next((link for link in self.links.values() if link.index == index), None)
@@ -82,7 +87,7 @@ class Host:
         matches = [
             (own.network.prefixlen, link.up, link.name)
             for link in self.links.values()
-            if link.ethernet
+            if link.ethernet and link.name not in self.private
             for own in link.addresses
             if address in own.network
         ]
@@ -90,7 +95,8 @@ class Host:
             return self.links[max(matches)[2]]
         route = self.route_to(address)  # a peer address, or an on-link route
         if route and len(route.paths) == 1 and route.paths[0].via is None:
-            return self.links.get(route.paths[0].dev or "")
+            dev = route.paths[0].dev or ""
+            return None if dev in self.private else self.links.get(dev)
         return None
 
     def route_to(self, address: Address) -> KernelRoute | None:

@@ -110,3 +110,6 @@ NEVER_FORWARDED = LOOPBACKS + tuple(
     )
 )
 """Destinations that belong to the kernel whatever the routes say."""
+
+MULTICAST = (Prefix.parse("224.0.0.0/4"), Prefix.parse("ff00::/8"))
+LINK_MULTICAST = tuple(map(Prefix.parse, ("224.0.0.0/24", "ff01::/16", "ff02::/16")))

@@ -38,6 +38,7 @@ class Action(Enum):
     OAM = "oam"  # hand the packet to the daemon
     VRF = "vrf"  # a VPN label: look the payload up in `Route.vrf`
     PSEUDOWIRE = "pseudowire"  # the payload is a frame for the path's interface
+    PSEUDOWIRE_CW = "pseudowire-cw"  # likewise, behind a control word
     REPLICATE = "replicate"  # point-to-multipoint: a copy to each branch
 
 
@@ -73,6 +74,8 @@ class Path:
     """At a penultimate hop, also pop an ELI/EL pair that this exposes (RFC 6790 section 4.4)."""
     mac: bytes | None = None
     """The neighbour's address, where the kernel cannot resolve it."""
+    branch: int = 0
+    """In a route that replicates, one copy goes over one of the paths that have the same branch."""
 
     @property
     def next_hop(self) -> NextHop:
@@ -119,3 +122,13 @@ class Route:
 
 POP = Route(action=Action.POP)
 TO_KERNEL = Route(action=Action.KERNEL)
+DROP = Route(action=Action.DROP)
+
+
+def circuit_table(dev: str) -> str:
+    """An attachment circuit is a routing table like a VRF's, under a name that no VRF can have."""
+    return f"\0{dev}"
+
+
+def is_circuit_table(name: str | None) -> bool:
+    return bool(name and name[0] == "\0")

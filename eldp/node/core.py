@@ -19,15 +19,15 @@ from eldp.kernel.watch import HostWatcher
 from eldp.model.host import HostChange
 from eldp.model.packet import Frame
 from eldp.model.prefix import Address, Prefix
-from eldp.model.route import Source
+from eldp.model.route import Route, Source
 from eldp.node import interfaces
 from eldp.node.events import Signal
 from eldp.node.forwarder import Forwarder
 from eldp.node.held import LEARNT, HeldRoutes
 from eldp.node.interfaces import Assignment
 from eldp.node.local_labels import LocalLabels
-from eldp.node.mirror import BUILT_IN, mirror
-from eldp.node.settings import settings_for, static_routes
+from eldp.node.mirror import BUILT_IN, connected_in_vrfs, mirror
+from eldp.node.settings import settings_for, slicing_of, static_routes
 from eldp.rib.rib import Change, Rib, Update
 from eldp.state import State
 
@@ -66,6 +66,7 @@ class Node:
         self._hold_until: float | None = None
         self._host_port: str | None = None
         self._mirrored_for: object = None
+        self._connected: dict[str, dict[Prefix, Route]] = {}
         self._live = False
         self._resolved = asyncio.Event()
 
@@ -170,8 +171,7 @@ class Node:
             self.forwarder.replace(compiled, settings_for(config), config, self.rib.everything())
             self._live = True
             self.on_routes.emit(self.rib.everything())
-        ported = {a.vrf for a in self.forwarder.assigned.values() if a.vrf}
-        self.dataplane.fib.keep_vrfs(ported | {n for n, t in self.rib.vrfs.items() if t.best})
+        self.dataplane.fib.keep_vrfs({name for name in config.routes.fecs if name is not None})
 
     async def resolve_next_hops(self) -> None:
         """Waits, for a bounded time, until each next hop has answered or failed to."""
@@ -221,7 +221,9 @@ class Node:
 
     def _assign(self, config: Config) -> None:
         own = {self._host_port: Assignment(Role.HOST)} if self._host_port else {}
-        self.forwarder.assign(interfaces.assignments(config) | own, config.node.xdp)
+        self.forwarder.assign(
+            interfaces.assignments(config) | own, config.node.xdp, slicing_of(config)
+        )
 
     def _adopt(self, config: Config) -> None:
         self.rib.set_msd(config.node.msd)
@@ -233,17 +235,18 @@ class Node:
         self._mirror(())
 
     def _mirror(self, prefixes: Iterable[Prefix]) -> None:
-        ports = {
-            name
-            for name, a in self.forwarder.assigned.items()
-            if a.role is not Role.HOST and not a.vrf
-        }
-        if self._mirrored_for != (ports, self.host.policy_routing):
-            self._mirrored_for = ports, self.host.policy_routing
-            prefixes = {*prefixes, *BUILT_IN, *self.host.routes, *self.host.local}
-        for source, fecs in mirror(self.host, prefixes, ports).items():
+        host, assigned = self.host, self.forwarder.assigned
+        ports = {name for name, one in assigned.items() if one.role in (Role.EDGE, Role.CORE)}
+        if self._mirrored_for != (ports, host.private, host.policy_routing):
+            self._mirrored_for = ports, host.private, host.policy_routing
+            prefixes = {*prefixes, *BUILT_IN, *host.routes, *host.local}
+        for source, fecs in mirror(host, prefixes, ports).items():
             if fecs:
                 self.announce(source, Update(fecs))
+        if (vrfs := connected_in_vrfs(host, assigned)) != self._connected:
+            whole = self.rib.completed(Source.CONNECTED, Update(vrfs=vrfs))
+            self.announce(Source.CONNECTED, Update(vrfs=whole.vrfs))
+            self._connected = vrfs
 
     def _follow_host(self, change: HostChange) -> None:
         try:

@@ -93,7 +93,7 @@ class Fairness(Service):
 
 def _name(group: Group) -> str:
     """Short, and the same after a restart."""
-    identity = repr((group.paths, group.use.name, group.slice))
+    identity = repr((group.paths, group.use.name))
     return hashlib.blake2s(identity.encode(), digest_size=4).hexdigest()
 
 

@@ -24,6 +24,7 @@ from eldp.kernel.watch import HostWatcher
 from eldp.model.host import Link
 from eldp.model.prefix import Address
 from eldp.model.route import NextHop
+from eldp.model.slices import Slicing
 from eldp.node import interfaces
 from eldp.node.attachments import Attachments
 from eldp.node.events import Signal
@@ -43,7 +44,7 @@ class Punt(NamedTuple):
     port: Port
     frame: bytes
     excess: int
-    """By how many bytes it is too big."""
+    """By how many bytes it is too big; or a sample's EL, and below that its control bits."""
 
 
 class Forwarder:
@@ -55,12 +56,11 @@ class Forwarder:
         self.next_hops = NextHops(watcher.host, watcher.solicit)
         self.next_hops.is_queued = self._is_queued
         self.assigned: dict[str, Assignment] = {}
-        self.shaped: set[str] = set()
-        """The interfaces whose frames must go through their qdisc."""
         self.problems: dict[str, str] = {}
         """Why a device has no program."""
         self._state, self._watcher, self._host = state, watcher, watcher.host
         self._wish = "auto"
+        self._slicing = Slicing()
         self._targets = RedirectTargets()
         self._unable: set[int] = set()
         self._hosts: dict[tuple[int, Address], list[Wire]] = {}
@@ -75,13 +75,14 @@ class Forwarder:
 
     def devices(self, assigned: dict[str, Assignment]) -> list[Link]:
         """Those that run the program for these interfaces."""
-        indexes = {port.ifindex for port in interfaces.ports(self._host, assigned)}
+        indexes = {port.ifindex for port in interfaces.ports(self._host, assigned, Slicing())}
         return [link for link in self._host.links.values() if link.index in indexes]
 
-    def assign(self, assigned: dict[str, Assignment], wish: str) -> None:
+    def assign(self, assigned: dict[str, Assignment], wish: str, slicing: Slicing) -> None:
         """Takes effect with the next `replace` or `follow_links`."""
-        self.assigned, self._wish = assigned, wish
-        self.next_hops.edges = {name for name, a in assigned.items() if a.role is Role.EDGE}
+        self.assigned, self._wish, self._slicing = assigned, wish, slicing
+        self.next_hops.roles = {name: one.role for name, one in assigned.items()}
+        self._host.private = frozenset(name for name, one in assigned.items() if one.vrf)
 
     def replace(
         self, compiled: Compiled, settings: Settings, config: Config, routes: Change
@@ -105,10 +106,10 @@ class Forwarder:
             self.next_hops.macs = legacy.macs | self.next_hops.macs
             new.fib.recall = legacy.precedent
         self._unable = self._targets.unable()
-        new.set_bonds(self._bonds())
+        self._furnish(new)
         new.fib.apply(routes)
         new.fib.recall = lambda paths, use: None
-        new.set_ports(interfaces.ports(self._host, self.assigned))
+        new.set_ports(interfaces.ports(self._host, self.assigned, self._slicing))
         self._hosts = {}
         self._enter_hosts(new, self._host.neighbours)
         if legacy:
@@ -130,8 +131,8 @@ class Forwarder:
         """Next hops first: after a failure, every moment counts."""
         self.follow_next_hops()
         dataplane = self.dataplane
-        dataplane.set_bonds(self._bonds())
-        ports = list(interfaces.ports(self._host, self.assigned))
+        self._furnish(dataplane)
+        ports = list(interfaces.ports(self._host, self.assigned, self._slicing))
         self.attachments.keep_only({port.ifindex for port in ports})
         dataplane.set_ports(ports)
         self._install(dataplane, strict=strict, only_new=not strict)
@@ -183,6 +184,13 @@ class Forwarder:
             return False
         return True
 
+    def _furnish(self, dataplane: Dataplane) -> None:
+        dataplane.set_bonds(self._bonds())
+        dataplane.set_slices(self._slicing)
+        for name, one in self.assigned.items():
+            if one.role is Role.HOST and (far := self._host.links.get(name)):
+                dataplane.set_relay(far.parent)
+
     def _install(self, dataplane: Dataplane, strict: bool = False, only_new: bool = False) -> None:
         """With `strict`, a device that refuses is an error; otherwise it is tried again later."""
         problems, before = {}, set(self.attachments.modes)
@@ -199,7 +207,13 @@ class Forwarder:
                 if device.name not in self.problems:
                     log.error("%s", error)
         self.problems = problems
-        if self.attachments.hooked and (not only_new or before != set(self.attachments.modes)):
+        hooked, changed = (
+            self.attachments.hooked,
+            not only_new or before != set(self.attachments.modes),
+        )
+        if (hooked and changed) or (
+            not hooked and (dataplane.settings.p2mp or self._slicing.shaped)
+        ):
             self.attachments.hook_queues(dataplane)
 
     def _is_queued(self, name: str, interface: Interface) -> bool:
@@ -207,7 +221,9 @@ class Forwarder:
         master = self._host.link_at(interface.link.master)
         if master and master.kind == "bond":
             return False  # the bond's own adjacency decides
-        queued = name in self.shaped or any(
+        queued = not self._slicing.shaped.isdisjoint(
+            (interface.link.name, interface.trunk.name)
+        ) or any(
             self.attachments.modes.get(device.index) != "native"
             or (device.up and device.index in self._unable)
             for device in interface.devices
@@ -268,9 +284,15 @@ class Forwarder:
 
     def _take_punts(self) -> None:
         for verdict, ifindex, excess, frame in self._punts.read() if self._punts else ():
-            vlan = 0
-            if frame[12:14] == b"\x81\x00":
+            reason, ports = (
+                short_name(self.dataplane.verdict_names[verdict]),
+                self.dataplane.ports.all,
+            )
+            port = ports.get((ifindex, 0))
+            if reason == "sample":  # it is the frame as it left, so its tag says nothing
+                port = port or next((p for p in ports.values() if p.ifindex == ifindex), None)
+            elif frame[12:14] == b"\x81\x00":
                 vlan, frame = int.from_bytes(frame[14:16]) & 0xFFF, frame[:12] + frame[16:]
-            if port := self.dataplane.ports.all.get((ifindex, vlan)):
-                reason = short_name(self.dataplane.verdict_names[verdict])
+                port = ports.get((ifindex, vlan))
+            if port and (port.role is not Role.CIRCUIT or reason == "sample"):
                 self.on_punt.emit(Punt(reason, port, frame, excess))

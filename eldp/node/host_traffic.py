@@ -18,6 +18,7 @@ from eldp.model.route import Action, Source
 from eldp.node.core import Node
 from eldp.node.interfaces import find_interface
 from eldp.node.service import Service
+from eldp.node.settings import replicates
 from eldp.rib.rib import Change
 from eldp.rib.table import Entry
 from eldp.state import State
@@ -49,6 +50,7 @@ class HostTraffic(Service):
             self._ensure_device()
         except OSError as error:
             raise refusal("add the veth for node.host_traffic", error) from None
+        self._follow_mtus(list(self._mtus))
 
     async def stop(self, *, withdraw: bool) -> None:
         self.node.on_routes.disconnect(self._follow_routes)
@@ -65,16 +67,15 @@ class HostTraffic(Service):
         SteeringTable(state.name).remove()
 
     def _ensure_device(self) -> None:
-        """Makes the veth once there is a FEC, so that a pure transit router gets none."""
+        """Makes the veth once there is a FEC or a branch, so that a mere transit gets none."""
         node, links = self.node, self.node.host.links
         near, router_id = links.get(self._table.near), node.config.node.router_id
         source = router_id if router_id and node.host.owns(router_id) else None
         if near and near.up and (near.index, source) == (self._ifindex, self._source):
             return
         offers = node.rib.fecs.offers
-        if not near and not any(
-            offers[s] for s in offers if s not in (Source.CONNECTED, Source.IP)
-        ):
+        labelled = any(offers[s] for s in offers if s not in (Source.CONNECTED, Source.IP))
+        if not (near or labelled or replicates(node.config)):
             self._ifindex = 0
             return
         self._table.create(self._netlink, node.host)
@@ -120,7 +121,7 @@ class HostTraffic(Service):
             room = [
                 interface.link.mtu - 4 * depth(labels) for interface, labels in found if interface
             ]
-            steered = entry.route.action in (Action.FORWARD, Action.REPLICATE)
+            steered = entry.route.action is Action.FORWARD and self.node.config.node.host_traffic
             self._mtus[entry] = min([MTU, *room]) if steered else THROW
         return self._mtus[entry]
 

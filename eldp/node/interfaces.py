@@ -8,6 +8,8 @@ from eldp.config.load import Config
 from eldp.config.reader import suggest
 from eldp.datapath.ports import Port, Role
 from eldp.model.host import Host, Link
+from eldp.model.slices import Slicing
+from eldp.node.settings import slicing_of
 
 
 class Interface(NamedTuple):
@@ -47,23 +49,37 @@ class Assignment:
 
     role: Role
     vrf: str | None = None
+    control_word: bool = False
+    flow_label: bool = False
 
-    def applied_to(self, port: Port) -> Port:
-        return replace(port, **vars(self))
+    def applied_to(self, port: Port, slicing: Slicing) -> Port:
+        return replace(port, **vars(self), rules=slicing.rules_for(port.name, port.vlan))
 
 
 def assignments(config: Config) -> dict[str, Assignment]:
-    return {name: Assignment(Role.EDGE) for name in config.node.edge} | {
-        name: Assignment(Role.CORE) for name in config.node.core
+    node, customers = config.node, config.routes.customers
+    listed = {name: Assignment(Role.EDGE) for name in node.edge}
+    listed |= {name: Assignment(Role.CORE) for name in node.core}
+    for name, one in customers.items():
+        role = Role.CIRCUIT if one.circuit else Role.VRF
+        listed[name] = Assignment(role, one.table, one.control_word, one.flow_label)
+    # A slice that matches a VLAN opens that tag on the edge ports. What is listed wins.
+    tags = {
+        f"{name}.{vlan}": listed[name]
+        for rule in slicing_of(config).rules
+        for vlan in rule.vlans
+        for name in rule.interfaces or node.edge
+        if name in node.edge and name not in customers and "." not in name
     }
+    return tags | listed
 
 
-def ports(host: Host, assigned: dict[str, Assignment]) -> Iterator[Port]:
+def ports(host: Host, assigned: dict[str, Assignment], slicing: Slicing) -> Iterator[Port]:
     for name, assignment in assigned.items():
         if (interface := find_interface(host, name)) and interface.link.ethernet:
             for device in interface.devices:
                 port = Port(name, assignment.role, device.index, interface.link.mac, interface.vlan)
-                yield assignment.applied_to(port)
+                yield assignment.applied_to(port, slicing)
 
 
 def check_against_host(config: Config, host: Host, running: Config | None = None) -> None:

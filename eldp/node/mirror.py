@@ -1,16 +1,24 @@
 """Offers the kernel's IP routes to the RIB, so that the longest match counts them too."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
 
+from eldp.datapath.ports import Role
 from eldp.model.host import Host, KernelRoute
-from eldp.model.prefix import LOOPBACKS, NEVER_FORWARDED, Prefix
-from eldp.model.route import MAX_PATHS, TO_KERNEL, Action, Route, Source
+from eldp.model.prefix import LINK_MULTICAST, LOOPBACKS, MULTICAST, NEVER_FORWARDED, Prefix
+from eldp.model.route import DROP, MAX_PATHS, TO_KERNEL, Action, Path, Route, Source
+from eldp.node.interfaces import Assignment
 
 _OAM = Route(action=Action.OAM)
 _BY_KERNEL = 2  # RTPROT_KERNEL
 
-BUILT_IN = {prefix: _OAM if prefix in LOOPBACKS else TO_KERNEL for prefix in NEVER_FORWARDED}
+BUILT_IN = dict.fromkeys(NEVER_FORWARDED + LINK_MULTICAST, TO_KERNEL) | dict.fromkeys(
+    LOOPBACKS, _OAM
+)
+
+_ON_LINK = (*MULTICAST, *map(Prefix.parse, ("255.255.255.255", "fe80::/10")))
+# The kernel forwards to 0/8, 169.254/16 and 240/4 like to any other address.
+_BUILT_IN_VRF = dict.fromkeys(NEVER_FORWARDED, DROP) | dict.fromkeys(_ON_LINK, TO_KERNEL)
 
 Offers = dict[Source, dict[Prefix, Route | None]]
 
@@ -25,6 +33,8 @@ def mirror(host: Host, prefixes: Iterable[Prefix], ports: Collection[str]) -> Of
             pass
         elif prefix in host.local:
             own = TO_KERNEL
+        elif kernel and kernel.paths and all(path.dev in host.private for path in kernel.paths):
+            other = DROP  # a customer's subnet, on a kernel that has no VRF to keep it in
         elif kernel:
             in_xdp = prefix.version not in host.policy_routing and all(
                 path.dev in ports for path in kernel.paths
@@ -34,6 +44,23 @@ def mirror(host: Host, prefixes: Iterable[Prefix], ports: Collection[str]) -> Of
             own, other = (route, None) if connected else (None, route)
         offers[Source.CONNECTED][prefix], offers[Source.IP][prefix] = own, other
     return offers
+
+
+def connected_in_vrfs(
+    host: Host, assigned: Mapping[str, Assignment]
+) -> dict[str, dict[Prefix, Route]]:
+    """From the interfaces' addresses, since the kernel may have one table for all customers."""
+    vrfs: dict[str, dict[Prefix, Route]] = {}
+    for name, one in assigned.items():
+        if one.role is Role.VRF and one.vrf:
+            table = vrfs.setdefault(one.vrf, dict(_BUILT_IN_VRF))
+            link = host.links.get(name)
+            for own in link.addresses if link else ():
+                if not own.is_link_local:
+                    subnet = Prefix.of(own.ip, own.network.prefixlen)
+                    table.setdefault(subnet, Route((Path(None, name),), Action.CONNECTED))
+                    table[Prefix.of(own.ip)] = TO_KERNEL
+    return vrfs
 
 
 @lru_cache(1024)

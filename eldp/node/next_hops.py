@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 
 from eldp.datapath.adjacencies import Wire
+from eldp.datapath.ports import Role
 from eldp.model.host import Host
 from eldp.model.prefix import Address
 from eldp.model.route import NextHop
@@ -16,10 +17,14 @@ class NextHops:
         """The last known address of each. It serves while the kernel's entry is being renewed."""
         self.held_down: dict[tuple[str, Address | None], set[str]] = defaultdict(set)
         """Who, such as BFD, has declared a neighbour dead."""
-        self.edges: set[str] = set()
+        self.roles: dict[str, Role] = {}
         self.is_queued: Callable[[str, Interface], bool] = lambda name, interface: False
         self._host = host
         self._solicit = solicit
+
+    @property
+    def edges(self) -> set[str]:
+        return {name for name, role in self.roles.items() if role in (Role.EDGE, Role.VRF)}
 
     def locate(self, hop: NextHop) -> Wire:
         if (interface := find_interface(self._host, hop.dev)) is None:
@@ -29,7 +34,8 @@ class NextHops:
         carrier = link.up and not link.standby and not self.held_down.get((hop.dev, hop.via))
         queued = self.is_queued(hop.dev, interface)
         # The kernel's own way out goes through its VLAN and bond devices.
-        device = link if queued else interface.trunk
+        role = self.roles.get(hop.dev)
+        device = link if queued and role is not Role.CIRCUIT else interface.trunk
         return Wire(
             ifindex=device.index,
             vlan=interface.vlan if device is interface.trunk else 0,
@@ -37,7 +43,8 @@ class NextHops:
             destination=hop.mac or self._resolve(hop, interface),
             mtu=link.mtu,
             carrier=carrier,
-            edge=hop.dev in self.edges,
+            edge=role in (Role.EDGE, Role.VRF),
+            circuit=role is Role.CIRCUIT,
             queued=queued,
             bond=device.name if device.kind == "bond" and not queued else None,
         )

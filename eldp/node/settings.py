@@ -1,12 +1,23 @@
 """Takes from a configuration the constants for the program and the routes for the RIB."""
 
 from eldp.config.load import Config
+from eldp.config.services import ServicesConfig
 from eldp.datapath.settings import Settings
+from eldp.model.slices import Slicing
 from eldp.rib.rib import Update
 
 
+def slicing_of(config: Config) -> Slicing:
+    return config.section(Slicing) or Slicing()
+
+
+def replicates(config: Config) -> bool:
+    services = config.section(ServicesConfig)
+    return bool(services and services.p2mp)
+
+
 def settings_for(config: Config) -> Settings:
-    node = config.node
+    node, slicing = config.node, slicing_of(config)
     return Settings(
         erld=node.erld,
         msd=node.msd,
@@ -15,6 +26,14 @@ def settings_for(config: Config) -> Settings:
         hash_payload=node.hash_payload,
         dscp_to_tc=node.dscp_to_tc,
         adaptive=node.adaptive,
+        slid_bits=slicing.slid_bits,
+        spi_bit=slicing.spi_bit,
+        mark_bit=slicing.mark_bit,
+        sample_bit=slicing.sample_bit,
+        mark_period=slicing.mark_period if slicing.mark_bit else Settings.mark_period,
+        sample_interval=slicing.sample_interval if slicing.sample_bit else Settings.sample_interval,
+        pseudowires=any(customer.circuit for customer in config.routes.customers.values()),
+        p2mp=replicates(config),
     )
 
 

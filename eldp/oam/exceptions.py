@@ -64,7 +64,10 @@ class Exceptions(Service):
         if way == "off" or sender is None or mtu < 0 or not _answerable(frame, packet):
             return
         error = Frame(b"", b"", (), error_packet(problem, sender, packet, frame.stack, mtu))
-        if way == "auto":
+        bottom = frame.stack and self.node.rib.labels.best.get(frame.labels[-1])
+        if bottom and bottom.route.vrf:  # the global table must not see a customer's address
+            way = "along"
+        elif way == "auto":
             # Below a service label the source means something only at the far end.
             known = self.node.rib.lookup(Prefix.of(packet.source))
             way = "back" if known and len(_forwarding_labels(frame)) <= 1 else "along"

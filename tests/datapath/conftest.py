@@ -10,6 +10,6 @@ def _shared_box():
 
 @pytest.fixture
 def box(_shared_box):
-    """A router with the default constants and no routes. Loading one for each test would be slow."""
+    """A router with the default constants and no routes. Loading one a test would be slow."""
     yield _shared_box
     _shared_box.reset()

@@ -73,10 +73,8 @@ def test_every_routable_packet_comes_out_whole_with_one_el_a_flow(captures):
                 out = egress.out(labelled._replace(destination=MAC))
                 assert but_for_ttl(out.payload) == but_for_ttl(packet), file
                 assert (
-                    out.ip.ttl == frame(packet).ip.ttl - 2
-                    and routable(out.encode())
-                    or out.ip.ttl <= 2
-                )
+                    out.ip.ttl == frame(packet).ip.ttl - 2 and routable(out.encode())
+                ) or out.ip.ttl <= 2
                 els[file.name, flow].add(labelled.labels[2])
                 packets += 1
     assert {key for key, labels in els.items() if len(labels) > 1} == set()

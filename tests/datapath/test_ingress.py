@@ -125,7 +125,19 @@ def test_the_longest_match_counts_the_kernels_routes(box):
         frame(ip(6, src="fe80::1")),
         frame(ip(protocol=46, options=b"\x94\x04\0\0")),
     ],
-    ids="arp lacp isis other-mac other-mac-mpls broadcast other-vlan dhcp local4 local6 rsvp".split(),
+    ids=[
+        "arp",
+        "lacp",
+        "isis",
+        "other-mac",
+        "other-mac-mpls",
+        "broadcast",
+        "other-vlan",
+        "dhcp",
+        "local4",
+        "local6",
+        "rsvp",
+    ],
 )
 def test_what_is_not_forwarded_reaches_the_kernel_untouched(box, sent):
     box.routes([fec(spread(16009), EVERYTHING)], {16009: spread(17)})

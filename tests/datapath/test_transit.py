@@ -46,7 +46,17 @@ def encoded(*parts):
         ([], (TOP, ip()), (ip(ttl=9),)),
         ([3], (TOP, ip(6)), (ip(6, ttl=9),)),
     ],
-    ids="swap swap-alone null swap-push push-pair php-eli php-label php-ip4 php-ip6".split(),
+    ids=[
+        "swap",
+        "swap-alone",
+        "null",
+        "swap-push",
+        "push-pair",
+        "php-eli",
+        "php-label",
+        "php-ip4",
+        "php-ip6",
+    ],
 )
 def test_the_whole_frame_out(box, paths, sent, expected):
     box.routes(labels={16: [path(0, *paths)]})

@@ -1,0 +1,53 @@
+"""`loss`: exact packet loss between two routers."""
+
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+
+from eldp.cli.common import json_option, print_json, print_table
+from eldp.config.text import read_text
+from eldp.control import request
+from eldp.errors import ConfigError, EldpError
+from eldp.oam.loss import compare
+
+_router = click.Path(exists=True, path_type=Path)
+
+
+def _marks(place: Path) -> Any:
+    return request(place, "show", table="marks") if place.is_dir() else json.loads(read_text(place))
+
+
+@click.command()
+@click.argument("upstream", type=_router)
+@click.argument("downstream", type=_router)
+@click.option("--from-dev", multiple=True, help="Count only what UPSTREAM sent on this interface.")
+@click.option("--to-dev", multiple=True, help="Count only what DOWNSTREAM received on this one.")
+@click.option("--slice", "slice_id", type=int, help="Count only this slice.")
+@json_option
+def loss(
+    upstream: Path,
+    downstream: Path,
+    from_dev: tuple[str, ...],
+    to_dev: tuple[str, ...],
+    slice_id: int | None,
+    as_json: bool,
+) -> None:
+    """Compare what one router sent with what another received, in each marking period.
+
+    Each router is a state folder on this host, or a file with its `eldp show marks --json`.
+    """
+    try:
+        rows = compare(_marks(upstream), _marks(downstream), from_dev, to_dev, slice_id)
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise ConfigError("a file is not the output of `eldp show marks --json`") from None
+    if not rows:
+        raise EldpError("the two have completed no period in common; is slicing.mark_bit set?")
+    if as_json:
+        print_json(rows)
+    else:
+        print_table(
+            row | {"start": time.strftime("%T", time.localtime(row["start"]))} for row in rows
+        )

@@ -1,0 +1,131 @@
+"""The slice classifier, and a lane for each slice on each interface."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from eldp.datapath.store import Slots, Store
+from eldp.datapath.trie import Nodes, Trie
+from eldp.model.prefix import Prefix
+from eldp.model.slices import MAX_SLICES, Rule, Slicing
+
+LOCAL = "(local)"
+"""In place of an interface: what this router's kernel gets."""
+
+_ROW = MAX_SLICES + 1
+
+LaneKey = tuple[str, int | None]
+"""An interface and a slice; None stands for all that are unknown."""
+
+
+class LaneLoad(NamedTuple):
+    """`struct lane_load`."""
+
+    packets: int
+    bytes: int
+    policed: int
+    without_el: int
+
+
+class Lanes:
+    def __init__(self, store: Store, enabled: bool) -> None:
+        self._store = store
+        self._enabled = enabled
+        self._slots = Slots(store, "slices on interfaces", 4096 * _ROW, "lanes", "lane_loads")
+        self._slicing = Slicing()
+        self._rows: dict[str, int] = {}
+        self._numbers: dict[int | None, int] = {None: 0}
+        self._spare = list(range(MAX_SLICES, 0, -1))
+        self.row(LOCAL)  # first, where the program expects it
+
+    def row(self, dev: str) -> int:
+        if self._enabled and dev not in self._rows:
+            self._rows[dev] = self._slots.take(_ROW)
+            self._write(dev)
+        return self._rows.get(dev, 0)
+
+    def configure(self, slicing: Slicing) -> None:
+        if not self._enabled:
+            return
+        self._slicing, table = slicing, self._store.array("lane_numbers")
+        wanted = {one.id for one in slicing.slices}
+        for slice_id in [n for n in self._numbers if n is not None and n not in wanted]:
+            table.publish(slice_id)
+            self._spare.insert(0, number := self._numbers.pop(slice_id))
+            for row in self._rows.values():
+                self._store.array("lanes").publish(row + number)
+                self._store.counters("lane_loads").clear(row + number)
+        self._numbers |= {slice_id: self._spare.pop() for slice_id in wanted - self._numbers.keys()}
+        for dev in self._rows:
+            self._write(dev)
+        for slice_id in wanted:
+            table.publish(slice_id, value=self._numbers[slice_id])
+
+    def loads(self) -> dict[LaneKey, LaneLoad]:
+        counters = self._store.counters("lane_loads")
+        return {
+            (dev, slice_id): LaneLoad(*counters.total(row + number))
+            for dev, row in self._rows.items()
+            for slice_id, number in self._numbers.items()
+        }
+
+    def credit(self, key: LaneKey, counts: list[int]) -> None:
+        dev, slice_id = key
+        if self._enabled and slice_id in self._numbers:
+            index = self.row(dev) + self._numbers[slice_id]
+            self._store.counters("lane_loads").credit(index, counts)
+
+    def _write(self, dev: str) -> None:
+        lanes, row = self._store.array("lanes"), self._rows[dev]
+        lanes.publish(row, dev=dev.encode())
+        for one in self._slicing.slices:
+            index = row + self._numbers[one.id]
+            fields = {
+                "due": lanes.read(index)["due"],
+                "cost": (8 * 10**9 << 16) // one.police[dev] if dev in one.police else 0,
+                "class": one.first_leaf if dev in one.rate else 0,
+                "slice": one.id + 1,
+            }
+            lanes.publish(index, **fields, dev=dev.encode())
+
+
+class Classifier:
+    """Each condition yields the rules that it satisfies, a bit each; the lowest common one wins."""
+
+    def __init__(self, store: Store, nodes: Nodes) -> None:
+        self._store = store
+        self._nodes = nodes
+        self._sources: Trie | None = None
+        self._rules: Sequence[Rule] = ()
+
+    def configure(self, rules: Sequence[Rule]) -> None:
+        if rules == self._rules:
+            return
+        self._rules, self._sources = rules, self._sources or Trie(self._nodes)
+        bits = {1 << position: rule for position, rule in enumerate(rules)}
+        anywhere = sum(bit for bit, rule in bits.items() if not rule.sources)
+        own: dict[Prefix, int] = {}
+        for bit, rule in bits.items():
+            for source in rule.sources:
+                own[source] = own.get(source, 0) | bit
+        masks, results = {anywhere: 0}, {}
+        for source in own:
+            mask = anywhere
+            for holder in source.supernets():
+                mask |= own.get(holder, 0)
+            results[source] = masks.setdefault(mask, len(masks))
+        self._store.reserve(len(masks), "source_rules")
+        for mask, index in masks.items():
+            self._store.array("source_rules").publish(index, value=mask)
+        self._sources.insert(results)
+        for gone in self._sources.actions.keys() - results.keys():
+            self._sources.delete(Prefix(gone))
+        self._store.array("classifier").publish(
+            0,
+            by_dscp=[
+                sum(bit for bit, rule in bits.items() if dscp in rule.dscps or not rule.dscps)
+                for dscp in range(64)
+            ],
+            not_ip=sum(bit for bit, rule in bits.items() if not (rule.sources or rule.dscps)),
+            slices=[rule.slice for rule in rules],
+            root=self._sources.root,
+        )
