@@ -13,7 +13,7 @@ from eldp.errors import ConfigError, EldpError
 from eldp.model.topology import Topology
 from eldp.placement.graph import Graph
 from eldp.placement.planner import ERLD_RULES, PREFERENCES, STRATEGIES, Criteria
-from eldp.placement.segments import find_router
+from eldp.placement.segments import Unknown, find_router
 
 Command = Callable[..., None]
 
@@ -100,8 +100,8 @@ class Pictures:
 def node_named(topology: Topology, word: str, flag: str) -> str:
     try:
         return find_router(Graph(topology), word.strip())
-    except LookupError as error:
-        raise ConfigError(f"{flag}: {error.args[0]}") from None
+    except Unknown as error:
+        raise ConfigError(f"{flag}: {error.with_hint()}") from None
 
 
 def _rendered(dot: str) -> bytes:

@@ -43,7 +43,7 @@ def translate(text: str, file: Path, defaults: Defaults) -> dict[str, Any]:
 
 def _decode(text: str, file: Path) -> dict[str, Any]:
     try:
-        values = json.loads(text)
+        values = json.loads(text, parse_float=_number)
     except ValueError as error:
         raise ConfigError(f"{file}: not valid JSON: {error}") from None
     except RecursionError:
@@ -51,6 +51,12 @@ def _decode(text: str, file: Path) -> dict[str, Any]:
     if not isinstance(values, dict) or not values.keys() & {"edges", "links"}:
         raise ConfigError(f'{file}: not node-link JSON; it needs "nodes", and "edges" or "links"')
     return values
+
+
+def _number(digits: str) -> int | float:
+    """Tools that keep numbers as floats write 3 as 3.0."""
+    value = float(digits)
+    return int(value) if value.is_integer() else value
 
 
 def _names(nodes: list[Table]) -> dict[str, str]:
@@ -98,8 +104,6 @@ def _link(edge: Table, names: dict[str, str], defaults: Defaults) -> dict[str, A
         link["metric"] = max(
             1, round(edge.require(defaults.metric_from, reader.number(0, MAX_METRIC)))
         )
-    elif isinstance(metric := link.get("metric"), float) and metric.is_integer():
-        link["metric"] = int(metric)
     return link
 
 

@@ -1,15 +1,17 @@
 """`[sr]`: the topology file, and the criteria by which pairs are placed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from eldp.config.bgp import BgpConfig
 from eldp.config.load import Config
 from eldp.config.reader import Table, boolean, keyword, suggest
 from eldp.config.topology import read_topology
 from eldp.errors import ConfigError
 from eldp.model.topology import Topology
-from eldp.placement.head_end import HeadEnd, Request
+from eldp.placement.head_end import HeadEnd, Outcome, Request
 from eldp.placement.planner import ERLD_RULES, PREFERENCES, STRATEGIES, Criteria
 from eldp.placement.routes import NoAddress
+from eldp.placement.segments import SegmentError, split_segment
 
 
 @dataclass(frozen=True)
@@ -17,12 +19,14 @@ class SrConfig:
     head_end: HeadEnd
     topology: Topology
     """That of the file; empty without one."""
+    outcome: Outcome | None = None
+    """What follows from the file, where no protocol can add to it."""
 
 
 def parse(root: Table, config: Config) -> SrConfig:
     table = root.table("sr")
     table.only("topology", "install", "strategy", "prefer", "erld", "every_router")
-    default, routes = Criteria(), config.routes
+    default, routes, learning = Criteria(), config.routes, _learns(config)
     criteria = Criteria(
         strategy=table.get("strategy", keyword(*STRATEGIES), default.strategy),
         prefer=table.get("prefer", keyword(*PREFERENCES), default.prefer),
@@ -40,13 +44,25 @@ def parse(root: Table, config: Config) -> SrConfig:
             for name, policy in routes.policies.items()
         },
         criteria,
-        install=table.get("install", boolean, "topology" in table and "isis" not in root),
+        install=table.get("install", boolean, "topology" in table and not learning),
         sliced=routes.all_sliced,
     )
     sr = SrConfig(head_end, _topology(table, head_end.install))
-    if "isis" not in root and "bgp" not in root:  # otherwise there is more to be learnt
-        _check(sr, table, config)
+    if not learning:
+        return replace(sr, outcome=_checked(sr, table, config))
+    for policy in routes.policies.values():
+        try:
+            for segment in policy.segments:
+                split_segment(segment)
+        except SegmentError as error:
+            raise policy.table.error("segments", str(error)) from None
     return sr
+
+
+def _learns(config: Config) -> bool:
+    bgp = config.section(BgpConfig)
+    families = (neighbor.families for neighbor in (bgp.neighbors if bgp else ()))
+    return "isis" in config.sections or any("link-state" in listed for listed in families)
 
 
 def _topology(table: Table, install: bool) -> Topology:
@@ -59,18 +75,19 @@ def _topology(table: Table, install: bool) -> Topology:
         raise table.error("topology", str(error)) from None
 
 
-def _check(sr: SrConfig, table: Table, config: Config) -> None:
+def _checked(sr: SrConfig, table: Table, config: Config) -> Outcome:
     policies, routers = config.routes.policies, sr.topology.routers
     if not routers:
         for policy in policies.values():
-            raise policy.table.error("segments", "no topology; add sr.topology, [isis] or [bgp]")
-        return
+            raise policy.table.error("segments", "no topology; add sr.topology, [isis] or BGP-LS")
+        return Outcome()
     if (here := sr.head_end.find_in(sr.topology)) is None:
         name = config.node.name
         raise table.error(
             "topology", f'has no node "{name}"; set node.name: {suggest(name, routers)}'
         )
-    for key, cause in sr.head_end.work_out(sr.topology).refused.items():
+    outcome = sr.head_end.work_out(sr.topology)
+    for key, cause in outcome.refused.items():
         if isinstance(key, str):
             error = policies[key].table.error("segments", str(cause))
         else:
@@ -84,3 +101,4 @@ def _check(sr: SrConfig, table: Table, config: Config) -> None:
         config.warnings.append(
             str(table.error("topology", f"promises an ERLD of {listed} for {here}, but {own}"))
         )
+    return outcome

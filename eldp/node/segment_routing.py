@@ -24,6 +24,7 @@ from eldp.rib.table import Table
 
 log = logging.getLogger(__name__)
 
+_LOGGED = 10
 _RETRY = 5.0
 """Seconds until routes that did not fit are offered again."""
 
@@ -50,7 +51,7 @@ class SegmentRouting(Service):
         if not new or not (rib.fecs.best or rib.labels.best):
             return
         head_end = replace(settings.head_end, policies=new, install=False)
-        refused = head_end.work_out(self._merged(settings)).refused
+        refused = (settings.outcome or head_end.work_out(self._merged(settings))).refused
         tables = rib.prefix_tables()
         successors: list[tuple[Mapping[Any, Route], Table[Any] | None]] = [
             (config.routes.labels, rib.labels),
@@ -58,7 +59,13 @@ class SegmentRouting(Service):
         ]
         for routes, table in successors if refused else ():
             for key, name in _policies_of(routes):
-                if name in refused and table and key in table.best and table.best[key].paths:
+                if (
+                    name in new
+                    and name in refused
+                    and table
+                    and key in table.best
+                    and table.best[key].paths
+                ):
                     problem = f"{refused[name]}; {key} keeps its running route"
                     raise config.routes.policies[name].table.error("segments", problem)
 
@@ -66,7 +73,9 @@ class SegmentRouting(Service):
         """The tunnels of the previous configuration stay until its routes have gone."""
         self._config = settings = _settings(config)
         topology = self._merged(settings)
-        self._adopt(topology, settings.head_end.work_out(topology), complete=False)
+        self._adopt(
+            topology, settings.outcome or settings.head_end.work_out(topology), complete=False
+        )
         self.node.on_topology.connect(self._follow)
 
     async def configure(self, config: Config) -> None:
@@ -98,6 +107,9 @@ class SegmentRouting(Service):
 
     def _merged(self, settings: SrConfig) -> Topology:
         file, sources = settings.topology, self.node.topologies
+        if settings.outcome:  # a protocol that is being removed may not have withdrawn yet
+            self._learnt.clear()
+            return file
         learnt = [
             sources[name] for name in sorted(sources, key=lambda name: (name != "isis", name))
         ]
@@ -135,13 +147,20 @@ class SegmentRouting(Service):
         tunnels = {key: route for key, route in routes.items() if isinstance(key, str)}
         gone = dict.fromkeys(self.node.rib.labels.offers.get(Source.SR, ()))
         self.node.announce(Source.SR, Update({}, gone | labels, tunnels), complete=complete)
-        for key, error in outcome.refused.items():
-            if topology.routers and str(error) != str(self._outcome.refused.get(key)):
-                fate = "keeps its running route" if key in kept else "is down"
-                log.warning("%s %s: %s", _title(key), fate, error)
+        if topology.routers:
+            self._log_refusals(outcome)
         self._placements += outcome is not self._outcome
         self._topology, self._outcome = topology, outcome
         self._running = running if complete else self._running | running
+
+    def _log_refusals(self, outcome: Outcome) -> None:
+        known = self._outcome.refused
+        new = [key for key, error in outcome.refused.items() if str(error) != str(known.get(key))]
+        for key in new[:_LOGGED]:
+            fate = "keeps its running route" if key in self._running else "is down"
+            log.warning("%s %s: %s", _title(key), fate, outcome.refused[key])
+        if new[_LOGGED:]:
+            log.warning("%d more cannot be placed; see `eldp show policies`", len(new) - _LOGGED)
 
     def _policy_rows(self) -> Iterator[Row]:
         refused = self._outcome.refused

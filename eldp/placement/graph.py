@@ -2,9 +2,10 @@
 
 import sys
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from heapq import heappop, heappush
 from typing import NamedTuple
+from unicodedata import normalize
 
 from eldp.model.topology import Link, Topology
 
@@ -44,6 +45,12 @@ class Graph:
         size = len(self.routers) or 1
         self.towards = lru_cache(max(4, _CACHE_BYTES // (size * (size // 4 + 100))))(self._towards)
 
+    def find(self, word: str) -> str | None:
+        """The name of the router that has this name, router ID or system ID."""
+        if word in self.number:
+            return word
+        return self._aliases.get(normalize("NFC", word))
+
     def between(self, source: str, target: str) -> list[Link]:
         return [link for link in self.links[source] if link.target == target]
 
@@ -78,6 +85,15 @@ class Graph:
             lowest = mask & -mask
             yield self.routers[lowest.bit_length() - 1].name
             mask ^= lowest
+
+    @cached_property
+    def _aliases(self) -> dict[str, str]:
+        return {
+            str(alias): router.name
+            for router in self.routers
+            for alias in (router.system_id, router.router_id, normalize("NFC", router.name))
+            if alias
+        }
 
     def _towards(self, destination: str) -> Tree:
         return self._search(self.number[destination], self._inward)

@@ -78,7 +78,10 @@ class HeadEnd:
             except ConfigError as error:
                 outcome.refused[key] = error
             else:
-                outcome.placed[key] = Placed(route, plan.stack, plan.covered, plan.uncovered)
+                needy = [hop for hop in plan.hops() if hop.needs]
+                covered = [hop.router for hop in needy if hop.reads]
+                uncovered = [hop.router for hop in needy if not hop.reads]
+                outcome.placed[key] = Placed(route, plan.stack, covered, uncovered)
         return outcome
 
 

@@ -39,10 +39,10 @@ def optimal(
     # best[k][m]: the most that k pairs cover if the last of them has m segments above it.
     best = [[0] + [_IMPOSSIBLE] * len(covers)]
     covered, last = -1 if keep_last else 0, -1
-    for _ in range(min(budget, len(runs))):
+    for placed in range(min(budget, len(runs))):
         above, layer = best[-1], [_IMPOSSIBLE] * (len(covers) + 1)
         for j, run in runs.items():
-            layer[j + 1] = max(map(add, above[j::-1], run))
+            layer[j + 1] = max(map(add, above[j::-1], run)) if placed else run[-1]
         totals = [layer[j + 1] for j in ends]
         if max(totals) <= covered:  # a pair takes nothing away, so no more of them would help
             break

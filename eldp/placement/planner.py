@@ -10,13 +10,16 @@ from eldp.placement import pairs
 from eldp.placement.graph import UNREACHABLE, Graph
 from eldp.placement.pairs import NEAREST, Positions
 from eldp.placement.plan import Leg, Plan, Visit
-from eldp.placement.segments import Segment, SegmentError, parse_segment
+from eldp.placement.segments import Segment, SegmentError, parse_segment, wires_of
 
 DEFAULT_MSD = 16
 """Of a router that advertises none."""
 MAX_SEGMENTS = 64
 MAX_NESTING = 4
 MAX_BEHIND_BINDING = 10_000
+
+_HINTS = 10
+"""While a protocol converges, thousands of segments may name routers that are yet to come."""
 
 STRATEGIES = ("optimal", "simple")
 PREFERENCES = ("tail", "head")
@@ -44,6 +47,7 @@ class Planner:
         self._segments: dict[str, Segment] = {}
         self._bound: dict[tuple[str, bool], tuple[Plan, tuple[Visit, ...]]] = {}
         self._binding: list[str] = []
+        self._mistakes = 0
         # The routers that can read a pair which lies so many segments further down.
         self._readers = [0] * MAX_SEGMENTS
         for number, router in enumerate(self.graph.routers):
@@ -94,7 +98,7 @@ class Planner:
         at, buried = head, False
         for text in texts:
             if (segment := self._segments.get(text)) is None:
-                segment = self._segments[text] = parse_segment(graph, text)
+                segment = self._segments[text] = self._parse(text)
             if segment.routed:
                 tree, start = graph.towards(segment.owner), number[at]
                 if tree.distance[start] == UNREACHABLE:
@@ -104,7 +108,7 @@ class Planner:
                 if at != segment.owner and (legs or not graph.between(at, segment.owner)):
                     raise SegmentError(text, _gap(at, segment.owner))
                 at, crossed = segment.owner, 1 << number[segment.owner]
-                needy = crossed if _width(segment.links) > 1 else 0
+                needy = crossed if segment.wires > 1 else 0
             if not legs:
                 crossed &= not_head
             needy = crossed if sliced else (crossed if everyone else needy) & not_head
@@ -114,6 +118,13 @@ class Planner:
             legs.append(leg)
             at, buried = leg.segment.end, not leg.segment.popped_early
         return legs
+
+    def _parse(self, text: str) -> Segment:
+        try:
+            return parse_segment(self.graph, text, hint=self._mistakes < _HINTS)
+        except SegmentError:
+            self._mistakes += 1
+            raise
 
     def _bind(self, leg: Leg, binding: Binding, sliced: bool) -> Leg:
         """Adds the anchor and what lies behind it. Of an unseen LSP, any anchor may choose."""
@@ -125,7 +136,7 @@ class Planner:
             self._bound[binding.name, sliced] = self._plan_binding(leg.segment, binding, sliced)
         bound, behind = self._bound[binding.name, sliced]
         last = bound.legs[-1].segment
-        chooses = sliced or self.criteria.every_router or _width(bound.exits) > 1
+        chooses = sliced or self.criteria.every_router or wires_of(bound.exits) > 1
         return leg._replace(
             segment=leg.segment._replace(
                 end=last.end, capable=last.capable, popped_early=last.popped_early
@@ -176,9 +187,12 @@ class Planner:
         return room if ceiling is None else min(room, ceiling)
 
     def _optimal(self, legs: list[Leg], budget: int, sliced: bool, exact: bool) -> Positions:
-        count = len(legs)
+        count, none = len(legs), [0] * len(legs)
         return pairs.optimal(
-            [[0] * at + self._covers(leg, count - at, exact) for at, leg in enumerate(legs)],
+            [
+                [0] * at + self._covers(leg, count - at, exact) if leg.needy or leg.behind else none
+                for at, leg in enumerate(legs)
+            ],
             [leg.segment.capable for leg in legs],
             budget,
             deepest=self.criteria.prefer == "tail",
@@ -203,10 +217,6 @@ class Planner:
             return owner
         visits = leg.visits(self.graph)
         return min((v.erld - v.extra for v in visits if v.erld and not v.fixed), default=owner)
-
-
-def _width(links: Sequence[Link]) -> int:
-    return sum(link.width for link in links)
 
 
 def _gap(at: str, owner: str) -> str:

@@ -16,6 +16,18 @@ class SegmentError(ConfigError):
         super().__init__(f'segment "{segment}": {problem}')
 
 
+class Unknown(LookupError):
+    def __init__(self, kind: str, word: str, known: Iterable[str]) -> None:
+        super().__init__(f'the topology has no {kind} "{word}"')
+        self._word, self._known = word, known
+
+    def with_hint(self) -> str:
+        """Compares the word with every name, which is slow in a large topology."""
+        folded = {name.lower(): name for name in self._known}
+        close = difflib.get_close_matches(self._word[:80].lower(), folded, 1)
+        return f'{self}; did you mean "{folded[close[0]]}"?' if close else str(self)
+
+
 class Kind(StrEnum):
     NODE = "node"
     ADJ = "adj"
@@ -45,17 +57,23 @@ class Segment(NamedTuple):
     """An index if it is routed, or else a label at its owner. None if none is advertised."""
     links: tuple[Link, ...] = ()
     """Those of an adjacency."""
+    wires: int = 0
     binding: Binding | None = None
     popped_early: bool = True
     """Whether its label is gone when the packet gets to `end`."""
 
 
-def parse_segment(graph: Graph, text: str) -> Segment:
-    """A binding SID to a segment list has yet to learn its `end` and `capable` from that list."""
-    word, colon, rest = (part.strip() for part in text.partition(":"))
-    if not colon or word.lower() not in list(Kind):
+def split_segment(text: str) -> tuple[Kind, str]:
+    """Checks as much as can be checked without a topology."""
+    word, _, rest = (part.strip() for part in text.partition(":"))
+    if not rest or word.lower() not in list(Kind):
         raise SegmentError(text, f"not a segment; write {_FORMS}")
-    kind = Kind(word.lower())
+    return Kind(word.lower()), rest
+
+
+def parse_segment(graph: Graph, text: str, *, hint: bool = True) -> Segment:
+    """A binding SID to a segment list has yet to learn its `end` and `capable` from that list."""
+    kind, rest = split_segment(text)
     try:
         if kind is Kind.NODE:
             return _node(graph, text, rest)
@@ -63,36 +81,23 @@ def parse_segment(graph: Graph, text: str) -> Segment:
             return _binding(graph, text, rest)
         return _adjacency(graph, text, kind, rest)
     except LookupError as error:
-        raise SegmentError(text, error.args[0]) from None
+        problem = error.with_hint() if hint and isinstance(error, Unknown) else str(error)
+        raise SegmentError(text, problem) from None
 
 
 def find_router(graph: Graph, word: str) -> str:
-    """The name of the router that has this name, router ID or system ID."""
-    if name := _named(graph, word):
+    if name := graph.find(word):
         return name
-    raise LookupError(f'the topology has no node "{word}"{_nearest(word, graph.number)}')
+    raise Unknown("node", word, graph.number)
 
 
-def link_names(links: list[Link]) -> list[str]:
+def wires_of(links: Iterable[Link]) -> int:
+    return sum(link.width for link in links)
+
+
+def _link_names(links: list[Link]) -> list[str]:
     """What a segment calls each of these parallel links."""
     return [link.name or str(link.remote_address or number) for number, link in enumerate(links, 1)]
-
-
-def _named(graph: Graph, word: str) -> str | None:
-    if word in graph.number:
-        return word
-    matches = (
-        router.name
-        for router in graph.routers
-        if word.lower() in (router.system_id, router.router_id and str(router.router_id))
-    )
-    return next(matches, None)
-
-
-def _nearest(word: str, known: Iterable[str]) -> str:
-    folded = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(word[:80].lower(), folded, 1)
-    return f'; did you mean "{folded[close[0]]}"?' if close else ""
 
 
 def _node(graph: Graph, text: str, word: str) -> Segment:
@@ -106,7 +111,7 @@ def _node(graph: Graph, text: str, word: str) -> Segment:
 def _binding(graph: Graph, text: str, name: str) -> Segment:
     bindings = graph.topology.bindings
     if (binding := bindings.get(name)) is None:
-        raise LookupError(f'the topology has no binding "{name}"{_nearest(name, bindings)}')
+        raise Unknown("binding", name, bindings)
     anchor = find_router(graph, binding.anchor)
     end = find_router(graph, binding.tail or anchor)
     routed = binding.index is not None
@@ -129,7 +134,7 @@ def _adjacency(graph: Graph, text: str, kind: Kind, rest: str) -> Segment:
         sid, links = link.sid, [link]
     routers = graph.topology.routers
     capable = routers[source].erld is not None and routers[target].erld is not None
-    return Segment(text, source, target, capable, False, sid, tuple(links))
+    return Segment(text, source, target, capable, False, sid, tuple(links), wires_of(links))
 
 
 def _leading_router(graph: Graph, text: str) -> tuple[str, str]:
@@ -138,14 +143,14 @@ def _leading_router(graph: Graph, text: str) -> tuple[str, str]:
         raise LookupError(f"a node is missing; write {_FORMS}")
     parts = text.split(":")
     for count in range(len(parts), 1, -1):
-        if (name := ":".join(parts[:count]).strip()) in graph.number:
+        if name := graph.find(":".join(parts[:count]).strip()):
             return name, ":".join(parts[count:]).strip()
     return find_router(graph, parts[0].strip()), ":".join(parts[1:]).strip()
 
 
 def _link(kind: Kind, links: list[Link], which: str) -> Link:
     between = f"between {links[0].source} and {links[0].target}"
-    names = ", ".join(link_names(links))
+    names = ", ".join(_link_names(links))
     if which:
         matches = [link for link in links if link.name == which] or [
             link

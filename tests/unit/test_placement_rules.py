@@ -290,3 +290,9 @@ def test_a_file_brings_back_no_link_or_router_that_a_protocol_has_lost():
 def test_two_protocols_that_describe_one_router_are_joined_by_its_system_id():
     merged = merge([learnt("AB"), learnt("abc")], Topology())
     assert (list(merged.routers), merged.local, len(merged.links)) == (["A", "B", "c"], "A", 4)
+
+
+@pytest.mark.parametrize("word", ["Köln", "Ko\u0308ln", "2001:db8::2"])
+def test_a_segment_names_a_router_in_either_unicode_form_or_by_its_router_id(word):
+    topology = network("A-Köln", Köln={"router_id": "2001:db8::2"})
+    assert plan(topology, f"NODE:{word} adj:{word}:A").legs[1].start == "Köln"

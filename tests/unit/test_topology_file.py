@@ -20,7 +20,7 @@ from eldp.placement.planner import Planner
 from tests.support.topologies import EXAMPLES, VECTORS, document, network, write_network
 
 NODE_LINK = {
-    "nodes": [{"id": 0, "name": "Łódź"}, {"id": 1, "erld": 4}, {"id": [2, 0], "elc": False}],
+    "nodes": [{"id": 0, "name": "Łódź"}, {"id": 1, "erld": 4.0}, {"id": [2, 0], "elc": False}],
     "edges": [{"source": 0, "target": 1, "dist": 7.6}, {"source": 1, "target": [2, 0], "dist": 0}],
 }
 ADDRESSED = ("A-B", {"addresses": ["198.18.1.1", "198.18.1.2"]})
@@ -185,3 +185,18 @@ def test_no_sid_is_made_up_where_routers_do_not_install_them_from_the_file(tmp_p
     assert sr.topology.routers["C"].node_index == 3
     with pytest.raises(ConfigError, match="C advertises no SID"):
         configure(tmp_path, ["node:C"], sr={"topology": "net.toml", "install": False})
+
+
+def test_only_the_form_of_a_segment_is_checked_while_there_is_more_to_learn(tmp_path):
+    def bgp(family):
+        return {
+            "asn": 65001,
+            "neighbors": [{"address": "198.18.1.2", "asn": 1, "families": family}],
+        }
+
+    node = {"router_id": "198.19.0.1"}
+    assert configure(tmp_path, ["node:X"], node=node, bgp=bgp("link-state")).routes.policies
+    with pytest.raises(ConfigError, match='segment "X": not a segment'):
+        configure(tmp_path, ["X"], node=node, bgp=bgp("link-state"))
+    with pytest.raises(ConfigError, match='no node "X"'):
+        configure(tmp_path, ["node:X"], node=node, bgp=bgp("ipv4-labeled"))
