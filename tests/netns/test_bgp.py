@@ -191,13 +191,17 @@ def test_what_a_neighbour_sends_decides_the_stack_but_never_harms_the_router(lab
         assert metric(router, "eldp_bgp_strangers_total") == 1
         assert "unreachable" in router.eldp("show", "bgp").stdout
 
+        script.update(plain_update("198.19.0.0/24", far.address))  # leads there, but is no LSP
+        wait_for(lambda: [row["status"] for row in router.show("bgp")].count("no LSP") == 1)
+        assert stacks(router, "198.18.5.0/24") == []
+
         settings["fec"][0]["prefix"] = later
         router.reload(settings)
         wait_for_stacks(router, "198.18.5.0/24", [[16002, "EL", 105]])
         wait_for_stacks(router, "198.18.6.0/24", [])
         assert sessions(router)[str(far.address)]["sessions"] == 1
 
-        script.update(*(labelled_update(f"198.18.{n}.0/24", 100, far.address) for n in (8, 9)))
+        script.update(labelled_update("198.18.8.0/24", 108, far.address))
         assert script.notification() == (6, 1, bytes.fromhex("000104 00000008"))
     wait_for(lambda: not any(row["source"] == "bgp" for row in router.show("fecs")))
     assert sessions(router)[str(far.address)]["state"] == "idle"

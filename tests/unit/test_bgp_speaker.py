@@ -33,7 +33,7 @@ class Router:
         self.allocated = set()
         self.speaker = Speaker(BgpConfig(65001, SELF, SELF, **settings), self)
 
-    def reach(self, next_hop):
+    def reach(self, next_hop, unlabelled):
         return self.reaches.get(next_hop, Reach.LSP)
 
     def has_route(self, prefix):

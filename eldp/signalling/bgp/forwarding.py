@@ -1,10 +1,14 @@
 """The router as the speaker sees it: next hops, local labels and the RIB."""
 
+from collections.abc import Container
+
 from eldp.model.prefix import Address, Prefix
 from eldp.model.route import Action, Over, Route, Source
 from eldp.node.core import Node
 from eldp.rib.rib import Update
 from eldp.signalling.bgp.neighbor import Reach
+
+_PERHAPS_OURS = (Source.BGP, Source.HELD, Source.BFD)  # the last two are copies of other routes
 
 
 class NodeForwarding:
@@ -22,8 +26,12 @@ class NodeForwarding:
     def msd(self) -> int:
         return self._node.config.node.msd
 
-    def reach(self, next_hop: Address) -> Reach:
-        """Follows the longest match as the RIB does when it resolves an `Over`."""
+    def reach(self, next_hop: Address, unlabelled: Container[Prefix]) -> Reach:
+        """Follows the longest match as the RIB does when it resolves an `Over`.
+
+        Neither a default route nor an `unlabelled` one of BGP's is an LSP to the next hop: some
+        other router would be handed its labels.
+        """
         host, best = self._node.host, self._node.rib.fecs.best
         martian = next_hop.is_multicast or next_hop.is_unspecified or next_hop.is_link_local
         if martian or next_hop.is_loopback or host.owns(next_hop):
@@ -35,8 +43,9 @@ class NodeForwarding:
             ):
                 continue
             if entry.route.action is Action.FORWARD:
+                plain = entry.source is Source.BGP and prefix in unlabelled
                 if entry.paths:
-                    return Reach.LSP
+                    return Reach.IP if plain or not prefix.length else Reach.LSP
             elif link := host.link_towards(next_hop):
                 return Reach.LSP if link.up else Reach.NONE
             break
@@ -44,7 +53,7 @@ class NodeForwarding:
 
     def has_route(self, prefix: Prefix) -> bool:
         candidates = self._node.rib.fecs.candidates(prefix)
-        return any(entry.source not in (Source.BGP, Source.HELD) for entry in candidates)
+        return any(entry.source not in _PERHAPS_OURS for entry in candidates)
 
     def allocate(self, prefix: Prefix) -> int:
         label = self._node.labels.allocate(f"bgp {prefix}")

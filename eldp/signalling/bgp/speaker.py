@@ -6,7 +6,7 @@ owner can keep its other promises while a full table comes in.
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import Protocol, TypeVar
 from weakref import WeakValueDictionary
 
@@ -52,7 +52,7 @@ class Forwarding(Protocol):
     def elc(self) -> bool: ...
     @property
     def msd(self) -> int: ...
-    def reach(self, next_hop: Address) -> Reach: ...
+    def reach(self, next_hop: Address, unlabelled: Container[Prefix]) -> Reach: ...
     def has_route(self, prefix: Prefix) -> bool: ...
     def allocate(self, prefix: Prefix) -> int: ...
     def release(self, prefix: Prefix) -> None: ...
@@ -72,6 +72,8 @@ class Speaker:
         self._forwarding = forwarding
         self._gateways: WeakValueDictionary[Address, Gateway] = WeakValueDictionary()
         self._own_link_state: Mapping[bytes, bytes] = {}
+        self._unlabelled: set[Prefix] = set()
+        """The prefixes whose traffic follows an unlabelled route."""
 
     def reconsider(self, config: BgpConfig) -> None:
         """Looks at every route again, under new settings."""
@@ -89,7 +91,7 @@ class Speaker:
     def follow_next_hops(self) -> None:
         changed = set()
         for gateway in list(self._gateways.values()):
-            if (reach := self._forwarding.reach(gateway.address)) is not gateway.reach:
+            if (reach := self._reach(gateway.address)) is not gateway.reach:
                 gateway.reach = reach
                 changed.add(gateway)
         for neighbor in self.neighbors if changed else ():
@@ -194,7 +196,7 @@ class Speaker:
         elif known := self._gateways.get(next_hop):
             gateway = known
         else:
-            gateway = self._gateways[next_hop] = Gateway(next_hop, self._forwarding.reach(next_hop))
+            gateway = self._gateways[next_hop] = Gateway(next_hop, self._reach(next_hop))
         granted, why_not, attributes = elc.judge(announcement, legacy=neighbor.config.legacy_elc)
         offer = Offer(neighbor, gateway, attributes, granted, why_not)
         table, msd = neighbor.routes[family], self._forwarding.msd
@@ -207,6 +209,9 @@ class Speaker:
                 self.undecided.add(key)
         if stale := neighbor.stale.get(family):
             stale.difference_update(routes)
+
+    def _reach(self, next_hop: Address) -> Reach:
+        return self._forwarding.reach(next_hop, self._unlabelled)
 
     def _has_looped(self, attributes: Attributes) -> bool:
         return (
@@ -258,8 +263,13 @@ class Speaker:
         for prefix, chosen in choices.items():
             for family, selection in zip(_FAMILIES[prefix.version], chosen, strict=True):
                 self._adopt(family, prefix, selection)
-            if not (chosen[0] and chosen[0].label):
+            new, plain = chosen
+            if not (new and new.label):
                 self._forwarding.release(prefix)
+            if plain and not (new and new.forwards):
+                self._unlabelled.add(prefix)
+            else:
+                self._unlabelled.discard(prefix)
 
     def _adopt(self, family: Family, key: Key, selection: Selection | None) -> bool:
         table = self.selected[family]
