@@ -12,6 +12,10 @@ from eldp.config.reader import Table, boolean
 from eldp.errors import ConfigError
 from eldp.placement.graph import MAX_METRIC
 
+MAX_NODES = 5_000
+MAX_LINKS = 50_000
+"""Each member of a LAG counts as one."""
+
 _NODE_KEYS = ("erld", "msd", "msd_includes_service", "srgb", "index", "router_id", "overload")
 _LINK_KEYS = ("metric", "msd", "lag", "members")
 
@@ -28,9 +32,9 @@ class Defaults:
 def translate(text: str, file: Path, defaults: Defaults) -> dict[str, Any]:
     """Attributes that mean nothing to eldp, such as positions and demands, are left out."""
     root = Table(_decode(text, file), file)
-    nodes = root.tables("nodes")
+    nodes = rows(root, "nodes", MAX_NODES)
     names = _names(nodes)
-    edges = root.tables("edges" if "edges" in root else "links")
+    edges = rows(root, "edges" if "edges" in root else "links", MAX_LINKS)
     links = [_link(edge, names, defaults) for edge in edges]
     links = [link for link in links if link["ends"][0] != link["ends"][1]]
     return {
@@ -39,6 +43,13 @@ def translate(text: str, file: Path, defaults: Defaults) -> dict[str, Any]:
         },
         "links": _paired(links) if root.get("directed", boolean, False) else links,
     }
+
+
+def rows(table: Table, key: str, limit: int) -> list[Table]:
+    """Counts them first: millions of empty ones fit in a file, but not in memory as Tables."""
+    if isinstance(listed := table.values.get(key), list) and len(listed) > limit:
+        raise table.error(key, f"past the limit of {limit:,} {key}", len(listed))
+    return table.tables(key)
 
 
 def _decode(text: str, file: Path) -> dict[str, Any]:

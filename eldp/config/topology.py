@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from eldp.config import node_link, reader
-from eldp.config.node_link import Defaults
+from eldp.config.node_link import MAX_LINKS, MAX_NODES, Defaults
 from eldp.config.reader import Kind, Table, boolean, integer, suggest
 from eldp.config.text import read_text, read_toml
 from eldp.model.labels import MAX_LABEL
@@ -19,9 +19,6 @@ from eldp.placement.graph import MAX_METRIC
 
 T = TypeVar("T")
 
-MAX_NODES = 5_000
-MAX_LINKS = 50_000
-"""Each member of a LAG counts as one."""
 MAX_BINDINGS = 10_000
 FIRST_LOCAL_SID = 15_000
 
@@ -64,7 +61,8 @@ class _Reader:
         if not nodes:
             raise self._root.error("nodes", "no nodes; list them under [nodes]")
         self._routers = {name: self._router(name, table) for name, table in nodes.items()}
-        links = [link for table in self._root.tables("links") for link in self._link(table)]
+        listed = node_link.rows(self._root, "links", MAX_LINKS)
+        links = [link for table in listed for link in self._link(table)]
         tables = self._named("bindings", MAX_BINDINGS)
         bindings = [self._binding(name, table) for name, table in tables.items()]
         # All that the file gives is claimed by now, so the rest can be given out around it.
@@ -175,10 +173,10 @@ class _Reader:
                 raise table.error("members", "only a LAG has members; remove this, or lag")
             return []
         if isinstance(table.values.get("members"), list):
-            rows = [row.only(*_WIRE_KEYS) for row in table.tables("members")]
+            rows = [row.only(*_WIRE_KEYS) for row in node_link.rows(table, "members", MAX_PATHS)]
         else:
             rows = [Table({}, table.file)] * table.get("members", integer(1, MAX_PATHS), 2)
-        if not 1 <= len(rows) <= MAX_PATHS:
+        if not rows:
             raise table.error("members", f"must list from 1 to {MAX_PATHS} members")
         names = [row.get("name", reader.name, str(number)) for number, row in enumerate(rows, 1)]
         if len(set(names)) < len(names):

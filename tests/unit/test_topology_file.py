@@ -125,6 +125,7 @@ def test_a_bad_file_gets_an_error_that_names_the_place_and_the_cause(values, mes
     ("text", "message"),
     [
         ('{"nodes": [', "not valid JSON"),
+        ('{"nodes": [' + "{}," * 9999 + '{}], "edges": []}', "past the limit of 5,000 nodes"),
         ("[]", "not node-link JSON"),
         ("[" * 100_000, "nest past the limit"),
         ('{"nodes": [{"id": 1}], "edges": [{"source": 1, "target": 2}]}', "target = 2: no node"),
