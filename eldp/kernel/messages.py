@@ -78,7 +78,7 @@ class Hop(NamedTuple):
     labels: Stack | None
     """None for any other encapsulation."""
     weight: int
-    fixed_ttl: bool
+    fixed_ttl: bool = False
 
     def path(self, dev: str) -> Path:
         return Path(self.via, dev, self.labels or (), self.weight)
