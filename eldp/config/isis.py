@@ -227,7 +227,9 @@ def _keys(table: Table) -> Keys:
 
 
 def _key(row: Table) -> Key:
-    row.only("key", "key_file", "algorithm", "key_id")
+    known = ("key", "key_file", "algorithm", "key_id")
+    Table(dict.fromkeys(row.values), row.file, row.where).only(*known)  # refuses with no values
+    row.only(*known)
     if ("key" in row) == ("key_file" in row):
         raise row.error("key", "give either key or key_file", "...")
     secret = row.values.get("key")

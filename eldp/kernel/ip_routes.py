@@ -51,6 +51,8 @@ class IpRoutes:
         self._wanted: Mapping[Prefix, tuple[Path, ...]] | None = None
         self._backlog: dict[Prefix, None] = {}
         self._later: asyncio.Handle | None = None
+        self._unaudited: Iterator[Prefix] = iter(())
+        self._last_errors: list[int] = []
 
     def set(self, wanted: Mapping[Prefix, tuple[Path, ...]]) -> None:
         """Until the first call, an earlier daemon's routes stay as they are."""
@@ -67,6 +69,13 @@ class IpRoutes:
         wanted = self._wanted or {}
         suspects = wanted if change.links else filter(wanted.__contains__, change.routes)
         self._queue([prefix for prefix in suspects if self._is_amiss(prefix)])
+
+    def audit(self) -> None:
+        """Checks the next few routes: one that came and went at once makes no `HostChange`."""
+        wanted = self._wanted or {}
+        if not (turn := list(islice(self._unaudited, _CHUNK))):
+            self._unaudited = iter(wanted)
+        self._queue([prefix for prefix in turn if prefix in wanted and self._is_amiss(prefix)])
 
     def close(self) -> None:
         if self._later:
@@ -106,7 +115,9 @@ class IpRoutes:
         self._queue([])
         # Not there to delete; or there already, as ours that `host` has yet to show, or another's.
         expected = (errno.ESRCH, errno.EEXIST)
-        if errors := [code for code in self._netlink.send_many(requests) if code not in expected]:
+        errors = [code for code in self._netlink.send_many(requests) if code not in expected]
+        if errors and errors != self._last_errors:
+            self._last_errors = errors
             log.warning("the kernel refused %d routes: %s", len(errors), os.strerror(errors[0]))
 
     def _requests(self, prefix: Prefix) -> Iterator[bytes]:

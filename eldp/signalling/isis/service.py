@@ -96,6 +96,7 @@ class Isis(Service):
         if not self._worker:
             return
         node.on_host.disconnect(self._follow_host)
+        node.on_tick.disconnect(self._tick)
         node.on_announce.disconnect(self._follow_routes)
         self._worker.cancel()
         self._worker = None
@@ -134,6 +135,7 @@ class Isis(Service):
         self._worker = asyncio.create_task(self._work())
         node.expect(Source.ISIS)
         node.on_host.connect(self._follow_host)
+        node.on_tick.connect(self._tick)
         node.on_announce.connect(self._follow_routes)
         self._follow_links(isis)
         saved = node.state.load("isis")
@@ -192,6 +194,9 @@ class Isis(Service):
             self._run()
         elif not change.routes.isdisjoint(self._speaker.config.redistribute):
             self._stale.set()
+
+    def _tick(self, _: None) -> None:
+        self._kernel.audit()
 
     def _follow_routes(self, event: tuple[Source, Update]) -> None:
         source, update = event

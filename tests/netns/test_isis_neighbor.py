@@ -1,0 +1,98 @@
+"""One eldp router, a scripted neighbour, and the kernel's routing table."""
+
+import random
+import signal
+from dataclasses import replace
+
+from bench.isis import Player, grid, node_id, take_in
+from eldp.lab import wait_for
+from eldp.model.prefix import Prefix
+from eldp.signalling.isis import pdus
+from eldp.signalling.isis.contents import Contents
+from eldp.signalling.isis.pdus import Lsp
+from eldp.signalling.isis.reachability import Neighbor, Reach
+from eldp.signalling.isis.wire import Tlv
+from tests.support.isis import kernel_routes, metric, settings
+
+
+def advertising(sequence, *prefixes):
+    """The player's own LSP."""
+    contents = Contents(
+        neighbors=[Neighbor(node_id(1), 10)],
+        prefixes=[Reach(Prefix.parse(prefix), 0) for prefix in prefixes],
+    )
+    return [Lsp(2, node_id(2) + b"\0", sequence, 1200, tlvs=contents.encode())]
+
+
+def test_bad_pdus_are_counted_and_harm_no_adjacency(lab):
+    router, stranger = lab.router("r"), lab.host("stranger")
+    good, bad, unused = (lab.link(router, far) for far in (lab.host("peer"), stranger, stranger))
+    configuration = settings(router, 1, [good[0], bad[0], unused[0]], max_lsps=5)
+    configuration["isis"]["interfaces"] = [good[0].dev, bad[0].dev]
+    with unused[1].capture() as elsewhere, Player(good[1]) as player:
+        router.start(configuration)
+        player.flood(advertising(1, "198.19.1.0/24"))
+        wait_for(lambda: kernel_routes(router, "proto", "79"), "the route")
+
+        chance, sample = random.Random(1), grid(4)[3].encode()
+        damaged = [sample[:size] for size in range(1, len(sample), 3)]
+        damaged += [sample[:40] + b"\xaa" + sample[41:], sample[:4] + b"\x09" + sample[5:]]
+        damaged += [sample[:8] + chance.randbytes(size) for size in range(100)]
+        for end in (good[1], bad[1]):
+            end.node.inject(end.dev, *(pdus.frame(end.mac, data) for data in damaged))
+        stranger.inject(bad[1].dev, pdus.frame(bad[1].mac, sample))
+
+        def dropped(**labels):
+            return metric(router, "eldp_isis_pdus_dropped_total", **labels)
+
+        wait_for(lambda: dropped(dev=bad[0].dev) == len(damaged) + 1, "every PDU to be counted")
+        wait_for(lambda: dropped(reason="checksum") == dropped(reason="unknown_type") == 2, "both")
+        assert dropped(dev=bad[0].dev, reason="no_adjacency") == 1
+
+        (lsp,) = advertising(2, "198.19.2.0/24")
+        player.flood([replace(lsp, tlvs=(Tlv(135, b"\0\0\0\0\x3f"), *lsp.tlvs)), *grid(9)[1:]])
+        wait_for(lambda: "198.19.2.0/24" in kernel_routes(router), "the good TLV's route")
+        wait_for(lambda: router.show("lsps")[0]["overload"], "the overload bit")
+        assert len(router.show("lsps")) == 5
+        assert metric(router, "eldp_isis_events_total", event="malformed_tlv") == 1
+        assert [(row["state"], row["flaps"]) for row in router.show("neighbors")] == [("up", 0)]
+        assert not [f for f in elsewhere.frames() if pdus.unframe(f.ethertype, f.payload)]
+
+
+def test_the_kernel_gets_the_routes_and_keeps_everyone_elses(lab):
+    router = lab.router("r")
+    (near, far), (_, other) = lab.link(router, lab.host("peer")), lab.link(router, lab.host("x"))
+    plain, static, rival, spare = (f"198.19.{n}.0/24" for n in range(1, 5))
+    router.ip(
+        f"route add {static} via {other.address}",
+        f"route add {rival} via {other.address} metric 115",
+        f"route add {spare} via {other.address} metric 500",
+    )
+    before = router.ip("route show")
+
+    def wait_for_ours(*prefixes):
+        wanted = {prefix: [str(far.address)] for prefix in prefixes}
+        wait_for(lambda: kernel_routes(router, "proto", "79") == wanted, f"routes to {prefixes}")
+
+    router.start(settings(router, 1, [near]))
+    with Player(far) as player:
+        player.flood(advertising(1, plain, static, rival, spare))
+        wait_for_ours(plain, static, spare)
+        assert set(before.splitlines()) < set(router.ip("route show").splitlines())
+
+        router.ip(f"route delete {plain}")
+        wait_for_ours(plain, static, spare)
+
+        router.stop(signal.SIGKILL)
+        player.flood(advertising(2, plain, rival))
+        wait_for_ours(plain, static, spare)
+        router.start()
+        wait_for_ours(plain)
+
+        router.stop()
+        router.eldp("detach")
+    assert router.ip("route show") == before
+
+
+def test_the_benchmark_takes_in_a_small_network():
+    assert take_in(9, hold_time=60).adjacencies_lost == 0

@@ -1,0 +1,99 @@
+"""IS-IS routers in a lab, and what tests ask of them."""
+
+import json
+import socket
+from ipaddress import IPv4Address
+
+from prometheus_client.parser import text_string_to_metric_families
+
+from eldp.lab import wait_for
+from eldp.lab.traffic import Flows
+from eldp.model.labels import ELI
+
+
+def loopback(number):
+    return IPv4Address("198.19.0.0") + number
+
+
+def net(number, area=1):
+    return f"49.{area:04}.0000.0000.{number:04}.00"
+
+
+def settings(router, number, ends, *, node=None, **isis):
+    """Gives `router` its loopback address, and returns a configuration with a SID for it."""
+    router.ip(f"address replace {loopback(number)}/32 dev lo")
+    devs = [end.dev for end in ends]
+    return {
+        "node": {"name": router.name, "router_id": loopback(number), "core": devs} | (node or {}),
+        "isis": {
+            "net": net(number),
+            "interfaces": devs,
+            "sid_index": number,
+            "hello_interval": 0.5,
+            "hold_time": 30,
+        }
+        | isis,
+    }
+
+
+def route(router, table, key):
+    """The row of `show fecs` or `show labels` for exactly this key."""
+    column = {"fecs": "prefix", "labels": "label"}[table]
+    return next((row for row in router.show(table) if row[column] == key), {})
+
+
+def stacks(router, key, source="isis"):
+    """The stacks of the paths that are up, for a label, a prefix or an address."""
+    table = "labels" if isinstance(key, int) else "fecs"
+    row = route(router, table, f"{key}/32" if isinstance(key, IPv4Address) else key)
+    up = [path["labels"] for path in row.get("paths", ()) if path["up"]]
+    return sorted(up, key=str) if row.get("source") == source else []
+
+
+def wait_for_stacks(router, key, *wanted, source="isis"):
+    def agreed():
+        return stacks(router, key, source) == sorted(wanted, key=str)
+
+    wait_for(agreed, f"{router.name} to send {key} as {wanted}", 90)
+
+
+def kernel_routes(node, *selector, version=4):
+    """Each destination's gateways."""
+    listed = json.loads(node.run("ip", f"-{version}", "-json", "route", "show", *selector).stdout)
+    return {
+        row["dst"]: sorted(hop.get("gateway", "") for hop in row.get("nexthops", [row]))
+        for row in listed
+    }
+
+
+def wire_stacks(end, sender, source, receiver, destination, flows=20):
+    """Sends flows, all of which must arrive. Returns their stacks at `end`, with "EL" for pairs."""
+    with Flows(sender, source, receiver, destination) as probe:
+        wait_for(lambda: not probe.send([0], timeout=0.5), f"a way to {destination}")
+    with end.capture() as capture, Flows(sender, source, receiver, destination) as traffic:
+        assert traffic.send(range(flows)) == 0
+        port = traffic.port.to_bytes(2)
+        frames = [f for f in capture.frames() if f.ip and f.ip.payload[2:4] == port]
+    return {written(frame.labels) for frame in frames}
+
+
+def written(labels):
+    if ELI not in labels:
+        return tuple(labels)
+    at = labels.index(ELI)
+    return (*labels[:at], "EL", *written(labels[at + 2 :]))
+
+
+def metric(router, name, **labels):
+    """The sum of the samples that have these labels."""
+    with router.socket(kind=socket.SOCK_STREAM) as client:
+        client.settimeout(60)
+        client.connect(("127.0.0.1", 9790))
+        client.sendall(b"GET /metrics HTTP/1.0\r\n\r\n")
+        body = client.makefile("rb").read().partition(b"\r\n\r\n")[2].decode()
+    return sum(
+        sample.value
+        for family in text_string_to_metric_families(body)
+        for sample in family.samples
+        if sample.name == name and labels.items() <= sample.labels.items()
+    )
