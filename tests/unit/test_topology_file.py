@@ -201,3 +201,13 @@ def test_only_the_form_of_a_segment_is_checked_while_there_is_more_to_learn(tmp_
         configure(tmp_path, ["X"], node=node, bgp=bgp("link-state"))
     with pytest.raises(ConfigError, match='no node "X"'):
         configure(tmp_path, ["node:X"], node=node, bgp=bgp("ipv4-labeled"))
+
+
+def test_a_list_gets_a_pair_with_no_choice_point_if_a_slice_can_match_its_packets(tmp_path):
+    def stack(**sections):
+        outcome = configure(tmp_path, ["node:C"], **sections).section(SrConfig).outcome
+        return outcome.placed["node:C"].stack
+
+    video = {"id": 3, "name": "video", "match": [{"dscp": 34}]}
+    assert stack() == ["node:C"]
+    assert stack(slicing={"slid_bits": 4, "spi_bit": 0}, slice=[video]) == ["node:C", "EL"]
