@@ -26,7 +26,7 @@ from eldp.signalling.ldp.session import Counts
 from eldp.signalling.ldp.speaker import Speaker
 
 _TICK = 0.1
-_BATCH = 500
+_BATCH = 200
 """FECs decided, or advertised, before other work gets a turn."""
 _MAX_SILENCE = 1.0
 """Seconds for which advertisements wait for the deciding to finish."""

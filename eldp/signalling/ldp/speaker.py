@@ -103,6 +103,8 @@ class Speaker:
         """Without a notification, peers that support graceful restart keep the labels."""
         self._stop_listening()
         for each in self.neighbours.values():
+            if each.session:
+                each.session.reason = "the daemon is stopping"
             self._end(each, Status.SHUTDOWN if notify else None)
         self.neighbours.clear()
 

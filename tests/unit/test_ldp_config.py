@@ -1,0 +1,45 @@
+"""Errors in `[ldp]` and `[rsvp]` name the key and the remedy."""
+
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from eldp.config.load import parse_config
+from eldp.errors import ConfigError
+
+NODE = '[node]\nrouter_id = "198.19.0.1"\ncore = ["eth0"]\nedge = ["eth1"]\n'
+LDP, RSVP = f'{NODE}[ldp]\ninterfaces = "eth0"\n', f'{NODE}[rsvp]\ninterfaces = "eth0"\n'
+TUNNEL = '[[rsvp.tunnel]]\nto = "198.19.0.2"\n'
+
+
+def refusal(text):
+    with pytest.raises(ConfigError) as caught:
+        parse_config(tomllib.loads(text), Path("eldp.toml"))
+    return str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('[node]\ncore = "eth0"\n[ldp]\ninterfaces = "eth0"', "node.router_id: missing"),
+        (LDP.replace("198.19.0.1", "2001:db8::1"), "must be a router's IPv4 address"),
+        (f"{NODE}[ldp]", "ldp.interfaces: none"),
+        (f'{NODE}[ldp]\ninterfaces = "eth1"', "not a core interface"),
+        (f"{LDP}keepalive = 3", 'did you mean "keepalive_time"'),
+        (f'{LDP}fecs = "2001:db8::/32"', "IPv4 FECs only"),
+        (f'{LDP}neighbors = [{{address = "198.19.0.2", tunnel = "t"}}]', "no such tunnel"),
+        (f'{LDP}neighbors = [{{address = "198.19.0.1"}}]', "own address"),
+        (f"{NODE}[rsvp]", "rsvp.interfaces: none"),
+        (f'{RSVP}{TUNNEL}name = "a"\n{TUNNEL}name = "a"', "tunnel[2].name"),
+        (f'{RSVP}{TUNNEL}name = "a"\nid = 1\n{TUNNEL}name = "b"\nid = 1', "set another id"),
+        (f'{RSVP}{TUNNEL}name = "a"\npath = ["198.18.0.2 lose"]', "must be a hop"),
+    ],
+)
+def test_a_mistake_is_explained(text, words):
+    assert words in refusal(text)
+
+
+def test_a_refused_password_is_not_shown():
+    message = refusal(f'{LDP}password = "{"secret" * 20}"')
+    assert "ldp.password" in message and "secret" not in message
