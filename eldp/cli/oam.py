@@ -155,6 +155,7 @@ def _verdict(result: Row) -> Iterator[str]:
     paths = result["paths"]
     faults = [_fault_line(path["fault"]) for path in paths if not path["ok"]]
     yield from dict.fromkeys(faults)
+    yield from (f"The next hop {via} is down, and was not traced." for via in result["down"])
     if any(path["entropy_label"] and not path["pinned"] for path in paths):
         yield "Some router does not balance on the EL: there, data may take another path."
     untested = f", {len(result['untested'])} untested" if result["untested"] else ""

@@ -25,7 +25,7 @@ def reply_to(request: Echo, code: Code, subcode: int = 0) -> Echo:
 async def answer(node: Node, request: Request) -> Echo:
     reply = await _walk_labels(node, request)
     wanted = request.mapping and request.mapping.flags & Flag.WANT_INTERFACE
-    if wanted or reply.code in (Code.MAPPING_MISMATCH, Code.UPSTREAM_UNKNOWN):
+    if wanted or reply.mappings or reply.code in (Code.MAPPING_MISMATCH, Code.UPSTREAM_UNKNOWN):
         reply = replace(reply, arrival=Arrival(_own_interface(node, request), request.frame.stack))
     return reply
 

@@ -1,14 +1,17 @@
 """The daemon's side of `eldp ping` and `eldp trace`: arguments in, JSON values out."""
 
 import asyncio
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from eldp.config import reader
 from eldp.errors import ConfigError, EldpError
 from eldp.model.labels import FIRST_UNRESERVED, MAX_LABEL
+from eldp.model.prefix import Prefix
 from eldp.node.core import Node
 from eldp.node.service import Row
+from eldp.oam.bfd.monitor import Monitor
 from eldp.oam.echo import message
 from eldp.oam.echo.fec import describe
 from eldp.oam.echo.message import Code, Echo, meaning
@@ -33,8 +36,8 @@ def _argument(name: str, kind: reader.Kind[T], value: Any) -> T:
 
 
 class Commands:
-    def __init__(self, node: Node, pinger: Pinger) -> None:
-        self._node, self._pinger = node, pinger
+    def __init__(self, node: Node, pinger: Pinger, monitors: Mapping[Prefix, Monitor]) -> None:
+        self._node, self._pinger, self._monitors = node, pinger, monitors
         self._traces = 0
 
     async def ping(
@@ -88,7 +91,8 @@ class Commands:
         _argument("TTL", reader.integer(1, 255), max_ttl)
         _argument("timeout", reader.number(0.001, 60), timeout)
         lsp = self._lsp(prefix, source)
-        trace = Trace(self._node, self._pinger, lsp, timeout)
+        monitor = self._monitors.get(lsp.prefix)
+        trace = Trace(self._node, self._pinger, lsp, monitor.aside() if monitor else (), timeout)
         if not trace.roots:
             raise EldpError(f"every next hop for {lsp.prefix} is down")
         if self._traces == MAX_TRACES:
@@ -104,6 +108,7 @@ class Commands:
             "probes": trace.probes,
             "paths": [_path_row(lsp, trace, path) for path in paths if path[-1].keys],
             "untested": [_hops(path) for path in paths if not path[-1].keys],
+            "down": [str(path.via) for path in lsp.paths if path not in trace.roots],
             "tree": [_tree(lsp, trace, (root,)) for root in trace.roots.values()],
         }
 

@@ -16,7 +16,7 @@ from eldp.oam.datagram import Datagram, address_of, loopback_base
 from eldp.oam.echo import message
 from eldp.oam.echo.fec import ANY_IGP, ISIS, EntropyFec, Fec, Kind, NilFec, PrefixFec
 from eldp.oam.sockets import own_addresses
-from eldp.oam.stacks import el_positions, first_el, lsp_labels, with_ttl
+from eldp.oam.stacks import el_positions, first_el, lsp_labels, with_label, with_ttl
 from eldp.oam.validation import KINDS, is_core
 from eldp.rib.resolve import MAX_RECURSION
 from eldp.rib.table import Entry
@@ -35,6 +35,10 @@ class Launch:
     @property
     def entropy_label(self) -> int | None:
         return first_el(self.frame.labels)
+
+    def rekeyed(self, key: int) -> "Launch":
+        stack = with_label(self.frame.stack, el_positions(self.frame.labels), key)
+        return replace(self, key=key, frame=self.frame._replace(stack=stack))
 
 
 def underlying(node: Node, prefix: Prefix) -> Entry | None:

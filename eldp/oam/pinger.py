@@ -54,12 +54,13 @@ class Pinger:
         version = lsp.source.version
         if version not in self._listeners:
             self._listeners[version] = [Listener(version, 0, self._take) for _ in range(PORTS)]
+        own_ports = [self._listeners[version][number].port for number in ports]
         request = replace(request, handle=secrets.randbits(32), sent=ntp_time(time.time()))
         key, payload = (request.handle, request.sequence), request.encode(version)
         reply: asyncio.Future[Reply] = asyncio.get_running_loop().create_future()
         self._pending[key] = time.monotonic(), reply
         try:
-            for port in (self._listeners[version][number].port for number in ports):
+            for port in own_ports:
                 datagram = lsp.datagram(launch, (port, message.PORT), payload)
                 if not lsp.send(launch, datagram._replace(alert=True), ttl):
                     raise NotSent

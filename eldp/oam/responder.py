@@ -27,6 +27,8 @@ MAX_WAITING = 256
 CPU_SHARE = 0.25
 """Of one core, over any stretch longer than a few seconds."""
 _CPU_BURST = 1.0
+_STALE = 5
+"""Seconds after which nobody waits for a reply any more."""
 DROPS = ("rate_limited", "malformed", "refused", "unwanted", "no_route")
 
 Bootstrap = Callable[[Address, Address, int], int | None]
@@ -82,7 +84,7 @@ class Responder:
             self.drops["rate_limited"] += 1
         else:
             self._requests.spend(1)
-            self._waiting.put_nowait((punt, frame, time.time()))
+            self._waiting.put_nowait((punt, frame, time.monotonic()))
 
     def _admits(self, source: Address) -> bool:
         allowed = settings_of(self._node).allow
@@ -92,10 +94,13 @@ class Responder:
 
     async def _work(self) -> None:
         while True:
-            waiting = await self._waiting.get()
+            punt, frame, received = await self._waiting.get()
+            if time.monotonic() - received > _STALE:
+                self.drops["rate_limited"] += 1
+                continue
             started = time.thread_time()
             try:
-                await self._serve(*waiting)
+                await self._serve(punt, frame, time.time() - (time.monotonic() - received))
             except Exception:
                 log.exception("internal error in an LSP ping request")
             self._cpu.spend(time.thread_time() - started)

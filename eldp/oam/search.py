@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from eldp.model.labels import ELI
 from eldp.model.prefix import Address
-from eldp.oam.echo.fec import Fec, NilFec
+from eldp.oam.echo.fec import Fec, Kind, NilFec, PrefixFec
 from eldp.oam.echo.mapping import FecChange, Flag, Mapping
 from eldp.oam.echo.message import Code, Echo, meaning
 from eldp.oam.stacks import lsp_labels
@@ -107,7 +107,11 @@ class Search:
         answer = None if known_silent else await self._question(branch, keys, ttl)
         if answer is None:
             await self._pass_over(branch, keys, ttl, 1)
-            return
+            if known_silent or not branch.children:
+                return
+            if (answer := await self._question(branch, keys, ttl)) is None:
+                return
+            branch.children.clear()  # it was only slow, and what lay behind it may be itself
         branch.answer = answer
         if answer.echo.code in _SWITCHED:
             await self._descend(branch, answer.echo.mappings, keys, ttl)
@@ -119,6 +123,10 @@ class Search:
         if answer and answer.echo.code == Code.MAPPING_MISMATCH:
             branch.warning = meaning(Code.MAPPING_MISMATCH)
             answer = await self._ask(replace(branch.way, mapping=None), keys, ttl)
+        if answer and answer.echo.code == Code.WRONG_PROTOCOL:  # as where LDP is stitched to SR
+            branch.warning = meaning(Code.WRONG_PROTOCOL)
+            branch.way = replace(branch.way, fecs=tuple(map(_generic, branch.way.fecs)))
+            answer = await self._ask(branch.way, keys, ttl)
         # The end of an outer LSP need not be that of the inner one (RFC 8029 section 4.6).
         while answer and answer.echo.code == Code.EGRESS and len(branch.way.fecs) > 1:
             branch.way = replace(branch.way, fecs=branch.way.fecs[1:])
@@ -154,20 +162,31 @@ class Search:
     async def _sample(self, parent: Branch, keys: list[int], ttl: int, silent: int) -> None:
         """Learns where keys go from the routers that they reach."""
         way, keys = replace(parent.way, mapping=None), keys[:SAMPLES]
+        groups = await self._destinations(way, keys, ttl)
+        lost = groups.pop(None, [])
+        if lost and (unknown := self._child(parent, None, None, way)) and unknown.unfinished:
+            unknown.keys += lost
+            await self._pass_over(unknown, lost, ttl, silent + 1)
+            if unknown.children and None not in (late := await self._destinations(way, lost, ttl)):
+                del parent.children[None]
+                for address, group in late.items():
+                    groups[address] = sorted(groups[address] + group)
+        await _together(
+            self._explore(child, group, ttl)
+            for address, group in groups.items()
+            if (child := self._child(parent, address, address, way))
+        )
+
+    async def _destinations(
+        self, way: Way, keys: list[int], ttl: int
+    ) -> dict[Address | None, list[int]]:
+        """The keys by the interface that each arrives on; under None, if it gets no answer."""
         answers = await asyncio.gather(*(self._ask(way, [key], ttl) for key in keys))
         groups: dict[Address | None, list[int]] = defaultdict(list)
         for key, answer in zip(keys, answers, strict=True):
             arrival = answer and answer.echo.arrival
             groups[arrival.interface.address if arrival else answer and answer.source].append(key)
-        work = []
-        for address, group in groups.items():
-            child = self._child(parent, address, address, way)
-            if child and address:
-                work.append(self._explore(child, group, ttl))
-            elif child and child.unfinished:
-                child.keys += group
-                work.append(self._pass_over(child, group, ttl, silent + 1))
-        await _together(work)
+        return groups
 
     def _child(
         self, parent: Branch, name: object, address: Address | None, way: Way
@@ -204,6 +223,10 @@ def _follow(way: Way, mapping: Mapping, *, only: bool) -> Way:
         labelled=way.labelled and same_els and has_pair,
         pinned=way.pinned and (only or by_el),
     )
+
+
+def _generic(fec: Fec) -> Fec:
+    return PrefixFec(Kind.GENERIC, fec.prefix) if isinstance(fec, PrefixFec) else fec
 
 
 def _changed(fecs: tuple[Fec, ...], changes: Iterable[FecChange]) -> tuple[Fec, ...]:

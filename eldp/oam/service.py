@@ -35,11 +35,11 @@ class Oam(Service):
     def __init__(self, node: Node) -> None:
         super().__init__(node)
         self._pinger, self._endpoints = Pinger(), Endpoints()
-        self._commands = Commands(node, self._pinger)
         self._egress = Egress(node, self._endpoints)
         self._neighbors = Neighbors(node, self._endpoints)
         self._responder = Responder(node, self._egress.bootstrap)
         self._monitors: dict[Prefix, Monitor] = {}
+        self._commands = Commands(node, self._pinger, self._monitors)
         self._tracing = asyncio.Semaphore(_BACKGROUND_TRACES)
         self._listeners: dict[tuple[int, int], Listener] = {}
         """By IP version and port."""

@@ -12,7 +12,7 @@ from eldp.oam.datagram import loopback_base
 from eldp.oam.downstream import mapping_for
 from eldp.oam.echo.fec import Fec, Kind, PrefixFec
 from eldp.oam.echo.mapping import ALL_ROUTERS, Flag, Interface, Mapping
-from eldp.oam.echo.message import VALIDATE, Echo
+from eldp.oam.echo.message import DROP_PAD, VALIDATE, Echo
 from eldp.oam.echo.multipath import Form, Multipath
 from eldp.oam.lsp import Launch, Lsp, target_stack
 from eldp.oam.pinger import PORTS, NotSent, Pinger
@@ -22,20 +22,27 @@ from eldp.oam.stacks import el_positions, spelt_out
 MAX_TTL = 30
 _IN_FLIGHT = 48
 _BETWEEN_PAUSES = 16
+_PAD = DROP_PAD + bytes(3)
+"""Wireshark 4.0 reads past multipath type 10, and calls a packet that ends with it malformed."""
 
 
 class Trace:
-    def __init__(self, node: Node, pinger: Pinger, lsp: Lsp, timeout: float = 1) -> None:
+    """`aside` leads by next hops that BFD has taken out, where the program sends no key."""
+
+    def __init__(
+        self, node: Node, pinger: Pinger, lsp: Lsp, aside: Sequence[Launch], timeout: float = 1
+    ) -> None:
         self.probes = 0
-        self.launches: dict[int, Launch] = {}
+        self.launches = {launch.key: launch for launch in aside}
         """By key."""
         self.roots: dict[Path, Branch] = {}
-        """The first hops that are in use."""
+        """The first hops that are up."""
+        self._unshared = list(self.launches.values())
         self._pinger, self._lsp, self._timeout = pinger, lsp, timeout
         self._in_flight = asyncio.Semaphore(_IN_FLIGHT)
-        in_use = node.rib.fecs.best[lsp.prefix].paths
+        reachable = {*node.rib.fecs.best[lsp.prefix].paths, *(launch.path for launch in aside)}
         for path in lsp.paths:
-            if path in in_use and node.forwarder.next_hops.locate(path.next_hop).usable:
+            if path in reachable and node.forwarder.next_hops.locate(path.next_hop).usable:
                 labels = spelt_out(path.labels, FIRST_UNRESERVED)
                 mapping = mapping_for(node, path, lsp.entry.source, labels)
                 way = Way(lsp.fecs(path), mapping, labelled=EL in path.labels)
@@ -47,20 +54,22 @@ class Trace:
         return [path for root in self.roots.values() for path in root.paths()]
 
     async def _first_hops(self, block: range) -> dict[Branch, list[int]]:
-        shares: dict[Branch, list[int]] = {root: [] for root in self.roots.values()}
         for number in block:
             launch = self._lsp.launch(number)
-            if launch and launch.path in self.roots and launch.key not in self.launches:
-                self.launches[launch.key] = launch
-                shares[self.roots[launch.path]].append(launch.key)
+            if launch and self.launches.setdefault(launch.key, launch) is launch:
+                self._unshared.append(launch)
             if number % _BETWEEN_PAUSES == 0:
                 await asyncio.sleep(0)
-        return {root: sorted(keys) for root, keys in shares.items()}
+        fresh, self._unshared = self._unshared, []
+        return {
+            root: sorted(launch.key for launch in fresh if launch.path == path)
+            for path, root in self.roots.items()
+        }
 
     async def _ask(self, way: Way, keys: Sequence[int], ttl: int) -> Answer | None:
         """The second try invites replies by several paths, in case the way back is at fault."""
         launch = self.launches[keys[0]]
-        request = self._request(way, keys, launch)
+        request = replace(self._request(way, keys, launch), pad=_PAD)
         any_port = way.pinned and launch.entropy_label is not None
         async with self._in_flight:
             for ports in (range(1), range(PORTS if any_port else 1)):

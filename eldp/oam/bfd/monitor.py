@@ -13,7 +13,7 @@ from eldp.node.service import Row
 from eldp.oam.bfd.endpoint import Endpoints
 from eldp.oam.bfd.ingress import Found, IngressEndpoint
 from eldp.oam.bfd.steering import Steering
-from eldp.oam.lsp import Lsp, underlying
+from eldp.oam.lsp import Launch, Lsp, underlying
 from eldp.oam.pinger import Pinger
 from eldp.oam.sockets import settings_of
 from eldp.oam.trace import Trace
@@ -70,6 +70,12 @@ class Monitor:
         if (usable := [locate(path.next_hop).usable for path in paths]) != self._usable:
             self._usable = usable
             self._changed()
+
+    def aside(self) -> list[Launch]:
+        """The keys of the next hops that are taken out, so that a trace still goes by them."""
+        route = self.steering.route
+        out = [s for s in self._sessions if route and s.launch.path not in route.paths]
+        return [session.launch.rekeyed(key) for session in out for key in session.found.keys]
 
     def rows(self) -> Iterator[Row]:
         yield from (session.row() for session in self._sessions)
@@ -141,7 +147,7 @@ class Monitor:
         self._refresh()
         if self._lsp is None:
             return False
-        route, trace = self._route, Trace(self._node, self._pinger, self._lsp)
+        route, trace = self._route, Trace(self._node, self._pinger, self._lsp, self.aside())
         found = [
             Found(trace.launches[last.keys[0]], hops, tuple(last.keys), last.ok, last.way.pinned)
             for path in await trace.run()
@@ -152,7 +158,7 @@ class Monitor:
             return False
         self._reconcile(self._lsp, found)
         self._refresh()
-        return bool(found) and all(path.ok for path in found)
+        return bool(found) and all(path.ok and None not in path.hops for path in found)
 
     def _reconcile(self, lsp: Lsp, found: list[Found]) -> None:
         """A session that is down stays for as long as its path does, to see that path return."""

@@ -124,10 +124,10 @@ class Mapping:
 
     def encode(self, version: int) -> bytes:
         parts = [Tlv(_LABELS, self._packed_labels())] if self.labels else []
-        if self.multipath.form is not Form.NONE or self.labels:
+        parts += [Tlv(_FEC_CHANGE, change.encode()) for change in self.changes]
+        if self.multipath.form is not Form.NONE or self.labels:  # last, where Wireshark needs it
             information = self.multipath.encode(version)
             parts.append(Tlv(_MULTIPATH, section(self.multipath.form, information)))
-        parts += [Tlv(_FEC_CHANGE, change.encode()) for change in self.changes]
         body = b"".join(part.encode() for part in parts)
         return self._start() + struct.pack("!BBH", self.code, self.subcode, len(body)) + body
 

@@ -142,13 +142,13 @@ class Echo:
             yield Tlv(_Type.DISCRIMINATOR, self.discriminator.to_bytes(4))
         if self.reply_tos is not None:
             yield Tlv(_Type.REPLY_TOS, struct.pack("!B3x", self.reply_tos))
-        if self.arrival:
-            yield Tlv(_Type.ARRIVAL, self.arrival.encode())
         for mapping in self.mappings:
             if self.deprecated:
                 yield Tlv(_Type.DEPRECATED_MAPPING, mapping.encode_deprecated(version))
             else:
                 yield Tlv(_Type.MAPPING, mapping.encode(version))
+        if self.arrival:
+            yield Tlv(_Type.ARRIVAL, self.arrival.encode())
         if self.errored:
             yield Tlv(_Type.ERRORED, b"".join(tlv.encode() for tlv in self.errored))
         if self.pad:
