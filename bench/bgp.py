@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from bench.figure import Figure
 from bench.internet import ipv4_table
+from eldp.control import Unreachable
 from eldp.lab import End, Lab, Router, wait_for
 from eldp.signalling.bgp.attributes import Attributes, Characteristics
 from eldp.signalling.bgp.messages import PORT, Family, Kind, Open, frame, take_message
@@ -58,13 +59,20 @@ def take_in(count: int, aftermath: float = 5) -> Intake:
             keepalives = pool.submit(_keepalives, tcp, done)
             scrapes = pool.submit(_repeat, lambda: _scrape(router), done)
             try:
-                wait_for(lambda: router.show("status")["fecs"] == count, "all the routes", 120)
+                wait_for(lambda: _installed(router) == count, "all the routes", 120)
                 seconds = time.monotonic() - started
                 time.sleep(aftermath)
             finally:
                 done.set()
             gaps = (later - earlier for earlier, later in pairwise(keepalives.result()))
             return Intake(seconds, max(max(gaps) - KEEPALIVE, 0), max(scrapes.result()))
+
+
+def _installed(router: Router) -> int | None:
+    try:
+        return int(router.show("status")["fecs"])
+    except Unreachable:  # too busy to answer, which the other figures show
+        return None
 
 
 def _updates(count: int, end: End) -> bytes:

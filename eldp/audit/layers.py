@@ -9,6 +9,9 @@ from eldp.signalling.isis import pdus
 Layer = tuple[int, bytes]
 """An EtherType, and what it introduces."""
 
+MAX_STACK = 64
+"""A deeper stack counts as cut off."""
+
 _MAX_LAYERS = 16
 _ETH_IP, _ETH_ISIS, _UNKNOWN = 0x10000, 0x10001, 0x10002  # what has no EtherType of its own
 _ETH_MPLS_UPSTREAM, _ETH_PPPOE, _ETH_BRIDGED, _ETH_OLD_QINQ = 0x8848, 0x8864, 0x6558, 0x9100
@@ -75,9 +78,9 @@ def peel(link_type: int, frame: bytes) -> Iterator[list[StackEntry] | IpPacket |
         elif ethertype == _ETH_BRIDGED:
             ethertype, data = _ethernet(data)
         elif ethertype in (ETH_MPLS, _ETH_MPLS_UPSTREAM):
-            stack, data = decode_stack(data)
+            stack, _ = decode_stack(data[: 4 * MAX_STACK])
             yield stack
-            ethertype = _ETH_IP
+            ethertype, data = _ETH_IP, data[4 * len(stack) :]
         elif ethertype in (ETH_IPV4, ETH_IPV6, _ETH_IP):
             if (packet := IpPacket.decode(data)) is None or packet.later_fragment:
                 return

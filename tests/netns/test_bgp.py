@@ -1,6 +1,7 @@
 """BGP between eldp routers, and with a scripted neighbour."""
 
 import signal
+from functools import partial
 from ipaddress import ip_interface
 
 from eldp.lab import wait_for
@@ -9,7 +10,7 @@ from eldp.model.labels import ELI
 from eldp.model.packet import UDP
 from eldp.signalling.bgp.messages import Fault
 from eldp.state import State
-from tests.support import tshark
+from tests.support import isis, tshark
 from tests.support.bgp import (
     ScriptedNeighbor,
     attribute,
@@ -21,7 +22,6 @@ from tests.support.bgp import (
     stacks,
     wait_for_stacks,
 )
-from tests.support.isis import metric
 
 BOTH = ["ipv4-labeled", "ipv6-labeled"]
 
@@ -93,7 +93,7 @@ def test_an_lsp_over_three_ases_has_a_pair_exactly_when_its_egress_is_capable(la
     label, label6 = stacks(pe1, v4)[0][0], stacks(pe1, v6)[0][0]
     assert stacks(pe1, v4) == [[label, "EL"]] * 2
     assert stacks(asbr, v4) == [["EL"]]
-    assert metric(pe1, "eldp_bgp_session_up") == 2
+    assert isis.metric(pe1, "eldp_bgp_session_up") == 2
     assert on_the_wire(source.address, sink.address) == [{(label, ELI)}] * 2
     assert on_the_wire(source.address6, sink.address6) == [{(label6, ELI)}] * 2
     file = signalling.save(tmp_path / "bgp.pcap")
@@ -136,6 +136,37 @@ def test_an_lsp_over_three_ases_has_a_pair_exactly_when_its_egress_is_capable(la
         lambda: sessions(pe2)[str(near.address6)]["last_error"] == "cannot connect: no answer",
         "an attempt to go unanswered",
     )
+
+
+def test_internal_next_hops_resolve_over_the_igps_lsp_for_ipv4_and_6pe(lab):
+    outer, pe1, p, pe2 = (lab.router(name) for name in ("outer", "pe1", "p", "pe2"))
+    (start, border), west, east = lab.link(outer, pe1), lab.link(pe1, p, tap=True), lab.link(p, pe2)
+    v4, v6 = ip_interface("198.18.9.1"), ip_interface("2001:db8:9::1")
+    pe2.ip(*(f"address add {address} dev lo" for address in (v4, v6)))
+
+    def peer(address, asn):
+        return {"address": address, "asn": asn, "families": BOTH}
+
+    settings = {
+        outer: speaker(outer, 9, [start], 65009, [peer(border.address, 65001)]),
+        pe1: isis.settings(pe1, 1, west[:1], node={"core": [border.dev, west[0].dev]}),
+        p: isis.settings(p, 2, [west[1], east[0]]),
+        pe2: isis.settings(pe2, 3, east[1:]),
+    }
+    neighbors = [peer(start.address, 65009), peer(isis.loopback(3), 65001)]
+    settings[pe1]["bgp"] = {"asn": 65001, "neighbors": neighbors}
+    neighbors = [peer(isis.loopback(1), 65001)]
+    settings[pe2]["bgp"] = {"asn": 65001, "neighbors": neighbors, "networks": [v4, v6]}
+    lab.start(settings)
+
+    # Where implicit null leaves no label between two pairs, one of them is enough.
+    for source, sink, stack in (
+        (start.address, v4, (16003, "EL")),
+        (start.address6, v6, (16003, "EL", 2, "EL")),
+    ):
+        wait_for_stacks(pe1, str(sink), [list(stack)])
+        wait_for(partial(stacks, outer, str(sink)), "the route to be passed on")
+        assert isis.wire_stacks(west[0], outer, source, pe2, sink.ip) == {stack}
 
 
 def test_what_a_neighbour_sends_decides_the_stack_but_never_harms_the_router(lab):
@@ -187,8 +218,8 @@ def test_what_a_neighbour_sends_decides_the_stack_but_never_harms_the_router(lab
         assert (
             f"for the next hop {capable}" in router.show("fecs", prefix="198.18.2.0/24")[0]["note"]
         )
-        assert metric(router, "eldp_bgp_malformed_total", action="attribute_discarded") == 1
-        assert metric(router, "eldp_bgp_strangers_total") == 1
+        assert isis.metric(router, "eldp_bgp_malformed_total", action="attribute_discarded") == 1
+        assert isis.metric(router, "eldp_bgp_strangers_total") == 1
         assert "unreachable" in router.eldp("show", "bgp").stdout
 
         script.update(plain_update("198.19.0.0/24", far.address))  # leads there, but is no LSP

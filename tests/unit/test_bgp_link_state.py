@@ -39,7 +39,7 @@ def test_a_topology_survives_a_round_trip():
 
 
 @given(
-    st.text(min_size=1, max_size=20),
+    st.text(st.characters(categories=["L", "N", "P"]), min_size=1, max_size=20),
     st.none() | st.integers(0, 255),
     st.none() | st.integers(0, 255),
     st.builds(
@@ -101,6 +101,12 @@ def test_a_lan_becomes_links_between_its_routers():
         (link.source[-1], link.target[-1], link.metric, link.sid) for link in learnt(table).links
     ]
     assert links == [("1", "2", 10, 24001), ("2", "1", 1, None)]
+
+
+def test_a_name_stays_printable_and_a_link_with_the_highest_metric_is_left_out():
+    table = entry(Kind.NODE, A, attribute="04020003 611b0a") | entry(Kind.NODE, B)
+    topology = learnt(table | entry(Kind.LINK, A, B, attribute="04470003 ffffff"))
+    assert "a??" in topology.routers and not topology.links
 
 
 def test_routers_that_share_a_name_go_by_their_ids():

@@ -42,6 +42,14 @@ def test_rfc4271_4_4_keepalives_go_at_a_third_of_the_lower_hold_time_until_it_ex
     assert session.state is State.CLOSED
 
 
+def test_the_neighbour_is_not_blamed_for_a_stall_of_the_daemon():
+    session = established()
+    session.tick(20)
+    assert (sent(session), session.deadline) == ([(Kind.KEEPALIVE, b"")], 21)
+    session.tick(21)
+    assert session.state is State.CLOSED
+
+
 def test_rfc4271_4_4_a_hold_time_of_zero_stops_both_timers():
     assert established(replace(THEIRS, hold_time=0)).deadline is None
 

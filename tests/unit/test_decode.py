@@ -141,6 +141,11 @@ def test_stacks_are_grouped_whatever_their_els_and_faults_are_named():
     ]
 
 
+def test_a_stack_without_end_is_read_to_a_bounded_depth():
+    (row,) = decoded(pcap([bytes(1 << 20)], link_type=219))["stacks"]
+    assert (len(row["labels"]), row["note"]) == (64, "cut off")
+
+
 @pytest.mark.parametrize("order", "<>")
 def test_every_container_gives_the_same_report(order):
     frames = five_protocols()

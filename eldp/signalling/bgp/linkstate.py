@@ -117,7 +117,8 @@ class Tlvs(tuple[tuple[int, bytes], ...]):
         return int.from_bytes(value) if value else default
 
     def text(self, kind: Type) -> str:
-        return self.get(kind)[:255].decode(errors="replace")
+        name = self.get(kind)[:255].decode(errors="replace")
+        return "".join(char if char.isprintable() else "?" for char in name)
 
     def address(self, *kinds: Type) -> Address | None:
         value = next(filter(None, map(self.get, kinds)), None)

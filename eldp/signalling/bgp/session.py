@@ -10,6 +10,7 @@ from eldp.signalling.bgp.update import Update
 
 OPEN_WAIT = 30
 """Seconds that a new connection has for its OPEN."""
+_STALL = 1
 
 
 class State(StrEnum):
@@ -55,9 +56,11 @@ class Session:
     def tick(self, now: float) -> None:
         if self.deadline is None or now < self.deadline:
             return
+        if now > self.deadline + _STALL:  # what the neighbour sent meanwhile is still unread
+            self._heard = max(self._heard, now + _STALL - self.hold_time)
         if now >= self._heard + self.hold_time:
             self.fail(Fault.HOLD_TIMER_EXPIRED.error())
-        else:
+        elif self.state is not State.OPEN_SENT:
             self._keep_alive(now)
 
     def receive(self, data: bytes, now: float) -> Iterator[Event]:

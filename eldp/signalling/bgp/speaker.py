@@ -12,7 +12,7 @@ from weakref import WeakValueDictionary
 
 from eldp.config.bgp import BgpConfig
 from eldp.errors import CapacityError
-from eldp.model import labels as mpls
+from eldp.model.labels import IMPLICIT_NULL
 from eldp.model.prefix import NEVER_FORWARDED, Address, Prefix
 from eldp.model.route import Route
 from eldp.signalling.bgp import decision, elc
@@ -28,6 +28,7 @@ from eldp.signalling.bgp.update import (
     encode_end_of_rib,
     encode_withdrawals,
 )
+from eldp.signalling.wire import is_assignable
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +43,6 @@ _FAMILIES = {
 }
 """Those that a prefix can be in. Traffic follows the first that forwards."""
 _SPECIAL = [range(p, p - p.length + (256 << p.bits - p.length)) for p in NEVER_FORWARDED]
-_NULLS = (mpls.IPV4_EXPLICIT_NULL, mpls.IPV6_EXPLICIT_NULL)
 
 
 class Forwarding(Protocol):
@@ -320,8 +320,9 @@ def _refusal(key: Key, labels: Labels, msd: int) -> str:
         return "it is never forwarded"
     if len(labels) > msd:
         return f"{len(labels)} labels are deeper than the MSD of {msd}"
-    reserved = any(label < mpls.FIRST_UNRESERVED and label not in _NULLS for label in labels)
-    return "a reserved label" if reserved and labels != (mpls.IMPLICIT_NULL,) else ""
+    if IMPLICIT_NULL in labels and len(labels) > 1:
+        return "implicit null among other labels"
+    return "" if all(map(is_assignable, labels)) else "a reserved label"
 
 
 def _complain(neighbor: Neighbor, action: str, problem: str) -> None:

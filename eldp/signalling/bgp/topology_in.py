@@ -13,6 +13,11 @@ from eldp.signalling.bgp import linkstate
 from eldp.signalling.bgp.linkstate import Flags, Kind, LinkStateError, Nlri, Tlvs, Type
 from eldp.signalling.wire import Cursor
 
+MAX_LAN = 64
+"""A LAN with more routers than this gives no links."""
+
+_UNUSABLE_METRIC = 0xFFFFFF  # RFC 5305 section 3
+
 
 class _Edge(NamedTuple):
     """A link whose ends are not named yet, and may be pseudonodes."""
@@ -70,8 +75,11 @@ class TopologyBuilder:
                 attached[edge.target].append(edge)
         listed = {(edge.source, edge.target) for edge in self._edges}
         for source, target, link, lan_sids in self._edges:
+            if link.metric >= _UNUSABLE_METRIC:
+                continue
             yield source, target, link
-            for far in attached.get(target, ()):
+            lan = attached.get(target, [])
+            for far in lan if len(lan) <= MAX_LAN else ():
                 if far.source != source and (target, far.source) in listed:
                     sid, address = lan_sids.get(far.source), far.link.local_address
                     yield source, far.source, replace(link, sid=sid, remote_address=address)
