@@ -1,4 +1,4 @@
-"""LSP ping over labels that IS-IS and LDP have signalled."""
+"""LSP ping over labels that the protocols have signalled."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from eldp.oam.echo.message import VALIDATE, Code, Echo
 from tests.support.oam import Asker, stack_of
 
 
-def sound_trace(net, prefix, fec):
+def sound_trace(net, prefix, fec, paths=None):
     """Waits until the protocols have built every path."""
 
     def traced():
@@ -21,7 +21,7 @@ def sound_trace(net, prefix, fec):
         except EldpError:
             return None
         sound = sorted((path["hops"] for path in result["paths"] if path["ok"]), key=str)
-        return result if (result["fec"], sound) == (fec, sorted(net.paths)) else None
+        return result if result["fec"].startswith(fec) and sound == (paths or net.paths) else None
 
     return wait_for(traced, f"every path of {fec}", timeout=120)
 
@@ -70,3 +70,28 @@ def test_a_route_over_an_ldp_lsp_is_traced_with_both_fecs(lab):
     end = Prefix.of(net.ids[2])
     sound_trace(net, end, f"ldp {end}")
     sound_trace(net, net.prefix, f"ldp {end}, generic {net.prefix}")
+
+
+def test_bgp_and_rsvp_lsps_are_traced(lab):
+    net = Stages(lab, 2)
+    route = [stage[0] for stage in net.links]
+    for number, router in enumerate(net.routers):
+        node = net.settings[router]["node"]
+        peers = [b for pair in route for a, b in (pair, pair[::-1]) if a.node is router]
+        neighbors = [
+            {
+                "address": peer.address,
+                "asn": 65000 + net.routers.index(peer.node),
+                "families": ["ipv4-labeled"],
+            }
+            for peer in peers
+        ]
+        bgp = {"asn": 65000 + number, "neighbors": neighbors}
+        net.settings[router] = {"node": node, "bgp": bgp, "rsvp": {"interfaces": node["core"]}}
+    hops, end = [str(far.address) for _, far in route], Prefix.of(net.ids[2])
+    net.settings[net.egress]["bgp"]["networks"] = [end]
+    net.settings[net.ingress]["rsvp"]["tunnel"] = [{"name": "east", "to": net.ids[2], "path": hops}]
+    net.settings[net.ingress]["fec"] = [{"prefix": net.prefix, "tunnel": "east"}]
+    net.start()
+    sound_trace(net, end, f"bgp {end}", [hops])
+    sound_trace(net, net.prefix, f"rsvp {net.ids[2]} tunnel", [hops])
