@@ -285,7 +285,7 @@ class Exchange:
             names = (*self._node.config.node.core, *self._config.input)
             # What lies below a popped label comes in again through the loopback device.
             self._sysctls.accept_on({LOOPBACK, *(links[n].index for n in names if n in links)})
-        else:
+        elif not self._labels.enabled:
             self._sysctls.restore({*self._table.own, *self._table.foreign})
 
 

@@ -14,6 +14,7 @@ from tests.support.isis import (
     settings,
     stacks,
     wait_for_stacks,
+    wire_stacks,
 )
 
 V6 = "2001:db8:3::3/128"
@@ -94,11 +95,12 @@ def test_elc_and_erld_pass_through_frr_which_is_itself_sent_no_el(lab, tmp_path)
     wait_for_stacks(a, loopback(2), [])
     assert "without the E flag" in route(a, "fecs", f"{loopback(2)}/32")["note"]
     assert stacks(a, 16003) == [[20003]]
-    known = {row["name"]: row for row in a.show("topology")}
-    assert (known["b"]["erld"], known["b"]["msd"]) == (10, 16)
-    assert [(row["erld"], row["msd"]) for name, row in known.items() if name not in "ab"] == [
-        (None, 8)
-    ]
+    assert wire_stacks(left[0], a, loopback(1), middle, loopback(2)) == {()}
+
+    def depths():
+        return {row["system_id"][-1]: (row["erld"], row["msd"]) for row in a.show("topology")}
+
+    wait_for(lambda: depths() == {"1": (16, 16), "2": (None, 8), "3": (10, 16)}, "the topology")
 
     wait_for(lambda: frr_labels(frr, f"{loopback(1)}/32") == "implicit-null", "FRR's PHP")
     wait_for(lambda: frr_labels(frr, f"{loopback(3)}/32") == "Null", "FRR's explicit null")
@@ -116,6 +118,7 @@ def test_elc_and_erld_pass_through_frr_which_is_itself_sent_no_el(lab, tmp_path)
     a.start()
     wait_for_stacks(a, loopback(3), [20003, "EL"])
     assert frr_flaps(frr) == flaps
+    assert len(flaps) == 2
     assert [(row["state"], row["flaps"]) for row in b.show("neighbors")] == [("up", 0)]
 
     b_settings["node"]["elc"] = False

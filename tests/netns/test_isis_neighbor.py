@@ -33,6 +33,7 @@ def test_bad_pdus_are_counted_and_harm_no_adjacency(lab):
         router.start(configuration)
         player.flood(advertising(1, "198.19.1.0/24"))
         wait_for(lambda: kernel_routes(router, "proto", "79"), "the route")
+        wait_for(lambda: len(router.show("lsps")) == 2, "the router's own LSP")
 
         chance, sample = random.Random(1), grid(4)[3].encode()
         damaged = [sample[:size] for size in range(1, len(sample), 3)]

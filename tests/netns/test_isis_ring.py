@@ -111,15 +111,19 @@ def test_a_restart_loses_no_packet_label_or_adjacency(ring):
 
     def settled(n):
         table = labels(n)
-        return len(table) == 10 and all(p["up"] for _, ps in table.values() for p in ps) and table
+        up = [path for _, paths in table.values() for path in paths if path["up"]]
+        return len(table) == len(up) == 10 and table
+
+    def routes(n):
+        table = kernel_routes(r[n], "proto", "79")
+        return sum(map(len, table.values())) == 6 and table
 
     def restart(n, how):
         before = wait_for(lambda: settled(n), "every label")
         if how is signal.SIGKILL:  # only what was saved can be held
             saved = r[n].state_dir / "routes.state.json"
             wait_for(lambda: all(f'"{label}"' in saved.read_text() for label in before), "a save")
-        wait_for(lambda: len(kernel_routes(r[n], "proto", "79")) == 5, "every route")
-        routes = kernel_routes(r[n], "proto", "79")
+        in_kernel = wait_for(lambda: routes(n), "every route")
         with Flows(r[1], loopback(1), r[3], loopback(3)) as flows:
             with flows.running(64, rate=200, limit=120):
                 r[n].stop(how)
@@ -127,7 +131,7 @@ def test_a_restart_loses_no_packet_label_or_adjacency(ring):
                 wait_for(lambda: labels(n) == before, "the labels to be learnt again")
                 wait_for(lambda: "are released" in r[n].log, "the end of the hold")
             wait_for(lambda: flows.received == flows.sent, "every packet", 10)
-        assert kernel_routes(r[n], "proto", "79") == routes
+        assert routes(n) == in_kernel
 
     restart(2, signal.SIGTERM)
     restart(1, signal.SIGKILL)
@@ -140,11 +144,12 @@ def test_rfc9088_3_the_e_flag_is_kept_across_levels(lab):
     left, right = lab.link(inner, border, tap=True), lab.link(border, outer, addressed=False)
     key = {"authentication": {"key": "k" * 40, "algorithm": "hmac-sha256", "key_id": 7}}
     leak = {"level": "1-2", "leak": f"{loopback(3)}/32"}
+    border_settings = settings(border, 2, [left[1], right[0]], **leak, **key)
     outer_settings = settings(outer, 3, right[1:], net=net(3, area=2), **key)
     lab.start(
         {
             inner: settings(inner, 1, left[:1], level=1, **key),
-            border: settings(border, 2, [left[1], right[0]], **leak, **key),
+            border: border_settings,
             outer: outer_settings,
         }
     )
@@ -157,6 +162,12 @@ def test_rfc9088_3_the_e_flag_is_kept_across_levels(lab):
     outer_settings["isis"]["interfaces"] = [{"name": right[1].dev, "elc": False}]
     outer.reload(outer_settings)
     wait_for_stacks(inner, loopback(3), [16003])
+
+    for overload in (True, False):
+        border_settings["isis"]["overload"] = overload
+        border.reload(border_settings)
+        wait_for_stacks(inner, loopback(3), *[[16003]] * (not overload))
+        wait_for_stacks(inner, loopback(2), ["EL"])
 
     del outer_settings["isis"]
     outer.reload(outer_settings)

@@ -67,7 +67,9 @@ class Box(Standalone):
         return labels[labels.index(7) + 1]
 
     def counts(self):
-        return Counter(self.dataplane.verdicts("DROP") | self.dataplane.verdicts("PUNT"))
+        """Of the packets that went no further; a sampled one does."""
+        counts = self.dataplane.verdicts("DROP") | self.dataplane.verdicts("PUNT")
+        return Counter(counts | {"sample": 0})
 
     def fate(self, frame):
         """Why it was dropped or punted, by the one counter that moved; or else the verdict."""

@@ -280,6 +280,16 @@ def test_a_full_database_takes_no_more_and_sets_the_overload_bit():
     assert not chain.run(62).records(1)[lsp_id(2)].lsp.flags & OVERLOAD
 
 
+def test_the_database_is_limited_in_octets_too_but_always_takes_a_purge():
+    chain, bulk = Chain(max_lsps=5).run(2), (Tlv(251, bytes(255)),) * 10
+    for lsp in (foreign(8, tlvs=bulk), foreign(9), foreign(9, 2, tlvs=bulk)):
+        chain.inject(lsp)
+    assert chain.records(2)[lsp_id(9)].lsp.sequence == 1
+    for lsp in (foreign(8, lifetime=0), foreign(9, 2, tlvs=bulk)):
+        chain.inject(lsp)
+    assert chain.records(2)[lsp_id(9)].lsp.sequence == 2
+
+
 def test_a_restart_is_not_seen_by_the_neighbours():
     chain = Chain(3).run(5)
     before = chain.records(1)[lsp_id(2)]

@@ -282,7 +282,10 @@ def test_redistribution_draws_no_traffic_off_its_path_and_does_not_feed_on_itsel
 
 
 def test_the_topology_holds_sids_capabilities_and_unique_names():
-    links = [Neighbor(node(1), 10), Neighbor(node(3), 5, msd=4, sids=(AdjacencySid(777),))]
+    links = [
+        Neighbor(node(1), 10),
+        Neighbor(node(3), 5, msd=4, sids=(AdjacencySid(7), AdjacencySid(777))),
+    ]
     given = snapshot(
         router(2, [], sid(), neighbors=links),
         router(3, [2], hostname="r1", sr=False),

@@ -19,6 +19,8 @@ BURST, BURST_GAP = 10, 0.01
 """LSPs go to a neighbour so many at a time, and so many seconds apart."""
 _ACKNOWLEDGE_WITHIN = 0.1
 _OVERLOAD_TIME = 60
+_OCTETS_EACH = 1000
+"""How large `max_lsps` LSPs may be on average."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,6 +108,7 @@ class Database:
         """Set when the network holds an LSP in our name that we did not make; likewise."""
         self.overloaded_until = 0.0
         self._events = events
+        self._octets = 0
         self._order: list[LspId] | None = None
 
     def add_peer(self, dev: str, system_id: SystemId, now: float) -> None:
@@ -134,6 +137,7 @@ class Database:
                 self.purge(record.lsp, now)
                 continue
             del self.records[record.lsp.lsp_id]
+            self._octets -= len(record.data)
             self._order = None
             for peer in self.peers.values():
                 peer.settle(record.lsp.lsp_id)
@@ -153,7 +157,7 @@ class Database:
             self.purge(lsp, now)
             return
         if confused or (_recency(lsp) > _recency(held.lsp) if held else lsp.lifetime):
-            if not held and len(self.records) >= self.config.max_lsps:
+            if not self._has_room(data, held):
                 self.overloaded_until = now + _OVERLOAD_TIME
                 raise Rejected("database_full")
             self._store(lsp, data, now)
@@ -247,12 +251,19 @@ class Database:
             peer.to_report[entry.lsp_id] = entry
         return fits
 
+    def _has_room(self, data: bytes, held: Record | None) -> bool:
+        growth, limit = len(data) - len(held.data if held else b""), self.config.max_lsps
+        if held is None and len(self.records) >= limit:
+            return False
+        return growth <= 0 or self._octets + growth <= limit * _OCTETS_EACH
+
     def _store(self, lsp: Lsp, data: bytes, now: float, issued: float | None = None) -> None:
         held = self.records.get(lsp.lsp_id)
         contents = Contents.decode(lsp.tlvs if lsp.lifetime else ())
         self._events["malformed_tlv"] += len(contents.malformed)
         expires = now + (lsp.lifetime or ZERO_AGE_LIFETIME)
         record = self.records[lsp.lsp_id] = Record(lsp, data, contents, expires, issued)
+        self._octets += len(data) - len(held.data if held else b"")
         if held is None:
             self._order = None
         if not lsp.lsp_id.startswith(self.config.system_id):

@@ -66,7 +66,11 @@ class Isis(Service):
         isis, table = _section(config), config.root.table("isis")
         for interface in isis.interfaces:
             name, link = interface.name, self.node.host.links.get(interface.name)
-            if link is None and "." in name and not self._worker:
+            if (
+                link is None
+                and "." in name
+                and not (self._worker and name in self._speaker.circuits)
+            ):
                 raise table.error("interfaces", "IS-IS needs a VLAN device; create it", name)
             if link and link.mtu - len(LLC) < isis.lsp_mtu:
                 remedy = f"raise it, or set lsp_mtu = {link.mtu - len(LLC)} on every router"
@@ -139,7 +143,9 @@ class Isis(Service):
         node.on_announce.connect(self._follow_routes)
         self._follow_links(isis)
         saved = node.state.load("isis")
-        if saved and saved["system_id"] == isis.system_id.hex():
+        if not saved:
+            self._save()  # so that `clean_up` knows to look for routes
+        elif saved["system_id"] == isis.system_id.hex():
             known = {dev: (bytes.fromhex(who), at) for dev, (who, at) in saved["neighbors"].items()}
             # It gives up in time to install its routes before the held ones are released.
             self._speaker.resume(known, time.monotonic(), node.config.node.hold_time / 2)
@@ -273,7 +279,9 @@ class Isis(Service):
             redistributed = {p: advertising.without_elc(r) for p, r in redistributed.items()}
         for level, originator in speaker.originators.items():
             leaked = {reach.prefix: reach for reach in outcome.leaked.get(level, ())}
-            prefixes = (leaked | redistributed | self._own).values()
+            # What it passes on would draw transit traffic, whatever the overload bit says.
+            passed_on = {} if speaker.config.overload else leaked | redistributed
+            prefixes = (passed_on | self._own).values()
             contents = advertising.contents_of(level, speaker.config, node, self._exits, prefixes)
             originator.say(contents, attached=level == 1 and outcome.attached)
 

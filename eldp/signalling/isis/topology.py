@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from eldp.config.node import NodeConfig
 from eldp.model import topology as model
+from eldp.model.labels import FIRST_UNRESERVED
 from eldp.signalling.isis import advertising
 from eldp.signalling.isis.reachability import (
     MAX_LINK_METRIC,
@@ -137,11 +138,12 @@ def _links(
 
 
 def _link(router: model.Router, target: str, neighbor: Neighbor, member: bytes) -> model.Link:
-    labels: dict[bool, int | None] = {}
+    labels: dict[bool, int] = {}
     for sid in sorted(neighbor.sids, key=lambda each: each.flags):  # IPv4 and unprotected first
         if sid.lan_neighbor == member:
             label = sid.value if AdjacencyFlag.VALUE in sid.flags else router.label(sid.value)
-            labels.setdefault(AdjacencyFlag.SET in sid.flags, label)
+            if label and label >= FIRST_UNRESERVED:
+                labels.setdefault(AdjacencyFlag.SET in sid.flags, label)
     return model.Link(
         source=router.name,
         target=target,
