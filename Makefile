@@ -3,13 +3,14 @@
 PYTHON ?= /usr/bin/python3
 BIN := .venv/bin
 WORKERS ?= 3
+SOAK_SECONDS ?= 600
 
 RUN_PACKAGES := python3-venv python3-bpfcc linux-libc-dev iproute2
 TEST_PACKAGES := ethtool frr git gobgpd graphviz iperf3 iputils-ping iputils-tracepath nftables \
 	prometheus procps traceroute tshark util-linux
 BENCH_PACKAGES := iperf3 nftables openvswitch-switch
 
-.PHONY: demo test lint bench clean run-packages
+.PHONY: demo test soak lint bench clean run-packages
 
 demo: .venv/run
 	$(BIN)/eldp demo
@@ -17,6 +18,9 @@ demo: .venv/run
 test: .venv/dev
 	scripts/apt-install $(TEST_PACKAGES)
 	$(BIN)/pytest -n $(WORKERS) --dist loadfile $(TESTS)
+
+soak: .venv/dev
+	ELDP_SOAK_SECONDS=$(SOAK_SECONDS) $(BIN)/pytest --timeout=0 -s --show-capture=no tests/netns/test_soak.py
 
 lint: .venv/dev
 	scripts/apt-install clang-format

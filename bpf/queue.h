@@ -12,6 +12,7 @@
 
 #define QUEUE_HANDLE 0x6790 /* of the root qdisc, where eldp shapes */
 #define MAC_SIZE 6
+#define SOURCE_TAGS 3
 #define MAX_BRANCHES 64
 
 struct note {
@@ -35,18 +36,25 @@ INLINE u64 leave_note(struct packet *p, u64 mark, u64 target, u64 detail)
     return HANDED_OVER;
 }
 
-/* A customer's source address is nothing that TC could look up, so it rides behind the frame. */
-INLINE bool append_source(struct packet *p)
+/* A customer's source address is nothing that TC could look up, so it rides in three 802.1Q tags,
+ * the one kind of header that TC can remove from any frame. There may be no room behind the frame.
+ */
+INLINE bool stow_source(struct packet *p)
 {
-    if (!holds(p, p->start, ETHERNET_SIZE))
-        return false;
-
-    u64 source = u64_at(p->start + MAC_SIZE), end = bpf_xdp_get_buff_len(p->ctx);
-    bool failed = bpf_xdp_adjust_tail(p->ctx, MAC_SIZE) ||
-                  bpf_xdp_store_bytes(p->ctx, end, &source, MAC_SIZE);
+    bool failed = bpf_xdp_adjust_head(p->ctx, -SOURCE_TAGS * TAG_SIZE);
 
     reload_bounds(p);
-    return !failed;
+    if (failed || !holds(p, p->start, 2 * MAC_SIZE + SOURCE_TAGS * TAG_SIZE))
+        return false;
+
+    u8 *tags = p->start + 2 * MAC_SIZE;
+    u64 source = u64_at(tags + MAC_SIZE - 2) >> 16;
+
+    u64_at(p->start) = u64_at(tags);
+#pragma unroll
+    for (int n = 0; n < SOURCE_TAGS; n++)
+        u32_at(tags + n * TAG_SIZE) = be16(TYPE_VLAN) | (u32)be16(source >> 16 * n) << 16;
+    return true;
 }
 
 INLINE u64 hand_over(struct packet *p, u64 ifindex, bool foreign_source)
@@ -54,8 +62,7 @@ INLINE u64 hand_over(struct packet *p, u64 ifindex, bool foreign_source)
     TRACE(priority, p->class ? QUEUE_HANDLE << 16 | p->class : 0);
     if (!PSEUDOWIRES || !foreign_source || linked(TRACING))
         return leave_note(p, NOTE_SEND, ifindex, p->class);
-    return append_source(p) ? leave_note(p, NOTE_SEND_FOREIGN, ifindex, p->class)
-                            : DROP_NO_HEADROOM;
+    return stow_source(p) ? leave_note(p, NOTE_SEND_FOREIGN, ifindex, p->class) : DROP_NO_HEADROOM;
 }
 
 /* Each copy comes back with its branch in the note, and is then forwarded like any packet. */
@@ -88,7 +95,7 @@ INLINE int make_copies(struct __sk_buff *skb, struct note note)
 
 INLINE bool restore_source(struct __sk_buff *skb, u64 mark, u32 ifindex)
 {
-    u64 source = 0, end = skb->len - MAC_SIZE;
+    u64 source = 0;
 
     if (mark == NOTE_SEND) {
         const u64 *own = senders.lookup(&ifindex);
@@ -96,9 +103,13 @@ INLINE bool restore_source(struct __sk_buff *skb, u64 mark, u32 ifindex)
         if (!own)
             return false;
         source = *own;
-    } else if (bpf_skb_load_bytes(skb, end, &source, MAC_SIZE) ||
-               bpf_skb_change_tail(skb, end, 0)) {
-        return false;
+    } else {
+#pragma unroll
+        for (int n = 0; n < SOURCE_TAGS; n++) {
+            source |= (u64)skb->vlan_tci << 16 * n;
+            if (bpf_skb_vlan_pop(skb))
+                return false;
+        }
     }
     return !bpf_skb_store_bytes(skb, MAC_SIZE, &source, MAC_SIZE, 0);
 }

@@ -17,7 +17,7 @@
  *   PSEUDOWIRES, P2MP whether there are such services
  */
 
-/* Patched into the instructions at load (eldp/datapath/program.py). One compilation serves every
+/* Patched into the instructions at load (eldp/datapath/linker.py). One compilation serves every
  * value, and the verifier still removes the branches that they rule out.
  */
 enum linked {

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from eldp.audit.report import Advertisement, Finding, Problem
+from eldp.model.cursor import DecodeError
 from eldp.signalling.isis import pdus
 from eldp.signalling.isis import wire as isis_wire
 from eldp.signalling.isis.contents import Contents
@@ -12,13 +13,12 @@ from eldp.signalling.ldp.messages import Kind, LabelMessage
 from eldp.signalling.rsvp import codec as rsvp
 from eldp.signalling.rsvp.messages import Path, Resv, Sender, Session
 from eldp.signalling.rsvp.objects import has_elc
-from eldp.signalling.wire import DecodeError
 
 
 def read_isis(pdu: bytes) -> Iterator[Finding]:
     try:
         lsp = pdus.decode(pdu)
-    except isis_wire.DecodeError as error:
+    except DecodeError as error:
         yield Problem("isis", str(error))
         return
     if not isinstance(lsp, pdus.Lsp) or not lsp.lifetime or lsp.lsp_id[6]:

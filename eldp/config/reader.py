@@ -77,7 +77,9 @@ class Table:
 
     def path(self, key: str) -> Path:
         """A file name. A relative one counts from the file that names it."""
-        return self.file.parent / self.require(key, text)
+        if not (file := self.require(key, text)).isprintable():
+            raise self.error(key, "has a control character; write a backslash twice, or use /")
+        return self.file.parent / file
 
     def _place(self, key: str) -> str:
         shown = key if key.isprintable() and len(key) < 80 else quote(key)

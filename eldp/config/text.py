@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import stat
 import tomllib
 from pathlib import Path
@@ -11,7 +12,15 @@ from eldp.errors import ConfigError
 
 MEGABYTE = 1 << 20
 MAX_TOML_SIZE = 16 * MEGABYTE
-MAX_KEY_PARTS = 64
+MAX_KEY_PARTS = 16
+MAX_TABLES = 500_000
+
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?|#[^\n]*+'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?",
+    re.DOTALL,
+)
+_DEEP_KEY = re.compile(rf"(?:\.[^.,=\n]*+){{{MAX_KEY_PARTS}}}")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -54,14 +63,21 @@ def _encoding(data: bytes) -> str:
 
 def read_toml(file: Path) -> dict[str, Any]:
     text = read_text(file)
-    for number, line in enumerate(text.split("\n"), 1):
-        # tomllib takes memory quadratic in the parts of a dotted key.
-        key = line.partition("=")[0].partition("#")[0]
-        if key.count(".") > MAX_KEY_PARTS and "," not in key:
-            raise ConfigError(f"{file}:{number}: a key nests past the limit of {MAX_KEY_PARTS}")
+    _check_size(text, file)
     try:
         return tomllib.loads(text)
     except ValueError as error:
         raise ConfigError(f"{file}: not valid TOML: {error}") from None
     except RecursionError:
         raise ConfigError(f"{file}: values nest past the limit of a few hundred levels") from None
+
+
+def _check_size(text: str, file: Path) -> None:
+    """tomllib takes a kilobyte for a table, and time quadratic in the parts of a dotted key."""
+    bare = _STRING_OR_COMMENT.sub("", text)
+    if deep := _DEEP_KEY.search(bare):
+        line = bare.count("\n", 0, deep.start()) + 1
+        raise ConfigError(f"{file}:{line}: a key nests past the limit of {MAX_KEY_PARTS}")
+    headers = len(re.findall(r"(?m)^[ \t]*+\[", bare))
+    if headers + bare.count("{") + bare.count(".") > MAX_TABLES:
+        raise ConfigError(f"{file}: past the limit of {MAX_TABLES:,} tables; use a prefix_file")

@@ -64,9 +64,6 @@ class Fib:
             self._tries[vrf] = Trie(self.nodes)
         return self._tries[vrf]
 
-    def group_of(self, entry: Entry) -> Group | None:
-        return next(iter(_groups_of(self._bindings.get(entry))), None)
-
     def apply(self, change: Change) -> None:
         """Builds what is new, then points the keys to it, then removes what is left unused.
 

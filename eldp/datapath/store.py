@@ -7,6 +7,9 @@ from eldp.datapath.compiler import Compiled
 from eldp.datapath.maps import Array, Counters, Map, make_map
 from eldp.errors import CapacityError
 
+_CHEAP = 4 << 20
+"""Up to this many bytes a live map grows in larger steps, since each step loads a program."""
+
 
 class Store:
     def __init__(self, compiled: Compiled, relink: Callable[[], None]) -> None:
@@ -36,6 +39,8 @@ class Store:
         if not small:
             return
         size = 1 << (entries - 1).bit_length()
+        if self.live and 4 * size * max(table.stride for table in small) <= _CHEAP:
+            size *= 4
         outgrown: list[tuple[Counters, Counters]] = []
         try:
             for table in small:

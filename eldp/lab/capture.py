@@ -53,6 +53,11 @@ class Capture:
     def frames(self) -> list[Frame]:
         return [Frame.decode(data) for data in self.raw()]
 
+    def take(self) -> list[Frame]:
+        """Every frame so far, which is then forgotten."""
+        frames, self._raw = self.frames(), []
+        return frames
+
     def labelled(self) -> list[Frame]:
         return [frame for frame in self.frames() if frame.stack]
 

@@ -73,3 +73,9 @@ def decode_stack(data: bytes) -> tuple[list[StackEntry], bytes]:
         if entries[-1].bottom:
             break
     return entries, data[4 * len(entries) :]
+
+
+def is_assignable(label: int) -> bool:
+    """Whether a neighbour may ask to be sent `label`. The ELI, for one, it may not."""
+    nulls = IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, IMPLICIT_NULL
+    return FIRST_UNRESERVED <= label <= MAX_LABEL or label in nulls

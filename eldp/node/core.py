@@ -67,7 +67,7 @@ class Node:
         self._host_port: str | None = None
         self._mirrored_for: object = None
         self._connected: dict[str, dict[Prefix, Route]] = {}
-        self._live = False
+        self._prepared = self._live = False
         self._resolved = asyncio.Event()
 
     @property
@@ -154,6 +154,7 @@ class Node:
     def prepare(self, config: Config) -> None:
         """Fills the RIB at start. Routes can be announced from here on; `configure` loads them."""
         self._adopt(config)
+        self._prepared = True
         if self.forwarder.attachments.find():
             self.announce(Source.HELD, self._held.load())
         self._hold_until = time.monotonic() + config.node.hold_time
@@ -165,9 +166,10 @@ class Node:
             self._adopt(config)
             self.forwarder.follow_links(strict=True)
         else:
-            if self._live:
+            if not self._prepared:
                 self._live = False  # the old program keeps its routes until the swap
                 self._adopt(config)
+            self._prepared = False
             self.forwarder.replace(compiled, settings_for(config), config, self.rib.everything())
             self._live = True
             self.on_routes.emit(self.rib.everything())

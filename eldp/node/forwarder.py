@@ -198,8 +198,11 @@ class Forwarder:
         for device in [link for link in self._host.links.values() if link.index in wanted]:
             if only_new and device.index in before:
                 continue
+            # The kernel keeps what TC redirects, such as a tree's copies, from a generic program.
+            one = self.assigned.get(device.name)
+            relays = dataplane.settings.p2mp and one and one.role is Role.HOST
             try:
-                self.attachments.install(dataplane, device, self._wish)
+                self.attachments.install(dataplane, device, "native" if relays else self._wish)
             except EldpError as error:
                 if strict:
                     raise
@@ -217,17 +220,17 @@ class Forwarder:
             self.attachments.hook_queues(dataplane)
 
     def _is_queued(self, name: str, interface: Interface) -> bool:
-        """A redirect needs native XDP on the device, and skips its qdisc."""
+        """A redirect skips the qdisc; and from native XDP, it needs that on the device too."""
         master = self._host.link_at(interface.link.master)
         if master and master.kind == "bond":
             return False  # the bond's own adjacency decides
-        queued = not self._slicing.shaped.isdisjoint(
-            (interface.link.name, interface.trunk.name)
-        ) or any(
-            self.attachments.modes.get(device.index) != "native"
-            or (device.up and device.index in self._unable)
+        modes = self.attachments.modes
+        shaped = not self._slicing.shaped.isdisjoint((interface.link.name, interface.trunk.name))
+        unable = any(
+            modes.get(device.index) != "native" or (device.up and device.index in self._unable)
             for device in interface.devices
         )
+        queued = shaped or (unable and "native" in modes.values())
         if queued and not self.attachments.hooked and self._punts:  # that is, once attached
             with contextlib.suppress(OSError):
                 self.attachments.hook_queues(self.dataplane)

@@ -9,16 +9,14 @@ from eldp.model.prefix import LINK_MULTICAST, LOOPBACKS, MULTICAST, NEVER_FORWAR
 from eldp.model.route import DROP, MAX_PATHS, TO_KERNEL, Action, Path, Route, Source
 from eldp.node.interfaces import Assignment
 
-_OAM = Route(action=Action.OAM)
+_PROBES = dict.fromkeys(LOOPBACKS, Route(action=Action.OAM))
 _BY_KERNEL = 2  # RTPROT_KERNEL
 
-BUILT_IN = dict.fromkeys(NEVER_FORWARDED + LINK_MULTICAST, TO_KERNEL) | dict.fromkeys(
-    LOOPBACKS, _OAM
-)
+BUILT_IN = dict.fromkeys(NEVER_FORWARDED + LINK_MULTICAST, TO_KERNEL) | _PROBES
 
 _ON_LINK = (*MULTICAST, *map(Prefix.parse, ("255.255.255.255", "fe80::/10")))
 # The kernel forwards to 0/8, 169.254/16 and 240/4 like to any other address.
-_BUILT_IN_VRF = dict.fromkeys(NEVER_FORWARDED, DROP) | dict.fromkeys(_ON_LINK, TO_KERNEL)
+_BUILT_IN_VRF = dict.fromkeys(NEVER_FORWARDED, DROP) | dict.fromkeys(_ON_LINK, TO_KERNEL) | _PROBES
 
 Offers = dict[Source, dict[Prefix, Route | None]]
 

@@ -7,12 +7,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eldp.model.labels import ELI, StackEntry
-from tests.support.datapath import FECS, Box, fec, path, spread
+from tests.fuzz import FINDINGS
+from tests.support.datapath import path
 from tests.support.frames import frame, ip, pair
-from tests.support.mutation import check_frame, mutated_frames
-
-POPPED, SWAPPED, PUSHED, PENULTIMATE = 16, 17, 18, 19
-LABELS = {POPPED: None, SWAPPED: spread(27), PUSHED: spread(28, 29), PENULTIMATE: spread()}
+from tests.support.mutation import (
+    LABELS,
+    PENULTIMATE,
+    POPPED,
+    PUSHED,
+    SWAPPED,
+    check_frame,
+    mutated_frames,
+    ordinary,
+)
 
 entries = st.builds(
     StackEntry,
@@ -25,9 +32,7 @@ entries = st.builds(
 
 @pytest.fixture(scope="module")
 def router():
-    return Box(
-        [fec(spread(30, "EL", 31), ["198.18.5.0/24", "2001:db8:5::/48"])], LABELS
-    ).plain_route(*FECS)
+    return ordinary()
 
 
 def expected(labels, ttl):
@@ -83,18 +88,13 @@ def test_a_packet_cut_off_anywhere_is_dropped_and_counted(router, whole):
 
 def test_mutated_frames_are_accounted_for_and_the_short_cuts_change_nothing(router):
     verdicts = {check_frame(router, data) for data in mutated_frames(random.Random(1), 3000)}
+    verdicts |= {check_frame(router, file.read_bytes()) for file in FINDINGS.glob("frames/*")}
     assert {"forward", "kernel", "truncated", "bad_ip_header", "unknown_label"} <= verdicts
 
 
 def test_the_short_cuts_change_nothing_in_the_pipe_model():
     paths = [path(0, 30), path(1, 30, "EL"), path(2, *range(30, 37)), path(3)]
-    router = Box(
-        [fec(paths, ["198.18.5.0/24", "2001:db8:5::/48"])],
-        LABELS,
-        ttl="pipe",
-        dscp_to_tc={46: 7, 8: 0},
-    )
-    router.plain_route(*FECS)
+    router = ordinary(paths, ttl="pipe", dscp_to_tc={46: 7, 8: 0})
     assert "forward" in {
         check_frame(router, data) for data in mutated_frames(random.Random(2), 1500)
     }

@@ -14,7 +14,9 @@ from eldp.datapath.dump import dump_maps
 from eldp.datapath.libbpf import Program
 from eldp.lab import Lab, wait_for
 from eldp.lab.ledger import ROOT
-from tests.support.networks import FORWARD, Line, scrape
+from eldp.lab.traffic import tcp_transfer
+from tests.support.metrics import scrape
+from tests.support.networks import FORWARD, Line
 
 PASS_ALL = bytes.fromhex("b700000002000000 9500000000000000")  # r0 = XDP_PASS; exit
 
@@ -186,14 +188,24 @@ def test_a_device_without_native_xdp_falls_back_to_generic_and_forwards(lab):
     )
     settings = line.settings[line.first]
     settings["node"]["core"] = [settings["fec"][0]["paths"][0].update(dev=dev) or dev]
-    line.settings[line.last]["node"]["xdp"] = "generic"
     line.start()
     modes = [{i["name"]: i["mode"] for i in r.show("status")["interfaces"]} for r in line.routers]
-    assert modes == [{"eth0": "native", dev: "generic"}, {"eth0": "generic", "eth1": "generic"}]
+    assert modes == [{"eth0": "native", dev: "generic"}, {"eth0": "native", "eth1": "native"}]
     assert "br0: no native XDP" in line.first.log
     wait_for(lambda: all(path["up"] for r in line.routers for path in r.show("paths")))
     assert line.delivers()
     line.h1.run("ping", "-c", 1, "-W", 30, line.sink.address6)
+
+
+def test_routers_that_are_told_to_use_generic_mode_forward(lab):
+    line = Line(lab, [2, 1]).with_lsps()
+    for settings in line.settings.values():
+        settings["node"]["xdp"] = "generic"
+    line.start()
+    assert {i["mode"] for r in line.routers for i in r.show("status")["interfaces"]} == {"generic"}
+    assert line.delivers() and line.delivers(version=6)
+    assert tcp_transfer(line.h1, line.h2, line.sink.address, 1 << 20)
+    line.first.run("ping", "-c", 1, "-W", 30, "-I", line.entry.address, line.exit.address)
 
 
 def demo(*argv, **options):

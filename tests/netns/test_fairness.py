@@ -7,7 +7,8 @@ from eldp.lab.traffic import FIRST_PORT
 from eldp.node.fairness import MAX_SERIES
 from eldp.node.group_loads import GROUPS_PER_STEP
 from eldp.rib.buckets import imbalance
-from tests.support.operations import Fork, repeating, samples
+from tests.support.metrics import samples
+from tests.support.operations import Fork, repeating
 
 
 def spread(fork, traffic, flows):

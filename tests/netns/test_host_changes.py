@@ -5,7 +5,8 @@ import signal
 from eldp.kernel.ethtool import set_offload
 from eldp.lab import wait_for
 from eldp.lab.traffic import tcp_transfer
-from tests.support.networks import FORWARD, Line, drops, loads, scrape
+from tests.support.metrics import scrape
+from tests.support.networks import FORWARD, Line, drops, loads
 
 
 def up(router):

@@ -12,7 +12,8 @@ from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.pdus import Lsp
 from eldp.signalling.isis.reachability import Neighbor, Reach
 from eldp.signalling.isis.wire import Tlv
-from tests.support.isis import kernel_routes, metric, settings
+from tests.support.isis import kernel_routes, settings
+from tests.support.metrics import metric
 
 
 def advertising(sequence, *prefixes):

@@ -7,6 +7,7 @@ import pytest
 
 from eldp.lab import wait_for
 from eldp.lab.traffic import Flows, tcp_transfer
+from tests.support.frames import written
 from tests.support.isis import (
     kernel_routes,
     loopback,
@@ -16,7 +17,6 @@ from tests.support.isis import (
     stacks,
     wait_for_stacks,
     wire_stacks,
-    written,
 )
 
 V6 = {1: IPv6Address("2001:db8:1::1"), 3: IPv6Address("2001:db8:3::3")}

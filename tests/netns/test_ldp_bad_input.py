@@ -19,7 +19,8 @@ from eldp.signalling.ldp.messages import (
     Status,
     Tlv,
 )
-from tests.support.lsp_network import Network, metric, stacks
+from tests.support.lsp_network import Network, stacks
+from tests.support.metrics import metric
 
 
 class Script:

@@ -8,7 +8,8 @@ from pathlib import Path
 from urllib.parse import urlencode
 
 from eldp.lab import wait_for
-from tests.support.operations import Fork, http_get, repeating
+from tests.support.metrics import http_get
+from tests.support.operations import Fork, repeating
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 DASHBOARD = json.loads((DEPLOY / "grafana" / "dashboard.json").read_text())

@@ -11,7 +11,7 @@ from eldp.lab.traffic import Flows
 from eldp.oam.bfd.packet import PORT, Control, State
 from tests.support import tshark
 from tests.support.frr import Frr
-from tests.support.oam import metric
+from tests.support.metrics import metric
 
 TIMERS = {"interval_ms": 200, "multiplier": 20}
 """Four seconds, which a busy machine does not stall for."""

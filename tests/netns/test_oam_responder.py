@@ -25,7 +25,8 @@ from eldp.oam.echo.message import ONLY_IF_EXPIRED, REPLY, Code, Echo, ReplyMode
 from eldp.oam.echo.multipath import Form, Multipath
 from eldp.oam.echo.tlv import Tlv
 from tests.support import tshark
-from tests.support.oam import Asker, metric, stack_of
+from tests.support.metrics import metric
+from tests.support.oam import Asker, stack_of
 
 ID, ID6, ELSEWHERE = ip("198.19.0.1"), ip("2001:db8::1"), ip("198.19.0.9")
 SWAP, PUSH, POP, TO_CUSTOMER, UNKNOWN, VPN = range(100, 106)

@@ -20,8 +20,8 @@ def sound_trace(net, prefix, fec, paths=None):
             result = net.ingress.request("trace", prefix=str(prefix))
         except EldpError:
             return None
-        sound = sorted((path["hops"] for path in result["paths"] if path["ok"]), key=str)
-        return result if result["fec"].startswith(fec) and sound == (paths or net.paths) else None
+        sound = sorted(path["hops"] for path in result["paths"] if path["ok"])
+        return result["fec"].startswith(fec) and sound == sorted(paths or net.paths) and result
 
     return wait_for(traced, f"every path of {fec}", timeout=120)
 

@@ -89,13 +89,9 @@ def test_without_entropy_macs_that_start_with_4_or_6_keep_to_one_path(bridged):
             for n in range(50)
         ]
         bridged.near.inject("eth0", *map(Frame.encode, frames))
-        moved = wait_for(
-            lambda: (
-                (d := [loads(bridged.routers[1])[dev] - before[dev] for dev in links])
-                and sum(d) >= 50
-                and d
-            )
-        )  # noqa: B023
+        wanted = sum(before.values()) + 50
+        wait_for(lambda: sum(loads(bridged.routers[1]).values()) >= wanted)  # noqa: B023
+        moved = [loads(bridged.routers[1])[dev] - before[dev] for dev in links]
         assert sorted(moved)[:2] == [0, 0]
 
 

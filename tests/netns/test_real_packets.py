@@ -10,7 +10,8 @@ from eldp.lab import Lab, wait_for
 from eldp.lab.traffic import Flows, tcp_transfer
 from eldp.model.packet import UDP, Frame, ip_packet, udp_datagram
 from tests.support import tshark
-from tests.support.networks import FORWARD, Iperf, Line, drops, loads, scrape
+from tests.support.metrics import scrape
+from tests.support.networks import FORWARD, Iperf, Line, drops, loads
 
 both = pytest.mark.parametrize("version", [4, 6])
 _IP_MTU_DISCOVER = 10
@@ -29,6 +30,8 @@ def _line():
 
 @pytest.fixture
 def line(_line):
+    if _line.settings[_line.routers[1]]["node"].pop("icmp", None):
+        _line.reload(_line.routers[1])
     for node in (_line.h1, _line.h2, _line.first):
         node.run("sh", "-c", "ip route flush cache; ip -6 route flush cache")
     return _line

@@ -11,7 +11,8 @@ from pathlib import Path
 import eldp
 from eldp.datapath.compiler import SOURCES
 from eldp.lab import wait_for
-from tests.support.networks import FORWARD, Line, drops, loads, scrape
+from tests.support.metrics import scrape
+from tests.support.networks import FORWARD, Line, drops, loads
 
 FLOWS = 64
 
@@ -118,7 +119,7 @@ def test_a_refused_reload_leaves_the_old_state_and_reaches_caller_log_and_metric
 
 
 def other_release(folder, layout):
-    """A copy of eldp with another layout version, whose structs and reasons are in another order."""
+    """A copy of eldp with another layout version, and its structs and reasons in another order."""
     shutil.copytree(
         Path(eldp.__file__).parent, folder / "eldp", ignore=shutil.ignore_patterns("bpf")
     )

@@ -4,7 +4,8 @@ import signal
 
 from eldp.lab import wait_for
 from eldp.lab.traffic import Flows
-from tests.support.isis import loopback, metric, settings, stacks, wait_for_stacks
+from tests.support.isis import loopback, settings, stacks, wait_for_stacks
+from tests.support.metrics import metric
 
 FEC = "198.19.9.9/32"
 

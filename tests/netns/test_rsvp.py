@@ -7,15 +7,8 @@ from functools import partial
 from eldp.lab import wait_for
 from eldp.lab.traffic import Flows, tcp_transfer
 from tests.support import tshark
-from tests.support.lsp_network import (
-    Network,
-    fec,
-    metric,
-    paths_are_up,
-    stacks,
-    stacks_on_the_wire,
-    subnet,
-)
+from tests.support.lsp_network import Network, fec, paths_are_up, stacks, stacks_on_the_wire, subnet
+from tests.support.metrics import metric
 
 
 def rsvp(net, router, *tunnels):

@@ -7,7 +7,8 @@ import pytest
 
 from eldp.lab import Lab, wait_for
 from tests.support import shaping, tshark
-from tests.support.networks import FORWARD, Line, scrape
+from tests.support.metrics import scrape
+from tests.support.networks import FORWARD, Line
 from tests.support.shaping import CAPPED, GUARANTEED, LINK, SharedLink
 
 

@@ -42,6 +42,14 @@ def frame(*parts, **fields):
     return Frame(MAC, PEER, stack, payload)._replace(**fields)
 
 
+def written(labels):
+    """A stack from the wire as a configuration writes it, with "EL" for each pair."""
+    if ELI not in labels:
+        return tuple(labels)
+    at = labels.index(ELI)
+    return (*labels[:at], "EL", *written(labels[at + 2 :]))
+
+
 def read_capture(file):
     """The link type, and each frame with its length on the wire."""
     data = subprocess.run(

@@ -1,14 +1,11 @@
 """IS-IS routers in a lab, and what tests ask of them."""
 
 import json
-import socket
 from ipaddress import IPv4Address
-
-from prometheus_client.parser import text_string_to_metric_families
 
 from eldp.lab import wait_for
 from eldp.lab.traffic import Flows
-from eldp.model.labels import ELI
+from tests.support.frames import written
 
 
 def loopback(number):
@@ -75,25 +72,3 @@ def wire_stacks(end, sender, source, receiver, destination, flows=20):
         port = traffic.port.to_bytes(2)
         frames = [f for f in capture.frames() if f.ip and f.ip.payload[2:4] == port]
     return {written(frame.labels) for frame in frames}
-
-
-def written(labels):
-    if ELI not in labels:
-        return tuple(labels)
-    at = labels.index(ELI)
-    return (*labels[:at], "EL", *written(labels[at + 2 :]))
-
-
-def metric(router, name, **labels):
-    """The sum of the samples that have these labels."""
-    with router.socket(kind=socket.SOCK_STREAM) as client:
-        client.settimeout(60)
-        client.connect(("127.0.0.1", 9790))
-        client.sendall(b"GET /metrics HTTP/1.0\r\n\r\n")
-        body = client.makefile("rb").read().partition(b"\r\n\r\n")[2].decode()
-    return sum(
-        sample.value
-        for family in text_string_to_metric_families(body)
-        for sample in family.samples
-        if sample.name == name and labels.items() <= sample.labels.items()
-    )

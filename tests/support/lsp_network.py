@@ -1,15 +1,11 @@
 """Routers with loopbacks, for the tests of LDP and RSVP-TE."""
 
-import http.client
-import socket
 from collections import defaultdict
 from ipaddress import IPv4Address
 from itertools import pairwise
 
-from prometheus_client.parser import text_string_to_metric_families
-
 from eldp.lab.traffic import Flows
-from eldp.model.labels import ELI
+from tests.support.frames import written
 
 
 class Network:
@@ -85,23 +81,5 @@ def stacks_on_the_wire(source, sink, *links, flows=32):
     for capture in captures:
         with capture:
             frames = [f for f in capture.frames() if f.ip and f.ip.destination == sink.address]
-        seen.append({_written(frame.labels) for frame in frames if frame.ip.protocol == 17})
+        seen.append({written(frame.labels) for frame in frames if frame.ip.protocol == 17})
     return seen
-
-
-def _written(labels):
-    if ELI not in labels:
-        return tuple(labels)
-    at = labels.index(ELI)
-    return (*labels[:at], "EL", *_written(labels[at + 2 :]))
-
-
-def metric(router, name, **labels):
-    """The sum of the samples with these labels."""
-    connection = http.client.HTTPConnection("127.0.0.1", 9790)
-    with router.socket(kind=socket.SOCK_STREAM) as connection.sock:
-        connection.sock.connect(("127.0.0.1", 9790))
-        connection.request("GET", "/metrics")
-        text = connection.getresponse().read().decode()
-    samples = (s for family in text_string_to_metric_families(text) for s in family.samples)
-    return sum(s.value for s in samples if s.name == name and labels.items() <= s.labels.items())

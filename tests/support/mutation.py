@@ -1,7 +1,30 @@
 """Damages valid frames at random, and checks what must hold for any frame at all."""
 
 from eldp.model.labels import StackEntry
+from tests.support.datapath import FECS, Box, fec, path, spread
 from tests.support.frames import frame, ip, pair
+
+POPPED, SWAPPED, PUSHED, PENULTIMATE = 16, 17, 18, 19
+LABELS = {POPPED: None, SWAPPED: spread(27), PUSHED: spread(28, 29), PENULTIMATE: spread()}
+LABELLED = ["198.18.5.0/24", "2001:db8:5::/48"]
+
+
+def ordinary(paths=None, **node):
+    """A router with a route for each kind of frame that is made here."""
+    return Box([fec(paths or spread(30, "EL", 31), LABELLED)], LABELS, **node).plain_route(*FECS)
+
+
+def everything(**slicing):
+    """Likewise, with the largest program that a configuration can ask for."""
+    sections = {
+        "slicing": {"slid_bits": 4, **slicing},
+        "slice": [{"id": 1, "match": [{"dscp": list(range(20))}, {"source": "2001:db8::/32"}]}],
+        "vrf": [{"name": "blue", "interfaces": "ce1", "label": 100}],
+        "pseudowire": [{"dev": "ac0", "in": 101, "paths": [path(0, 30)]}],
+        "p2mp": [{"name": "tv", "in": 102, "branches": {"paths": [path(0, 30)]}}],
+    }
+    rows, labels = [fec(spread(30, "EL"), LABELLED)], LABELS | {PUSHED: spread(28, "EL")}
+    return Box(rows, labels, sections, erld=32, msd=32, adaptive=True).plain_route(*FECS)
 
 
 def _valid(rng):

@@ -2,10 +2,7 @@
 
 import json
 import subprocess
-import urllib.request
 from itertools import pairwise
-
-from prometheus_client.parser import text_string_to_metric_families
 
 from eldp.lab import wait_for
 from eldp.lab.traffic import Flows
@@ -96,18 +93,6 @@ def loads(router, field="packets"):
     for row in router.show("paths"):
         totals[row["dev"]] = totals.get(row["dev"], 0) + row[field]
     return totals
-
-
-def scrape(router, port=9790):
-    """The samples of /metrics, by name and then the values of their labels in order of name."""
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with router.entered(), opener.open(f"http://127.0.0.1:{port}/metrics", timeout=60) as answer:
-        families = text_string_to_metric_families(answer.read().decode())
-    return {
-        (sample.name, *(sample.labels[name] for name in sorted(sample.labels))): sample.value
-        for family in families
-        for sample in family.samples
-    }
 
 
 class Iperf:

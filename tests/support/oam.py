@@ -2,9 +2,6 @@
 
 import socket
 import struct
-import urllib.request
-
-from prometheus_client.parser import text_string_to_metric_families
 
 from eldp.model.labels import ELI, StackEntry
 from eldp.model.packet import Frame
@@ -22,15 +19,6 @@ def read_pcap(file):
         (size,) = struct.unpack_from(f"{order}I", data, at + 8)
         yield data[at + 16 : at + 16 + size]
         at += 16 + size
-
-
-def metric(router, name, **labels):
-    """The sum of the samples that have these labels."""
-    with router.entered():
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        text = opener.open("http://127.0.0.1:9790/metrics", timeout=60).read().decode()
-    samples = [s for f in text_string_to_metric_families(text) for s in f.samples if s.name == name]
-    return sum(s.value for s in samples if labels.items() <= s.labels.items())
 
 
 def stack_of(*labels, ttl=1):

@@ -3,10 +3,7 @@
 import contextlib
 import itertools
 import threading
-import urllib.request
 from concurrent.futures import ThreadPoolExecutor
-
-from prometheus_client.parser import text_string_to_metric_families
 
 from eldp.lab.traffic import Flows
 
@@ -65,16 +62,3 @@ def repeating(traffic, flows, size=1200):
         stack.callback(done.set)
         yield
     assert (traffic.received, traffic.duplicates) == (traffic.sent, 0)
-
-
-def http_get(node, url):
-    with (
-        node.entered(),
-        urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=60) as reply,
-    ):
-        return reply.read().decode()
-
-
-def samples(router, name):
-    families = text_string_to_metric_families(http_get(router, "http://127.0.0.1:9790/metrics"))
-    return [sample for family in families for sample in family.samples if sample.name == name]

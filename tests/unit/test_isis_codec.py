@@ -28,7 +28,7 @@ from eldp.signalling.isis.reachability import (
     Reach,
     SidFlag,
 )
-from eldp.signalling.isis.wire import DecodeError, Tlv, encode_tlvs, format_area, format_id
+from eldp.signalling.isis.wire import IsisError, Tlv, encode_tlvs, format_area, format_id
 from tests.support import tshark
 
 
@@ -147,7 +147,7 @@ def test_a_damaged_pdu_raises_nothing_but_a_decode_error(pdu, damage, length):
     for offset, value in damage:
         data[offset % len(data)] = value
     for candidate in (data, data[:length]):
-        with contextlib.suppress(DecodeError):
+        with contextlib.suppress(IsisError):
             assert len(pdus.decode(bytes(candidate)).encode()) <= len(candidate)
 
 
@@ -178,7 +178,7 @@ def test_rfc8918_4_a_damaged_tlv_spoils_no_other(contents, chance, code, garbage
 def test_each_fault_has_its_reason(offset, value, reason):
     data = bytearray(Lsp(2, bytes(8), 1, 60, tlvs=(Tlv(137, b"name"),)).encode())
     data[offset] = value
-    with pytest.raises(DecodeError) as caught:
+    with pytest.raises(IsisError) as caught:
         pdus.decode(bytes(data))
     assert caught.value.reason == reason
 

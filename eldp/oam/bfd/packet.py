@@ -4,6 +4,8 @@ import struct
 from enum import IntEnum
 from typing import NamedTuple
 
+from eldp.model.cursor import DecodeError
+
 PORT, MULTIHOP_PORT = 3784, 4784
 
 _LAYOUT = struct.Struct("!BBBBIIIII")
@@ -11,7 +13,7 @@ _VERSION = 1
 _POLL, _FINAL, _AUTHENTICATED, _DEMAND, _MULTIPOINT = 0x20, 0x10, 0x04, 0x02, 0x01
 
 
-class BfdError(ValueError):
+class BfdError(DecodeError):
     """The packet must be discarded, whatever session it is for."""
 
 

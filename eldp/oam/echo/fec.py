@@ -85,16 +85,16 @@ def decode_fec(tlv: Tlv) -> Fec:
         fec = _decode_prefix(fields, *_PREFIX_TYPES[tlv.type])
     elif tlv.type in (_RSVP_V4, _RSVP_V6):
         size = 4 if tlv.type == _RSVP_V4 else 16
-        end, tunnel_id, extended, sender, lsp_id = fields.unpack(f"{size}s2xH{size}s{size}s2xH")
+        end, tunnel_id, extended, sender, lsp_id = fields.read(f"{size}s2xH{size}s{size}s2xH")
         fec = RsvpLsp(ip_address(end), tunnel_id, ip_address(extended), ip_address(sender), lsp_id)
     elif tlv.type == _ADJACENCY:
-        form, igp = fields.unpack("BB2x")
+        form, igp = fields.read("BB2x")
         local, remote = (fields.address(6 if form == 6 else 4) for _ in range(2))
         fec = AdjacencyFec(
-            form, igp, local, remote, *fields.unpack("6s6s" if igp == ISIS else "4s4s")
+            form, igp, local, remote, *fields.read("6s6s" if igp == ISIS else "4s4s")
         )
     elif tlv.type in (_NIL, _ENTROPY):
-        fec = (NilFec if tlv.type == _NIL else EntropyFec)(fields.unpack("I")[0] >> 12)
+        fec = (NilFec if tlv.type == _NIL else EntropyFec)(fields.read("I")[0] >> 12)
     else:
         raise NotUnderstood(tlv)
     fields.finish()
@@ -102,10 +102,10 @@ def decode_fec(tlv: Tlv) -> Fec:
 
 
 def _decode_prefix(fields: Fields, kind: Kind, version: int) -> PrefixFec:
-    address, (length,) = fields.address(version), fields.unpack("B")
+    address, (length,) = fields.address(version), fields.read("B")
     if length > address.max_prefixlen:
         raise EchoError(f"/{length} is no length of an IPv{version} prefix")
-    igp = fields.unpack("B2x")[0] if kind is Kind.SR else ANY_IGP
+    igp = fields.read("B2x")[0] if kind is Kind.SR else ANY_IGP
     return PrefixFec(kind, Prefix.of(address, length), igp)
 
 

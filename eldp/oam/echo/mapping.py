@@ -60,7 +60,7 @@ class Interface(NamedTuple):
             raise EchoError(f"{kind} is no address type")
         version = 4 if kind <= 2 else 6
         router = fields.address(version)
-        return cls(router, fields.address(version) if kind % 2 else fields.unpack("I")[0])
+        return cls(router, fields.address(version) if kind % 2 else fields.read("I")[0])
 
 
 class Arrival(NamedTuple):
@@ -76,7 +76,7 @@ class Arrival(NamedTuple):
     @classmethod
     def decode(cls, value: bytes) -> "Arrival":
         fields = Fields(value, "the Interface and Label Stack TLV")
-        interface = Interface.read(fields, fields.unpack("B3x")[0])
+        interface = Interface.read(fields, fields.read("B3x")[0])
         return cls(interface, tuple(decode_stack(fields.rest())[0]))
 
 
@@ -98,7 +98,7 @@ class FecChange(NamedTuple):
     @classmethod
     def decode(cls, value: bytes) -> "FecChange":
         fields = Fields(value, "a FEC stack change")
-        operation, peer, size = fields.unpack("BBBx")
+        operation, peer, size = fields.read("BBBx")
         if operation not in (_PUSH, _POP) or peer > 2:
             raise EchoError("a FEC stack change has an unknown operation or address type")
         fields.take((0, 4, 16)[peer])
@@ -140,7 +140,7 @@ class Mapping:
     def decode(cls, value: bytes, version: int) -> "Mapping":
         fields = Fields(value, "a downstream mapping")
         mapping = cls._read_start(fields)
-        code, subcode, size = fields.unpack("BBH")
+        code, subcode, size = fields.read("BBH")
         changes = []
         for part in Fields(fields.take(size), "a downstream mapping's sub-TLV").tlvs():
             if part.type == _LABELS:
@@ -159,7 +159,7 @@ class Mapping:
     def decode_deprecated(cls, value: bytes, version: int) -> "Mapping":
         fields = Fields(value, "a downstream mapping")
         mapping = cls._read_start(fields)
-        form, size = fields.unpack("BxH")
+        form, size = fields.read("BxH")
         multipath = Multipath.decode(form, fields.take(size), version)
         return replace(mapping, multipath=multipath, labels=_decode_labels(fields.rest()))
 
@@ -169,7 +169,7 @@ class Mapping:
 
     @classmethod
     def _read_start(cls, fields: Fields) -> "Mapping":
-        mtu, kind, flags = fields.unpack("HBB")
+        mtu, kind, flags = fields.read("HBB")
         return cls(Interface.read(fields, kind), mtu, flags)
 
     def _packed_labels(self) -> bytes:

@@ -175,8 +175,8 @@ def _read(tlv: Tlv, version: int, parts: dict[str, Any]) -> None:
         case _Type.ERRORED:
             parts["errored"] = tuple(fields.tlvs())
         case _Type.REPLY_TOS:
-            (parts["reply_tos"],) = fields.unpack("B3x")
+            (parts["reply_tos"],) = fields.read("B3x")
         case _Type.DISCRIMINATOR:
-            (parts["discriminator"],) = fields.unpack("I")
+            (parts["discriminator"],) = fields.read("I")
         case _ if tlv.type < FIRST_OPTIONAL and tlv.type != _Type.VENDOR:
             raise NotUnderstood(tlv)

@@ -63,7 +63,7 @@ class Multipath:
         fields = Fields(data, "multipath information of type 10")
         address_form, packed = read_section(fields)
         label_form, labels = read_section(fields)
-        associated = fields.take(fields.unpack("H2x")[0])
+        associated = fields.take(fields.read("H2x")[0])
         fields.finish()
         if address_form not in (Form.NONE, *_ADDRESS_FORMS):
             raise EchoError(f"multipath type {address_form} is no set of addresses")
@@ -84,7 +84,7 @@ def section(form: Form, information: bytes) -> bytes:
 
 
 def read_section(fields: Fields) -> tuple[int, bytes]:
-    form, size = fields.unpack("BHx")
+    form, size = fields.read("BHx")
     return form, fields.take(size)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from ipaddress import ip_address
 from typing import Any, NamedTuple
 
+from eldp.model.cursor import Cursor, DecodeError
 from eldp.model.prefix import Address
 
 FIRST_OPTIONAL = 32768
@@ -19,7 +20,7 @@ class Tlv(NamedTuple):
         return struct.pack("!HH", self.type, len(self.value)) + padded(self.value)
 
 
-class EchoError(ValueError):
+class EchoError(DecodeError):
     """The bytes are no well-formed echo message."""
 
 
@@ -35,29 +36,20 @@ def padded(value: bytes) -> bytes:
     return value + bytes(-len(value) % 4)
 
 
-class Fields:
+class Fields(Cursor):
     """Reads a value from front to back, and raises EchoError where it runs out."""
 
+    __slots__ = ("_what",)
+
     def __init__(self, data: bytes, what: str) -> None:
-        self._data, self._what, self._at = data, what, 0
+        super().__init__(data, lambda _: EchoError(f"{what} is cut short"))
+        self._what = what
 
-    def __len__(self) -> int:
-        return len(self._data) - self._at
-
-    def take(self, size: int) -> bytes:
-        if size > len(self):
-            raise EchoError(f"{self._what} is cut short")
-        self._at += size
-        return self._data[self._at - size : self._at]
-
-    def unpack(self, layout: str) -> tuple[Any, ...]:
-        return struct.unpack(f"!{layout}", self.take(struct.calcsize(f"!{layout}")))
+    def read(self, layout: str) -> tuple[Any, ...]:
+        return self.unpack(struct.Struct(f"!{layout}"))
 
     def address(self, version: int) -> Address:
         return ip_address(self.take(4 if version == 4 else 16))
-
-    def rest(self) -> bytes:
-        return self.take(len(self))
 
     def finish(self) -> None:
         """Some senders count a value's padding in its length."""
@@ -66,6 +58,6 @@ class Fields:
 
     def tlvs(self) -> Iterator[Tlv]:
         while len(self):
-            kind, size = self.unpack("HH")
+            kind, size = self.read("HH")
             yield Tlv(kind, self.take(size))
             self.take(min(-size % 4, len(self)))

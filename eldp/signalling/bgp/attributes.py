@@ -9,11 +9,11 @@ from functools import lru_cache
 from ipaddress import IPv4Address
 from typing import Any, NamedTuple
 
+from eldp.model.cursor import Cursor, DecodeError
 from eldp.model.prefix import Address
 from eldp.signalling.bgp import nlri
 from eldp.signalling.bgp.messages import AS_TRANS, Family, Fault
 from eldp.signalling.bgp.nlri import Dialect
-from eldp.signalling.wire import Cursor, DecodeError
 
 OPTIONAL, TRANSITIVE, PARTIAL, EXTENDED_LENGTH = 0x80, 0x40, 0x20, 0x10
 AS_SET, AS_SEQUENCE = 1, 2

@@ -7,11 +7,11 @@ from enum import IntEnum
 from ipaddress import ip_address
 from typing import NamedTuple
 
+from eldp.model.cursor import Cursor, DecodeError
 from eldp.model.prefix import Address, Prefix
 from eldp.model.topology import Srgb
 from eldp.signalling.bgp import nlri
 from eldp.signalling.bgp.messages import BgpError, Family
-from eldp.signalling.wire import Cursor, DecodeError
 
 BASE_MSD, ERLD_MSD = 1, 2
 OVERLOAD = 0x80

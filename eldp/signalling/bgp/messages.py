@@ -9,7 +9,7 @@ from enum import Enum, IntEnum, StrEnum
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
-from eldp.signalling.wire import Cursor, DecodeError
+from eldp.model.cursor import Cursor, DecodeError
 
 PORT = 179
 MARKER = b"\xff" * 16

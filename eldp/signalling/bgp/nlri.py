@@ -3,9 +3,9 @@
 from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple
 
+from eldp.model.cursor import Cursor, DecodeError
 from eldp.model.prefix import V6, Address, Prefix
 from eldp.signalling.bgp.messages import Family, Fault
-from eldp.signalling.wire import Cursor, DecodeError
 
 Key = Prefix | bytes
 """What names a route in its family: a prefix, or a whole link-state NLRI."""

@@ -12,7 +12,7 @@ from weakref import WeakValueDictionary
 
 from eldp.config.bgp import BgpConfig
 from eldp.errors import CapacityError
-from eldp.model.labels import IMPLICIT_NULL
+from eldp.model.labels import IMPLICIT_NULL, is_assignable
 from eldp.model.prefix import NEVER_FORWARDED, Address, Prefix
 from eldp.model.route import Route
 from eldp.signalling.bgp import decision, elc
@@ -28,7 +28,6 @@ from eldp.signalling.bgp.update import (
     encode_end_of_rib,
     encode_withdrawals,
 )
-from eldp.signalling.wire import is_assignable
 
 log = logging.getLogger(__name__)
 

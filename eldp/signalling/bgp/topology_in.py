@@ -7,11 +7,11 @@ from dataclasses import replace
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
+from eldp.model.cursor import Cursor
 from eldp.model.labels import FIRST_UNRESERVED, MAX_LABEL
 from eldp.model.topology import Link, Member, Reach, Router, Topology
 from eldp.signalling.bgp import linkstate
 from eldp.signalling.bgp.linkstate import Flags, Kind, LinkStateError, Nlri, Tlvs, Type
-from eldp.signalling.wire import Cursor
 
 MAX_LAN = 64
 """A LAN with more routers than this gives no links."""

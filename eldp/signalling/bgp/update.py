@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
+from eldp.model.cursor import Cursor, DecodeError
 from eldp.model.prefix import Address
 from eldp.signalling.bgp import nlri
 from eldp.signalling.bgp.attributes import (
@@ -16,7 +17,6 @@ from eldp.signalling.bgp.attributes import (
 )
 from eldp.signalling.bgp.messages import HEADER_SIZE, MAX_SIZE, Family, Fault, Kind, frame
 from eldp.signalling.bgp.nlri import Dialect, Key, Labels
-from eldp.signalling.wire import Cursor, DecodeError
 
 _ROOM = MAX_SIZE - HEADER_SIZE - 4
 """For attributes and NLRI together."""

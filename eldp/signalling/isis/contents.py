@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 from eldp.model.prefix import Address, Prefix
 from eldp.signalling.isis.reachability import Capability, Mapping, Neighbor, Reach
-from eldp.signalling.isis.wire import MAX_VALUE, Cursor, DecodeError, SystemId, Tlv, counted
+from eldp.signalling.isis.wire import MAX_VALUE, IsisCursor, IsisError, SystemId, Tlv, counted
 
 _NLPIDS = {4: 0xCC, 6: 0x8E}
 _MAX_AREA = 13
@@ -63,7 +63,7 @@ class ThreeWay(NamedTuple):
     @classmethod
     def decode(cls, value: bytes) -> Self:
         if len(value) not in (1, 5, 11, 15) or value[0] > State.DOWN:
-            raise DecodeError("a three-way option of the wrong length or state")
+            raise IsisError("a three-way option of the wrong length or state")
         ours, theirs = (int.from_bytes(n) if n else None for n in (value[1:5], value[11:]))
         return cls(State(value[0]), ours, value[5:11] or None, theirs)
 
@@ -132,7 +132,7 @@ class Contents:
         for tlv in tlvs:
             try:
                 contents._take(tlv)
-            except DecodeError:
+            except IsisError:
                 contents.malformed.append(tlv.code)
         return contents
 
@@ -163,7 +163,7 @@ class Contents:
 
     def _take(self, tlv: Tlv) -> None:
         """Reads a whole TLV before it keeps any of it."""
-        cursor = Cursor(tlv.value)
+        cursor = IsisCursor(tlv.value)
         match tlv.code:
             case Code.IPV4_REACH | Code.IPV6_REACH:
                 version = 4 if tlv.code == Code.IPV4_REACH else 6
@@ -202,15 +202,15 @@ class Contents:
                 self.unknown.append(tlv.code)
 
 
-def _until_end(cursor: Cursor) -> Iterator[None]:
+def _until_end(cursor: IsisCursor) -> Iterator[None]:
     while cursor:
         yield
 
 
-def _read_area(cursor: Cursor) -> bytes:
+def _read_area(cursor: IsisCursor) -> bytes:
     area = cursor.counted()
     if not 1 <= len(area) <= _MAX_AREA:
-        raise DecodeError(f"an area address of {len(area)} octets")
+        raise IsisError(f"an area address of {len(area)} octets")
     return area
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from eldp.signalling.isis.wire import (
     MAX_VALUE,
-    Cursor,
-    DecodeError,
+    IsisCursor,
+    IsisError,
     LspId,
     NodeId,
     SystemId,
@@ -155,21 +155,21 @@ def trimmed(data: bytes) -> bytes:
 
 
 def decode(data: bytes) -> Pdu:
-    """Reads a PDU from its discriminator on. Raises DecodeError."""
-    discriminator, size, version, id_length, kind, version2, _, areas = Cursor(data).take(8)
+    """Reads a PDU from its discriminator on. Raises IsisError."""
+    discriminator, size, version, id_length, kind, version2, _, areas = IsisCursor(data).take(8)
     kind &= 0x1F
     if discriminator != _DISCRIMINATOR or version != 1 or version2 != 1:
-        raise DecodeError("not IS-IS version 1", "version")
+        raise IsisError("not IS-IS version 1", "version")
     if id_length not in (0, 6):
-        raise DecodeError(f"system IDs of {id_length} octets", "id_length")
+        raise IsisError(f"system IDs of {id_length} octets", "id_length")
     if areas not in (0, 3):
-        raise DecodeError(f"a maximum of {areas} area addresses", "max_areas")
+        raise IsisError(f"a maximum of {areas} area addresses", "max_areas")
     if kind not in _HEADER_SIZES:
-        raise DecodeError(f"unknown PDU type {kind}", "unknown_type")
+        raise IsisError(f"unknown PDU type {kind}", "unknown_type")
     if size != _HEADER_SIZES[kind] or not size <= _length(data) <= len(data):
-        raise DecodeError("the header's lengths do not fit the PDU")
+        raise IsisError("the header's lengths do not fit the PDU")
     data = trimmed(data)
-    tlvs = tuple(Cursor(data[size:]).tlvs())
+    tlvs = tuple(IsisCursor(data[size:]).tlvs())
     if kind in _LSP:
         return _decode_lsp(_LSP.index(kind) + 1, data, tlvs)
     if kind in _CSNP + _PSNP:
@@ -178,7 +178,7 @@ def decode(data: bytes) -> Pdu:
             LspEntry(*_ENTRY.unpack(record))
             for tlv in tlvs
             if tlv.code == _LSP_ENTRIES
-            for record in Cursor(tlv.value).records(_ENTRY.size)
+            for record in IsisCursor(tlv.value).records(_ENTRY.size)
         )
         others = tuple(tlv for tlv in tlvs if tlv.code != _LSP_ENTRIES)
         return Snp(kind % 2 + 1, data[10:17], entries, span, others)
@@ -209,7 +209,7 @@ def _decode_lsp(level: int, data: bytes, tlvs: tuple[Tlv, ...]) -> Lsp:
     lifetime, lsp_id, sequence, checksum = _ENTRY.unpack_from(data, 10)
     # Some systems leave a purge's checksum as it was before they removed the body.
     if lifetime and (not checksum or any(_fletcher(data[12:]))):
-        raise DecodeError("the LSP's checksum is wrong", "checksum")
+        raise IsisError("the LSP's checksum is wrong", "checksum")
     return Lsp(level, lsp_id, sequence, lifetime, data[26], tlvs, checksum)
 
 

@@ -9,8 +9,8 @@ from eldp.model.labels import FIRST_UNRESERVED, MAX_LABEL
 from eldp.model.prefix import V6, Prefix
 from eldp.model.topology import Srgb
 from eldp.signalling.isis.wire import (
-    Cursor,
-    DecodeError,
+    IsisCursor,
+    IsisError,
     NodeId,
     SystemId,
     Tlv,
@@ -125,11 +125,11 @@ class Neighbor:
         return self.node + self.metric.to_bytes(3) + counted(encode_tlvs(subs))
 
     @classmethod
-    def decode(cls, cursor: Cursor) -> Self:
-        node, metric = cursor.take(7), cursor.number(3)
+    def decode(cls, cursor: IsisCursor) -> Self:
+        node, metric = cursor.take(7), cursor.integer(3)
         found: dict[str, Any] = {}
         sids = []
-        for sub in Cursor(cursor.counted()).tlvs():
+        for sub in IsisCursor(cursor.counted()).tlvs():
             code, value = sub
             if code == _LINK_IDS and len(value) == 8:
                 found["link_ids"] = int.from_bytes(value[:4]), int.from_bytes(value[4:])
@@ -176,12 +176,12 @@ class Reach:
         return self.metric.to_bytes(4) + control + _significant(self.prefix) + tail
 
     @classmethod
-    def decode(cls, cursor: Cursor, version: int) -> Self:
-        metric, control = cursor.number(4), cursor.number()
-        prefix = _read_prefix(cursor, version, control & 0x3F if version == 4 else cursor.number())
+    def decode(cls, cursor: IsisCursor, version: int) -> Self:
+        metric, control = cursor.integer(4), cursor.integer()
+        prefix = _read_prefix(cursor, version, control & 0x3F if version == 4 else cursor.integer())
         sid = flags = source_v4 = source_v6 = None
         if control & (0x40 if version == 4 else 0x20):
-            for code, value in Cursor(cursor.counted()).tlvs():
+            for code, value in IsisCursor(cursor.counted()).tlvs():
                 if code == _PREFIX_SID:
                     sid = sid or PrefixSid.decode(value)
                 elif code == _ATTRIBUTES:
@@ -212,11 +212,11 @@ class Mapping:
         return head + _significant(self.prefix) + PrefixSid(self.sid_index).encode().encode()
 
     @classmethod
-    def decode(cls, cursor: Cursor) -> Self | None:
+    def decode(cls, cursor: IsisCursor) -> Self | None:
         """None for a mirror context, and for one without a usable prefix SID."""
         flags, _ = cursor.take(2)
-        count = cursor.number(2)
-        prefix = _read_prefix(cursor, 6 if flags & 0x80 else 4, cursor.number())
+        count = cursor.integer(2)
+        prefix = _read_prefix(cursor, 6 if flags & 0x80 else 4, cursor.integer())
         sids = [PrefixSid.decode(value) for code, value in cursor.tlvs() if code == _PREFIX_SID]
         sid = next(filter(None, sids), None)
         if sid is None or flags & 0x40:
@@ -254,14 +254,14 @@ class Capability:
         return self.router_id.packed + bytes((self.flooded,)) + encode_tlvs(subs)
 
     @classmethod
-    def decode(cls, cursor: Cursor) -> Self:
-        router_id, flooded = IPv4Address(cursor.take(4)), bool(cursor.number() & 1)
+    def decode(cls, cursor: IsisCursor) -> Self:
+        router_id, flooded = IPv4Address(cursor.take(4)), bool(cursor.integer() & 1)
         found: dict[str, Any] = {}
         msds: dict[int, int] = {}
         for code, value in cursor.tlvs():
             if code == _SR_CAPABILITIES and value and "srgb" not in found:
                 versions = frozenset(v for v, bit in ((4, 0x80), (6, 0x40)) if value[0] & bit)
-                found |= {"srgb": _decode_srgb(Cursor(value[1:])), "mpls_versions": versions}
+                found |= {"srgb": _decode_srgb(IsisCursor(value[1:])), "mpls_versions": versions}
             elif code == _NODE_MSD:
                 msds = _decode_msds(value) | msds
             elif code == _SRMS_PREFERENCE and len(value) == 1:
@@ -271,11 +271,11 @@ class Capability:
         )
 
 
-def _decode_srgb(cursor: Cursor) -> Srgb:
+def _decode_srgb(cursor: IsisCursor) -> Srgb:
     """Empty if any range is unusable or two overlap (RFC 8660 section 2.3)."""
     blocks: list[range] = []
     while cursor:
-        size, code, value = cursor.number(3), cursor.number(), cursor.counted()
+        size, code, value = cursor.integer(3), cursor.integer(), cursor.counted()
         first = int.from_bytes(value) & MAX_LABEL
         if (
             (code, len(value)) != (_SID_LABEL, 3)
@@ -301,9 +301,9 @@ def _significant(prefix: Prefix) -> bytes:
     return prefix.packed[: (prefix.length + 7) // 8]
 
 
-def _read_prefix(cursor: Cursor, version: int, length: int) -> Prefix:
+def _read_prefix(cursor: IsisCursor, version: int, length: int) -> Prefix:
     bits, flag = (32, 0) if version == 4 else (128, V6)
     if length > bits:
-        raise DecodeError(f"an IPv{version} prefix of {length} bits")
-    network = cursor.number((length + 7) // 8) >> -length % 8
+        raise IsisError(f"an IPv{version} prefix of {length} bits")
+    network = cursor.integer((length + 7) // 8) >> -length % 8
     return Prefix(flag | network << bits - length + 8 | length)

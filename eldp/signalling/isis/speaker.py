@@ -13,7 +13,7 @@ from eldp.signalling.isis.circuit import Circuit, Rejected
 from eldp.signalling.isis.database import Database
 from eldp.signalling.isis.origination import MAX_FRAGMENTS, Originator
 from eldp.signalling.isis.pdus import Hello, Lsp
-from eldp.signalling.isis.wire import DecodeError, SystemId
+from eldp.signalling.isis.wire import IsisError, SystemId
 
 log = logging.getLogger(__name__)
 
@@ -94,7 +94,7 @@ class Speaker:
             return
         try:
             self._receive(circuit, data, now)
-        except DecodeError as error:
+        except IsisError as error:
             self._reject(dev, error.reason, now)
         except Rejected as error:
             self._reject(dev, str(error), now)

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from eldp.model.cursor import Cursor, DecodeError
+
 SystemId = bytes
 """Six octets."""
 NodeId = bytes
@@ -13,7 +15,7 @@ LspId = bytes
 MAX_VALUE = 255
 
 
-class DecodeError(ValueError):
+class IsisError(DecodeError):
     """`reason` is one of a few fixed words, fit to count by."""
 
     def __init__(self, problem: str, reason: str = "malformed") -> None:
@@ -48,27 +50,14 @@ def counted(value: bytes) -> bytes:
     return bytes((len(value),)) + value
 
 
-class Cursor:
-    """Reads octets in order, and raises DecodeError instead of running past the end."""
+class IsisCursor(Cursor):
+    __slots__ = ()
 
     def __init__(self, data: bytes) -> None:
-        self._data = data
-        self._offset = 0
-
-    def __bool__(self) -> bool:
-        return self._offset < len(self._data)
-
-    def take(self, size: int) -> bytes:
-        start, self._offset = self._offset, self._offset + size
-        if self._offset > len(self._data):
-            raise DecodeError("a field runs past the end of what holds it")
-        return self._data[start : self._offset]
-
-    def number(self, size: int = 1) -> int:
-        return int.from_bytes(self.take(size))
+        super().__init__(data, IsisError)
 
     def counted(self) -> bytes:
-        return self.take(self.number())
+        return self.take(self.integer())
 
     def records(self, size: int) -> Iterator[bytes]:
         while self:

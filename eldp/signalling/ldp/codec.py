@@ -11,6 +11,8 @@ from functools import partial
 from ipaddress import IPv4Address, ip_address
 from typing import NamedTuple
 
+from eldp.model.cursor import Cursor, DecodeError
+from eldp.model.labels import is_assignable
 from eldp.model.prefix import V6, Prefix
 from eldp.signalling.ldp.messages import (
     DEFAULT_MAX_PDU,
@@ -28,7 +30,6 @@ from eldp.signalling.ldp.messages import (
     Status,
     Tlv,
 )
-from eldp.signalling.wire import Cursor, DecodeError, is_assignable
 
 UNKNOWN_BIT, FORWARD_BIT = 0x8000, 0x4000
 PDU_HEADER_SIZE = 10

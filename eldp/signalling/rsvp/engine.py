@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 from eldp.config.rsvp import RsvpConfig
 from eldp.errors import CapacityError
-from eldp.model.labels import IMPLICIT_NULL, IPV4_EXPLICIT_NULL
+from eldp.model.labels import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, is_assignable
 from eldp.model.route import Route, RsvpLsp
 from eldp.signalling.rsvp.lsp import Lsp, first_path, lifetime
 from eldp.signalling.rsvp.messages import (
@@ -28,7 +28,6 @@ from eldp.signalling.rsvp.messages import (
     Session,
 )
 from eldp.signalling.rsvp.routing import Neighbour, Refusal, Router, check_objects
-from eldp.signalling.wire import is_assignable
 
 log = logging.getLogger(__name__)
 

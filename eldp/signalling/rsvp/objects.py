@@ -6,9 +6,9 @@ from enum import IntEnum
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
+from eldp.model.cursor import Cursor, DecodeError
 from eldp.model.packet import checksum
 from eldp.model.prefix import Prefix
-from eldp.signalling.wire import Cursor, DecodeError
 
 PROTOCOL = 46
 SEND_TTL = 255

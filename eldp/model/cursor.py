@@ -5,10 +5,6 @@ from collections.abc import Callable
 from ipaddress import IPv4Address
 from typing import Any
 
-from eldp.model import labels as mpls
-
-_NULLS = (mpls.IPV4_EXPLICIT_NULL, mpls.IPV6_EXPLICIT_NULL, mpls.IMPLICIT_NULL)
-
 
 class DecodeError(Exception):
     """Received bytes are not what the protocol allows. Each codec has a subclass."""
@@ -38,7 +34,7 @@ class Cursor:
     def rest(self) -> bytes:
         return self.take(len(self))
 
-    def integer(self, size: int) -> int:
+    def integer(self, size: int = 1) -> int:
         return int.from_bytes(self.take(size))
 
     def ipv4(self) -> IPv4Address:
@@ -51,8 +47,3 @@ class Cursor:
         """Raises unless all was read."""
         if self:
             raise self._error(f"{len(self)} bytes too many")
-
-
-def is_assignable(label: int) -> bool:
-    """Whether a neighbour may ask to be sent `label`. The ELI, for one, it may not."""
-    return mpls.FIRST_UNRESERVED <= label <= mpls.MAX_LABEL or label in _NULLS

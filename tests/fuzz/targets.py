@@ -1,0 +1,217 @@
+"""Every parser written for eldp, as a function of bytes, with valid inputs to start from.
+
+A target returns for any input. It hides only the one error that its parser promises to raise.
+"""
+
+import functools
+import gzip
+import io
+import json
+import tempfile
+import tomllib
+from collections.abc import Callable
+from contextlib import suppress
+from ipaddress import IPv4Address
+from pathlib import Path
+from typing import NamedTuple
+
+from eldp.audit.audit import audit
+from eldp.audit.capture_file import NotACapture
+from eldp.config.load import load_config, parse_config
+from eldp.config.topology import read_topology
+from eldp.errors import ConfigError
+from eldp.model.cursor import DecodeError
+from eldp.model.labels import StackEntry
+from eldp.model.packet import Frame
+from eldp.model.prefix import Prefix
+from eldp.oam import icmp
+from eldp.oam.bfd.packet import Control, State
+from eldp.oam.echo.fec import EntropyFec, Kind, NilFec, PrefixFec
+from eldp.oam.echo.mapping import Arrival, DownstreamLabel, FecChange, Interface, Mapping
+from eldp.oam.echo.message import Echo
+from eldp.oam.echo.multipath import Form, Multipath
+from eldp.placement.drawing import draw_plan
+from eldp.placement.planner import Planner
+from eldp.signalling.bgp import messages as bgp
+from eldp.signalling.bgp.nlri import Dialect
+from eldp.signalling.bgp.topology_in import TopologyBuilder
+from eldp.signalling.bgp.topology_out import link_state_of
+from eldp.signalling.bgp.update import Update
+from eldp.signalling.isis import pdus
+from eldp.signalling.isis.contents import Contents
+from eldp.signalling.isis.wire import IsisCursor
+from eldp.signalling.ldp import codec as ldp
+from eldp.signalling.rsvp import codec as rsvp
+from tests.support.bgp import sample_topology
+from tests.support.captures import A, B, five_protocols, pcap, pcapng
+from tests.support.frames import frame, ip, pair
+from tests.support.manual import EXAMPLES, configurations
+
+
+class Target(NamedTuple):
+    run: Callable[[bytes], None]
+    seeds: Callable[[], list[bytes]]
+
+
+TARGETS: dict[str, Target] = {}
+
+
+def target(seeds):
+    return lambda run: TARGETS.setdefault(run.__name__, Target(run, seeds)).run
+
+
+@functools.cache
+def _folder():
+    folder = tempfile.TemporaryDirectory()
+    Path(folder.name, "topologies").symlink_to(EXAMPLES / "topologies")
+    return folder
+
+
+def _saved(name, data):
+    (file := Path(_folder().name, name)).write_bytes(data)
+    return file
+
+
+def _payloads(*numbers, skip=0):
+    return [Frame.decode(five_protocols()[n]).ip.payload[skip:] for n in numbers]
+
+
+@target(lambda: [text.encode() for text in configurations().values()])
+def configuration(data):
+    with suppress(ConfigError):
+        load_config(_saved("eldp.toml", data))
+
+
+@target(lambda: [b"198.18.0.0/24\n2001:db8::/32 # x\r\n\n", "198.18.0.1\n".encode("utf-16")])
+def prefix_file(data):
+    fec = {"prefix_file": _saved("prefixes", data).name, "paths": {"via": "198.18.1.2"}}
+    with suppress(ConfigError):
+        parse_config({"node": {"core": "eth0"}, "fec": fec}, Path(_folder().name, "eldp.toml"))
+
+
+def _topologies():
+    files = [file.read_bytes() for file in sorted(EXAMPLES.glob("topologies/*.toml"))]
+    graph = {
+        "nodes": [{"id": 0, "name": "A", "erld": 4}, {"id": 1}, {"id": 2, "msd": 3}],
+        "edges": [{"source": 0, "target": 1, "metric": 2}, {"source": 1, "target": 2, "lag": True}],
+    }
+    lists = [b"node:" + list(tomllib.loads(f.decode())["nodes"])[-1].encode() for f in files]
+    documents = [*files, json.dumps(graph).encode()]
+    return [b"\n".join(parts) for parts in zip([*lists, b"node:1 adj:1:2"], documents, strict=True)]
+
+
+@target(_topologies)
+def topology(data):
+    """The first line is a segment list to place on it."""
+    segments, _, text = data.partition(b"\n")
+    with suppress(ConfigError):
+        network = read_topology(_saved("network", text))
+        head = next(iter(network.routers))
+        draw_plan(Planner(network).plan(head, segments.decode("latin-1").split()))
+
+
+@target(lambda: [frame(16, *pair(99), ip(v, size=90), vlans=(5,)).encode() for v in (4, 6)])
+def punted_frame(data):
+    decoded = Frame.decode(data)
+    if (packet := decoded.ip) and icmp.deserves_error(packet):
+        for problem in icmp.Problem:
+            icmp.error_packet(problem, packet.destination, packet, decoded.stack[:64], 1400)
+        if packet.source.version == 4:
+            assert all(len(piece) <= 68 for piece in icmp.fragments(packet, 68))
+
+
+@target(lambda: [five_protocols()[1][17:], pdus.Hello(bytes(6), 2, 30, ()).encode()])
+def isis_pdu(data):
+    with suppress(DecodeError):
+        pdus.decode(data)
+
+
+@target(lambda: [five_protocols()[1][17 + 27 :]])
+def isis_lsp_body(data):
+    """Apart from the PDU, whose checksum would stop nearly every mutation."""
+    with suppress(DecodeError):
+        tlvs = tuple(IsisCursor(data).tlvs())
+        Contents.decode(tlvs)
+
+
+@target(lambda: _payloads(0, skip=20))
+def ldp_pdu(data):
+    with suppress(ldp.LdpError):
+        ldp.decode_pdu(data)
+
+
+@target(lambda: _payloads(2, 3))
+def rsvp_message(data):
+    with suppress(DecodeError):
+        if message := rsvp.decode(data[:2] + bytes(2) + data[4:]):  # with no checksum
+            rsvp.encode(message)
+
+
+def _bgp_messages():
+    stream, found = bytearray(*_payloads(4, skip=20)), []
+    stream += bgp.Open(65001, 9, IPv4Address(1), frozenset(bgp.Family)).encode()
+    while message := bgp.take_message(stream):
+        found.append(message[1])
+    return found
+
+
+@target(_bgp_messages)
+def bgp_message(data):
+    dialects = Dialect(), Dialect(False, True, frozenset(bgp.Family), path_ids=True)
+    readers = [functools.partial(Update.decode, dialect=dialect) for dialect in dialects]
+    for read in (*readers, bgp.Open.decode, bgp.Notification.decode):
+        with suppress(bgp.BgpError):
+            read(data)
+    with suppress(bgp.BgpError):
+        bgp.take_message(bytearray(bgp.MARKER + data))
+
+
+_LINK_STATE = link_state_of(sample_topology(), 65001)
+
+
+@target(lambda: [bytes([len(key)]) + key + value for key, value in _LINK_STATE.items()])
+def link_state(data):
+    """One NLRI, after its length, and its attribute; they join a sound database."""
+    builder, end = TopologyBuilder(), 1 + (data[0] if data else 0)
+    for key, value in (_LINK_STATE | {data[1:end]: data[end:]}).items():
+        builder.add(key, value, "")
+    Planner(builder.build())
+
+
+def _echoes():
+    mapping = Mapping(
+        Interface(B, B),
+        1500,
+        12,
+        (DownstreamLabel(16002, 3), DownstreamLabel(7)),
+        Multipath(Form.BOTH, labels=(256, 300), associated=(256, 300)),
+        (FecChange(True, NilFec()),),
+    )
+    fecs = PrefixFec(Kind.LDP, Prefix.of(A)), NilFec(7), EntropyFec(99)
+    arrival = Arrival(Interface(A, 7), (StackEntry(16, bottom=True),))
+    return [Echo(fecs=fecs, mappings=(mapping,), arrival=arrival, pad=b"\2ab").encode(4)]
+
+
+@target(_echoes)
+def lsp_ping(data):
+    for version in (4, 6):
+        with suppress(DecodeError):
+            Echo.decode(data, version)
+
+
+@target(lambda: [Control(State.UP, 3, 1, 2, 1000, 1000).encode()])
+def bfd_packet(data):
+    with suppress(DecodeError):
+        control = Control.decode(data)
+        assert Control.decode(control.encode()) == control
+
+
+def _captures():
+    frames = five_protocols()
+    return [pcapng(frames[:2]), gzip.compress(pcap(frames[:1])), *(pcap([f]) for f in frames)]
+
+
+@target(_captures)
+def capture_file(data):
+    with suppress(NotACapture):
+        json.dumps(audit(io.BufferedReader(io.BytesIO(data))).as_json())

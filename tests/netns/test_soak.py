@@ -1,0 +1,233 @@
+"""Traffic through a signalled network under seeded link flaps, reloads and kills.
+
+`make soak` runs this for ten minutes. ELDP_SOAK_SEED chooses another course of events.
+
+          +-- p1 --+-- pe2 -- by_sr, by_ldp
+    h -- pe1       X
+          +-- p2 --+-- pe3 -- incapable          (pe3 has elc = false)
+"""
+
+import os
+import random
+import re
+import signal
+import time
+from collections import Counter
+from contextlib import ExitStack
+from operator import itemgetter
+from pathlib import Path
+
+from eldp.lab import wait_for
+from eldp.lab.traffic import Flows
+from eldp.model.packet import UDP
+from tests.support.isis import loopback, settings
+from tests.support.lsp_network import stacks, subnet
+from tests.support.networks import drops
+
+SECONDS = float(os.environ.get("ELDP_SOAK_SECONDS", "20"))
+SEED = int(os.environ.get("ELDP_SOAK_SEED", "1"))
+FLOWS, RATE = 50, 500
+
+
+class Network:
+    def __init__(self, lab):
+        self.routers = [lab.router(name) for name in ("pe1", "p1", "p2", "pe2", "pe3")]
+        pe1, p1, p2, pe2, pe3 = self.routers
+        self.mortal = [pe1, p1, pe3]
+        """The others live throughout, so that a leak would show."""
+        self.links = [lab.link(pe, p) for pe in (pe1, pe2, pe3) for p in (p1, p2)]
+        self.down = None
+        homes = {"h": pe1, "by_sr": pe2, "by_ldp": pe2, "incapable": pe3}
+        edges = [lab.link(lab.host(name), router) for name, router in homes.items()]
+        self.hosts = h, by_sr, by_ldp, incapable = [host for host, _ in edges]
+        for host, port in edges:
+            host.node.ip(f"route add default via {port.address}")
+        self.settings = {}
+        for number, router in enumerate(self.routers, 1):
+            core = [end for link in self.links for end in link if end.node is router]
+            edge = [port.dev for _, port in edges if port.node is router]
+            router.sysctl("ipv6/conf/all/keep_addr_on_down", 1)
+            node = {"edge": edge, "elc": router is not pe3}
+            self.settings[router] = settings(
+                router, number, core, node=node, passive=edge, overload=bool(edge)
+            )
+            self.settings[router]["ldp"] = {
+                "interfaces": [end.dev for end in core],
+                "fecs": subnet(by_ldp),
+                "hello_hold_time": 3,
+            }
+        self.settings[pe1]["fec"] = [
+            {"prefix": subnet(by_sr), "over": loopback(4)},
+            {"prefix": subnet(incapable), "over": loopback(5)},
+        ]
+        self.settings[pe2]["fec"] = [{"prefix": subnet(h), "over": loopback(1)}]
+        self.pairs = [(h, by_sr), (h, by_ldp), (h, incapable), (by_sr, h)]
+        self._homes = {host: port.node for host, port in edges}
+        self._lab = lab
+
+    def start(self):
+        self._lab.start(self.settings)
+        self.converge()
+
+    def converge(self):
+        """Until each ingress has every path that is left, with a pair where the egress can."""
+
+        def converged():
+            for source, sink in self.pairs:
+                ends = self._homes[source], self._homes[sink]
+                found = stacks(ends[0], subnet(sink))
+                cut = bool(self.down) and self.down[0].node in ends
+                if len(found) != 2 - cut:
+                    return False
+                if any(("EL" in stack) == (ends[1].name == "pe3") for stack in found):
+                    return False
+            sessions = Counter(
+                row["state"] for router in self.routers for row in router.show("neighbors")
+            )
+            wanted = 2 * (len(self.links) - bool(self.down))
+            held = [
+                row for r in self.routers for row in r.show("labels") if row["source"] == "held"
+            ]
+            return sessions["up"] == wanted <= sessions["operational"] and not held
+
+        wait_for(converged, "the network to converge", 120)
+
+    def flap(self, rng):
+        if self.down:
+            end, self.down = self.down[0], None
+            end.node.ip(f"link set {end.dev} up")
+            return "link up"
+        self.down = rng.choice(self.links)
+        self.down[0].node.ip(f"link set {self.down[0].dev} down")
+        return "link down"
+
+    def reload(self, rng, router=None, extra=None):
+        router = router or rng.choice(self.routers)
+        far = loopback(1 if router.name != "pe1" else 4)
+        count = rng.randrange(40) if extra is None else extra
+        rows = [
+            {"prefix": f"198.19.{n + 1}.0/24", "over": far, "service_label": rng.randrange(16, 999)}
+            for n in range(count)
+        ]
+        router.reload(self.settings[router] | {"fec": self.settings[router].get("fec", []) + rows})
+        return "reload"
+
+    def kill(self, rng):
+        router = rng.choice(self.mortal)
+        router.stop(signal.SIGKILL)
+        router.start()
+        return "kill"
+
+    def counted_drops(self):
+        """By eldp, and by the kernels, which route what has no label yet."""
+        counts = sum((Counter(drops(router)) for router in self.routers), Counter())
+        for router in self.routers:
+            text = router.run("nstat", "-asz", "IpExtInNoRoutes").stdout
+            counts["no route in the kernel"] += int(text.split()[-2])
+        return +counts
+
+    def footprint(self):
+        """Kilobytes, descriptors and map slots."""
+        found = {}
+        for router in self.routers:
+            process = Path(f"/proc/{router.daemon.pid}")
+            memory = int(re.search(r"VmRSS:\s*(\d+)", (process / "status").read_text())[1])
+            slots = {row["table"]: row["used"] for row in router.show("tables")}
+            found[router.name] = memory, len(os.listdir(process / "fd")), slots
+        return found
+
+    def rest(self, rng):
+        """Goes back to the first configuration, with every link up."""
+        if self.down:
+            self.flap(rng)
+        for router in self.routers:
+            self.reload(rng, router, extra=0)
+        self.converge()
+
+
+class Traffic:
+    def __init__(self, network, stack):
+        self.streams = [
+            stack.enter_context(Flows(a.node, a.address, b.node, b.address))
+            for a, b in network.pairs
+        ]
+        for stream in self.streams:
+            wait_for(lambda: not stream.send(range(FLOWS), timeout=1), "a way")  # noqa: B023
+        self._judged = [stream.sent for stream in self.streams]
+
+    def lost_since_last_asked(self):
+        """Waits until every flow is through again: whatever is older, and missing, is lost."""
+
+        def clear(stream, since):
+            newest = stream.sent - FLOWS
+            whole = all(n in stream.arrivals for n in range(newest - FLOWS, newest))
+            return whole and newest - FLOWS > since and newest
+
+        marks = [stream.sent for stream in self.streams]
+        lost = 0
+        for n, stream in enumerate(self.streams):
+            end = wait_for(lambda: clear(stream, marks[n]), "every flow")  # noqa: B023
+            lost += sum(number not in stream.arrivals for number in range(self._judged[n], end))
+            self._judged[n] = end
+        return lost
+
+
+def steady_footprint(network):
+    """Slots are freed a second or two after their last use, and a request's socket at once."""
+    seen = []
+
+    def steady():
+        seen.append((time.monotonic(), network.footprint()))
+        recent = [rows for at, rows in seen if at > seen[-1][0] - 3]
+        slots = [[slots for _, _, slots in rows.values()] for rows in recent]
+        return len(recent) < len(seen) and slots == slots[:1] * len(slots) and recent
+
+    recent = wait_for(steady, "the tables to settle")
+    return {name: min((rows[name] for rows in recent), key=itemgetter(1)) for name in recent[0]}
+
+
+def test_nothing_goes_astray_every_loss_has_a_cause_and_nothing_leaks(lab):
+    rng, network = random.Random(SEED), Network(lab)
+    network.start()
+    for router in network.routers:  # what is allocated once is allocated before the first reading
+        network.reload(rng, router, extra=40)
+    network.rest(rng)
+    events, losses = Counter(), Counter()
+    with ExitStack() as stack:
+        traffic = Traffic(network, stack)
+        watched = [(host, stack.enter_context(host.capture())) for host in network.hosts]
+        first, counted = steady_footprint(network), network.counted_drops()
+        with ExitStack() as running:
+            for stream in traffic.streams:
+                running.enter_context(stream.running(FLOWS, rate=RATE, limit=SECONDS + 300))
+            deadline, due = time.monotonic() + SECONDS, []
+            while time.monotonic() < deadline or len(events) < 4 or network.down:
+                due = due or rng.sample([network.flap, network.reload, network.kill], 3)
+                event = due.pop()(rng)
+                network.converge()
+                lost = traffic.lost_since_last_asked()
+                before, counted = counted, network.counted_drops()
+                dropped = counted - before
+                events[event] += 1
+                losses += dropped
+                if event == "link down":  # it takes the far end a moment to notice
+                    losses["sent into a link as it failed"] += max(0, lost - dropped.total())
+                elif event == "link up":
+                    assert lost <= dropped.total(), (events, dropped)
+                else:
+                    assert lost == 0, (event, events, dropped)
+                for host, capture in watched:
+                    packets = [frame for frame in capture.take() if frame.stack or frame.ip]
+                    assert not [frame for frame in packets if frame.stack]
+                    datagrams = [frame.ip for frame in packets if frame.ip.protocol == UDP]
+                    assert all(host.address in (ip.source, ip.destination) for ip in datagrams)
+        network.rest(rng)
+        last = steady_footprint(network)
+    sent = sum(stream.sent for stream in traffic.streams)
+    print(f"\nseed {SEED}: {sent:,} packets; {dict(events)}; lost: {dict(+losses)}")
+    print("kB resident:", {name: (first[name][0], last[name][0]) for name in first})
+    assert not any(stream.duplicates for stream in traffic.streams)
+    assert "eli_not_capable" not in counted
+    for name, (memory, descriptors, slots) in first.items():
+        assert last[name][1:] == (descriptors, slots), name
+        assert last[name][0] < 1.1 * memory, name
