@@ -1,11 +1,24 @@
 """Nanoseconds a packet by BPF_PROG_TEST_RUN, less those of an empty program."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from ipaddress import ip_address
+from typing import Any
 
 from bench.figure import Figure
-from bench.roles import CUSTOMER, ROLES, router_settings
+from bench.roles import (
+    CUSTOMER,
+    PSEUDOWIRE,
+    ROLES,
+    VPN,
+    Exits,
+    Role,
+    everything_settings,
+    pseudowire_settings,
+    roles,
+    router_settings,
+    vpn_settings,
+)
 from bench.tester import Tester
 from eldp.datapath.libbpf import Program
 from eldp.errors import EldpError
@@ -27,8 +40,17 @@ def timed(program: Program, frame: bytes, repeats: int) -> tuple[float, bytes]:
 
 
 def measure() -> Iterator[Figure]:
+    yield from _costs(router_settings, ROLES)
+    yield from _costs(vpn_settings, [VPN])
+    yield from _costs(pseudowire_settings, [PSEUDOWIRE])
+    yield from _costs(everything_settings, roles(sliced=True), ", everything on")
+
+
+def _costs(
+    settings: Callable[[str, Exits], dict[str, Any]], cases: list[Role], suffix: str = ""
+) -> Iterator[Figure]:
     exits = [(f"core{n}", ip_address(f"198.18.{n}.2")) for n in range(1, 5)]
-    router = Standalone(router_settings("core0", exits))
+    router = Standalone(settings("core0", exits))
     plain = Route(tuple(Path(via, dev) for dev, via in exits), Action.PLAIN)
     router.announce(Source.IP, Update({Prefix.parse(CUSTOMER): plain}))
     router.receive_on("core0")
@@ -39,7 +61,7 @@ def measure() -> Iterator[Figure]:
         tester.maps["subjects"].put(bytes(4), subject.fd.to_bytes(4, "little"))
         return timed(replay, frame, REPEATS)
 
-    for role in ROLES:
+    for role in cases:
         frame, costs = tester.send(role, MAC), []
         before = router.dataplane.paths.loads()[1].packets
         for _ in range(ROUNDS):
@@ -48,4 +70,4 @@ def measure() -> Iterator[Figure]:
         forwarded = router.dataplane.paths.loads()[1].packets - before
         if forwarded != ROUNDS * REPEATS or not role.is_right(Frame.decode(out)):
             raise EldpError(f"{role.name}: some repeats did not do the whole job")
-        yield Figure.median(role.name, costs, "ns")
+        yield Figure.median(role.name + suffix, costs, "ns")

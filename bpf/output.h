@@ -158,10 +158,10 @@ INLINE bool push_labels(const struct packet *p, u8 *at, const struct path *path,
 INLINE void count_load(const struct packet *p, u32 path)
 {
     struct load *load = loads.lookup(&path);
-    u64 basis = p->basis;
 
-    if (usually(load && basis <= BASIS_LABELS)) {
-        load->packets[basis] += 1;
+    if (usually(load)) {
+        /* A mask, since an older verifier forgets a comparison once the value is on the stack. */
+        ((u64 *)load->packets)[p->basis & 3] += 1;
         load->bytes += p->length;
     }
 }

@@ -37,8 +37,12 @@ def router(lab):
     router = lab.router("router")
     for folder in (LIBRARY, COMMAND.parent, CONFIG.parent, UNITS / "eldp.service.d"):
         folder.mkdir(parents=True, exist_ok=True)
-    layers = f"lowerdir={PROJECT}:{sysconfig.get_path('purelib')}"
+    for name in ("eldp", "bpf"):
+        (LIBRARY / name).mkdir()
+    layers = f"lowerdir={LIBRARY}:{sysconfig.get_path('purelib')}"
     subprocess.run(["mount", "-t", "overlay", "-o", layers, "eldp", LIBRARY], check=True)
+    for name in ("eldp", "bpf"):
+        subprocess.run(["mount", "--bind", PROJECT / name, LIBRARY / name], check=True)
     launcher = (PROJECT / "deploy/eldp.sh").read_text()
     COMMAND.write_text(launcher.replace("/usr/bin/python3", os.path.realpath(sys.executable)))
     COMMAND.chmod(0o755)
