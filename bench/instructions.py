@@ -1,6 +1,5 @@
 """Nanoseconds a packet by BPF_PROG_TEST_RUN, less those of an empty program."""
 
-import time
 from collections.abc import Callable, Iterator
 from ipaddress import ip_address
 from typing import Any
@@ -29,14 +28,13 @@ from eldp.model.route import Action, Path, Route, Source
 from eldp.rib.rib import Update
 
 ROUNDS = 15
-REPEATS = 500_000
+REPEATS = 200_000
 
 
 def timed(program: Program, frame: bytes, repeats: int) -> tuple[float, bytes]:
-    """Nanoseconds a repeat, finer than the kernel's whole ones, and the last frame."""
-    started = time.perf_counter_ns()
+    """Nanoseconds a repeat, by the kernel's count, and the last frame."""
     result = program.run(frame, repeats)
-    return (time.perf_counter_ns() - started) / repeats, result.frame
+    return result.nanoseconds, result.frame
 
 
 def measure() -> Iterator[Figure]:

@@ -21,7 +21,9 @@ struct classifier {
 BPF_TABLE("array", u32, struct classifier, classifier, 1);
 BPF_TABLE("array", u32, u64, source_rules, 2);
 
-/* From a slice ID to its lane's place in an interface's row; 0 for an unknown slice. */
+/* An interface has a row of lanes: for unsliced packets, for unknown slices, and for each slice.
+ * This gives a slice ID's place, counted from the unknown slices' lane.
+ */
 BPF_TABLE("array", u32, u32, lane_numbers, SPI_BIT ? 1 << SLID_BITS : 1);
 
 /* One slice on one interface. */
@@ -42,17 +44,18 @@ struct lane_load {
     u64 bytes;
     u64 policed;
     u64 without_el; /* sent with no pair, so that no later hop knows their slice */
+    u64 sent[2];    /* with an EL, by the colour of its mark */
+    u64 received[2];
 };
 BPF_TABLE("percpu_array", u32, struct lane_load, lane_loads, 2);
 
-struct mark_key {
-    u64 period;
-    u32 ifindex;
-    u32 slice_and_way; /* the slice plus one, twice, plus 1 if the packet was sent */
+/* What an ingress keeps between packets. */
+struct pulse {
+    u64 jiffy; /* when it last read the clock, which is too slow to read for each packet */
+    u64 mark;
+    u64 unsampled;
 };
-BPF_TABLE("lru_percpu_hash", struct mark_key, u64, marks, MARK_BIT ? 16384 : 1);
-
-BPF_TABLE("percpu_array", u32, u64, sample_count, 1);
+BPF_TABLE("percpu_array", u32, struct pulse, pulse, 1);
 
 /* Takes in the EL that the packet's path is chosen by. */
 INLINE void take_el(struct packet *p, u64 entry)
@@ -93,26 +96,25 @@ INLINE u64 classify_frame(u64 rules)
     return SPI_BIT ? first_slice(rules & entry_of(classifier, 0)->not_ip) : 0;
 }
 
-INLINE u64 time_of_day(void)
-{
-    return bpf_ktime_get_ns() + linked(EPOCH);
-}
-
-/* Counts a packet; but one that is due, only if the caller is going to `take` it as a sample. */
-INLINE bool is_sample_due(bool take)
+/* The mark and the sample bit for an ingress's next packet. One that is due for sampling stays so,
+ * unless the caller is going to `take` it.
+ */
+INLINE u64 next_bits(bool take)
 {
     u32 first = 0;
-    u64 *count = SAMPLE_BIT && !linked(TRACING) ? sample_count.lookup(&first) : NULL;
+    struct pulse *state = MARK_BIT | SAMPLE_BIT ? pulse.lookup(&first) : NULL;
 
-    if (!count)
-        return false;
-    if (*count + 1 < SAMPLE_INTERVAL) {
-        *count += 1;
-        return false;
+    if (!state)
+        return 0;
+    if (MARK_BIT && rarely(state->jiffy != bpf_jiffies64())) {
+        state->jiffy = bpf_jiffies64();
+        state->mark = ((bpf_ktime_get_ns() + linked(EPOCH)) / MARK_PERIOD & 1) * MARK_BIT;
     }
+    if (!SAMPLE_BIT || linked(TRACING) || usually(++state->unsampled < SAMPLE_INTERVAL))
+        return state->mark;
     if (take)
-        *count = 0;
-    return true;
+        state->unsampled = 0;
+    return state->mark | SAMPLE_BIT;
 }
 
 /* `slice` is the ID plus one, or 0. */
@@ -130,25 +132,32 @@ INLINE void set_slice(struct packet *p, u64 slice)
 INLINE void set_control(struct packet *p, u64 slice)
 {
     set_slice(p, slice);
-    if (MARK_BIT && time_of_day() / MARK_PERIOD & 1)
-        p->control |= MARK_BIT;
-    if (is_sample_due(true))
-        p->control |= SAMPLE_BIT;
+    p->control |= next_bits(true);
+}
+
+INLINE u32 lane_in(const struct packet *p, u64 row)
+{
+    return is_sliced(p) ? row + 1 + *entry_of(lane_numbers, p->entropy >> ENTROPY_BITS) : row;
+}
+
+/* The daemon reads each colour's count while the other is in use (RFC 8321 section 3.1). */
+INLINE void count_mark(const struct packet *p, u64 counts[2])
+{
+    counts[p->control >> __builtin_ctz(MARK_BIT ?: 1) & 1]++;
 }
 
 /* Counts the packet in its slice, and polices it. Sets the HTB class, for a shaped interface. */
-INLINE u64 enter_lane(struct packet *p, u64 row, u64 size, u64 tc, bool loses_slice)
+INLINE u64 enter_lane(struct packet *p, u64 row, u64 size, u64 tc, bool with_el)
 {
-    if (!SPI_BIT)
-        return GO_ON;
-    p->class = UNSLICED_CLASS;
-    if (!is_sliced(p))
+    if (SPI_BIT)
+        p->class = UNSLICED_CLASS;
+    if (!MARK_BIT && !is_sliced(p))
         return GO_ON;
 
-    u32 index = row + *entry_of(lane_numbers, p->entropy >> ENTROPY_BITS);
+    u32 index = lane_in(p, row);
     struct lane *lane = entry_of(lanes, index);
 
-    if (lane->class)
+    if (SPI_BIT && lane->class)
         p->class = lane->class + tc;
 
     struct lane_load *load = linked(TRACING) ? NULL : lane_loads.lookup(&index);
@@ -161,40 +170,29 @@ INLINE u64 enter_lane(struct packet *p, u64 row, u64 size, u64 tc, bool loses_sl
     }
     load->packets++;
     load->bytes += size;
-    load->without_el += loses_slice;
+    if (!with_el)
+        load->without_el += p->basis == BASIS_FLOW;
+    else if (MARK_BIT && p->basis != BASIS_LABELS)
+        count_mark(p, load->sent);
     return GO_ON;
 }
 
-/* Counts a packet in the nearest period of its colour (RFC 8321 section 3.2), which is the one in
- * which it was marked if delay and clock error together stay under half a period.
- */
-INLINE void count_mark(const struct packet *p, u64 ifindex, bool sent)
+INLINE void count_arrival(const struct packet *p)
 {
-    if (!MARK_BIT || linked(TRACING))
+    if (!MARK_BIT || p->basis != BASIS_EL || linked(TRACING))
         return;
 
-    u64 halves = time_of_day() / (MARK_PERIOD / 2), period = halves / 2, zero = 0;
+    u32 index = lane_in(p, p->lanes);
+    struct lane_load *load = lane_loads.lookup(&index);
 
-    if ((period & 1) != !!(p->control & MARK_BIT))
-        period += (halves & 1) * 2 - 1;
-
-    u64 slice = is_sliced(p) ? (p->entropy >> ENTROPY_BITS) + 1 : 0;
-    struct mark_key key = {period, ifindex, slice << 1 | sent};
-    u64 *count = marks.lookup(&key);
-
-    if (!count) {
-        marks.insert(&key, &zero);
-        count = marks.lookup(&key);
-    }
-    if (count)
-        *count += 1;
+    if (load)
+        count_mark(p, load->received);
 }
 
 /* Once the packet's fate is known. A sample is the frame as it leaves, with the EL beside it. */
 INLINE void observe(struct packet *p, u64 verdict)
 {
-    if (MARK_BIT && p->basis == BASIS_EL)
-        count_mark(p, p->ctx->ingress_ifindex, false);
+    count_arrival(p);
     if (p->control & SAMPLE_BIT && verdict < GO_ON && !linked(TRACING) &&
         punt(p->ctx, PUNT_SAMPLE, p->entropy << 8 | p->control))
         count_verdict(PUNT_SAMPLE);

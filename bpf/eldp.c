@@ -90,6 +90,7 @@ INLINE u64 forward(struct packet *p, const struct port *port)
         return verdict;
     p->at = settled(p, p->at);
     p->role = port->role;
+    p->lanes = port->lanes;
     if (PSEUDOWIRES && p->role == ROLE_CIRCUIT)
         return enter_pseudowire(p, port);
 

@@ -17,6 +17,13 @@ INLINE bool is_plain_way(const struct way *way, u64 source, u64 size)
            size <= way->destination >> 48;
 }
 
+/* Past this point there is no starting over. False if the packet's slice is over its rate. */
+INLINE bool commit(struct packet *p, const struct way *way, u64 size, bool keeps_el)
+{
+    count_arrival(p);
+    return apply_slice(p, way, size, 0, keeps_el) == GO_ON;
+}
+
 INLINE u64 redirect(const struct packet *p, action_word group, const struct way *way)
 {
     count_bucket(p, group, path_bucket(p->entropy));
@@ -82,7 +89,7 @@ INLINE u64 fast_switch(struct packet *p, u64 top, action_word action)
         return GO_ON;
     if (!depth && (PIPE || way.path->flags & PATH_POP_PAIR))
         return GO_ON;
-    if (apply_slice(p, &way, p->length - ETHERNET_SIZE - (1 - depth) * LABEL_SIZE, 0) != GO_ON)
+    if (!commit(p, &way, p->length - ETHERNET_SIZE - (1 - depth) * LABEL_SIZE, true))
         return DROP_POLICED;
     top -= ttl_field(1);
     if (depth) {
@@ -139,9 +146,10 @@ INLINE u64 fast_ingress(struct packet *p, const struct port *port, bool v6)
 
     if (depth - 1 >= SHORT_STACK || !is_plain_way(&way, source, p->length - ETHERNET_SIZE + pushed))
         return GO_ON;
-    if (is_sample_due(false))
+    p->control |= next_bits(false);
+    if (p->control & SAMPLE_BIT)
         return GO_ON;
-    if (apply_slice(p, &way, p->length - ETHERNET_SIZE + pushed, 0) != GO_ON)
+    if (!commit(p, &way, p->length - ETHERNET_SIZE + pushed, false))
         return DROP_POLICED;
     if (bpf_xdp_adjust_head(p->ctx, -pushed) & 1ULL << 31)
         return DROP_NO_HEADROOM;
@@ -186,7 +194,7 @@ INLINE u64 fast_route(struct packet *p, u64 root, u64 popped, u64 label_ttl, boo
 
     if (!is_plain_way(&way, source, p->length - ETHERNET_SIZE - popped))
         return GO_ON;
-    if (apply_slice(p, &way, p->length - ETHERNET_SIZE - popped, 0) != GO_ON)
+    if (!commit(p, &way, p->length - ETHERNET_SIZE - popped, false))
         return DROP_POLICED;
     set_ip_ttl(ip, v6, ttl - 1);
     write_addresses(p->start + popped, way.destination, source);
@@ -218,12 +226,13 @@ INLINE u64 fast_egress(struct packet *p, u64 root, u64 top, u64 above)
 
 INLINE u64 fast_forward(struct packet p, const struct port *port)
 {
-    if (MARK_BIT || !holds(&p, p.start, ETHERNET_SIZE + LABEL_SIZE) ||
+    if (!holds(&p, p.start, ETHERNET_SIZE + LABEL_SIZE) ||
         (u64_at(p.start) & MAC_MASK) != port->mac)
         return GO_ON;
 
     u64 type = u16_at(p.start + 12), role = port->role;
 
+    p.lanes = port->lanes;
     if (type == be16(TYPE_MPLS) && role == ROLE_CORE) {
         u64 top = u32_at(p.start + ETHERNET_SIZE);
         action_word action = label_action(label_of(top));

@@ -194,7 +194,7 @@ INLINE u64 route_ip(struct packet *p, struct arrival arrival, bool v6)
     if (ACTION(action, kind) == KIND_CONNECTED && way.destination >> 48 &&
         !find_group(&way, ip, v6) && !find_host(&way, ip, v6))
         return PUNT_RESOLVE;
-    if (rarely((verdict = admit(p, &way, length, tc_for(ip_dscp(ip, v6)))) != GO_ON)) {
+    if (rarely((verdict = admit(p, &way, length, tc_for(ip_dscp(ip, v6)), false)) != GO_ON)) {
         if (verdict == DROP_TOO_BIG && !v6 && !(((struct ipv4 *)ip)->fragment & DONT_FRAGMENT))
             return PUNT_FRAGMENT;
         return verdict == DROP_NO_NEIGHBOR && ACTION(action, kind) == KIND_PLAIN ? PUNT_RESOLVE
@@ -206,5 +206,5 @@ INLINE u64 route_ip(struct packet *p, struct arrival arrival, bool v6)
     set_ip_ttl(ip, v6, ttl);
     if (!trim(p, keep + length))
         return DROP_TRUNCATED;
-    return send(p, &way, keep, be16(v6 ? TYPE_IPV6 : TYPE_IPV4), with, false);
+    return send(p, &way, keep, be16(v6 ? TYPE_IPV6 : TYPE_IPV4), with);
 }

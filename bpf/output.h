@@ -51,21 +51,21 @@ INLINE struct way choose_path(const struct packet *p, action_word group)
     return way;
 }
 
-/* `size` is that of the frame's payload as it leaves. */
-INLINE u64 apply_slice(struct packet *p, const struct way *way, u64 size, u64 tc)
+/* `size` is that of the frame's payload as it leaves. `keeps_el` says if that has the packet's. */
+INLINE u64 apply_slice(struct packet *p, const struct way *way, u64 size, u64 tc, bool keeps_el)
 {
-    bool loses_slice = p->basis == BASIS_FLOW && !(way->path->flags & PATH_PAIRS);
+    bool with_el = keeps_el || way->path->flags & PATH_PAIRS;
 
-    return enter_lane(p, way->adjacency->lanes, ETHERNET_SIZE + size, tc, loses_slice);
+    return enter_lane(p, way->adjacency->lanes, ETHERNET_SIZE + size, tc, with_el);
 }
 
 /* Whether `kept` bytes of the packet, under the path's labels, may go this way. */
-INLINE u64 admit(struct packet *p, const struct way *way, u64 kept, u64 tc)
+INLINE u64 admit(struct packet *p, const struct way *way, u64 kept, u64 tc, bool keeps_el)
 {
     u64 size = kept + way->path->depth * LABEL_SIZE, mtu = way->destination >> 48;
 
     if (usually(size <= mtu))
-        return apply_slice(p, way, size, tc);
+        return apply_slice(p, way, size, tc, keeps_el);
     if (!mtu)
         return way->adjacency->flags & ADJACENCY_NO_CARRIER ? DROP_PATH_DOWN : DROP_NO_NEIGHBOR;
     p->excess = size - mtu;
@@ -180,7 +180,7 @@ INLINE u64 choose_member(const struct packet *p, const struct adjacency *bond)
     return member.adjacency->ifindex;
 }
 
-INLINE u64 transmit(struct packet *p, const struct way *way, bool with_el)
+INLINE u64 transmit(struct packet *p, const struct way *way)
 {
     const struct adjacency *adjacency = way->adjacency;
     u64 ifindex = adjacency->ifindex, flags = adjacency->flags;
@@ -190,8 +190,6 @@ INLINE u64 transmit(struct packet *p, const struct way *way, bool with_el)
     TRACE(ifindex, ifindex);
     if (!linked(TRACING))
         count_load(p, way->index);
-    if (MARK_BIT && with_el && p->basis != BASIS_LABELS)
-        count_mark(p, ifindex, true);
     if (rarely(flags & ADJACENCY_QUEUED))
         return hand_over(p, ifindex, flags & ADJACENCY_CIRCUIT);
     bpf_redirect(ifindex, 0);
@@ -199,10 +197,9 @@ INLINE u64 transmit(struct packet *p, const struct way *way, bool with_el)
 }
 
 /* Replaces all before offset `keep` by the way's Ethernet header and labels, and sends the frame.
- * `type` is that of what is kept, for a path with no labels, and `keeps_el` says if it has an EL.
+ * `type` is that of what is kept, for a path with no labels.
  */
-INLINE u64 send(struct packet *p, const struct way *way, u64 keep, u64 type, struct imposition with,
-                bool keeps_el)
+INLINE u64 send(struct packet *p, const struct way *way, u64 keep, u64 type, struct imposition with)
 {
     u64 source = *(volatile u64 *)&way->adjacency->source,
         depth = *(volatile u8 *)&way->path->depth;
@@ -215,7 +212,7 @@ INLINE u64 send(struct packet *p, const struct way *way, u64 keep, u64 type, str
 
     if (rarely(!at || (depth && !push_labels(p, settled(p, at), way->path, depth, with))))
         return DROP_TRUNCATED;
-    return transmit(p, way, keeps_el || way->path->flags & PATH_PAIRS);
+    return transmit(p, way);
 }
 
 /* Gives the kernel what is at the cursor, under the Ethernet header that it came with. */

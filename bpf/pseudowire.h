@@ -25,7 +25,7 @@ INLINE u64 enter_pseudowire(struct packet *p, const struct port *circuit)
     set_control(p, classify_frame(circuit->rules) ?: entry_of(steerings, route)->slice);
 
     struct way way = choose_path(p, action);
-    u64 verdict = admit(p, &way, p->length + below, tc);
+    u64 verdict = admit(p, &way, p->length + below, tc, false);
 
     if (rarely(verdict != GO_ON))
         return verdict;
@@ -51,7 +51,7 @@ INLINE u64 enter_pseudowire(struct packet *p, const struct port *circuit)
     }
     if (!push_labels(p, settled(p, at), way.path, depth, with))
         return DROP_TRUNCATED;
-    return transmit(p, &way, way.path->flags & PATH_PAIRS);
+    return transmit(p, &way);
 }
 
 /* The cursor is at the pseudowire's label, which is in bounds. */
@@ -89,7 +89,7 @@ INLINE u64 leave_pseudowire(struct packet *p, action_word action)
     if (vlan && !tagged)
         return DROP_BAD_PSEUDOWIRE;
 
-    u64 verdict = admit(p, &way, p->length - keep - ETHERNET_SIZE - tagged * TAG_SIZE, tc);
+    u64 verdict = admit(p, &way, p->length - keep - ETHERNET_SIZE - tagged * TAG_SIZE, tc, false);
 
     if (rarely(verdict != GO_ON))
         return verdict;
@@ -97,5 +97,5 @@ INLINE u64 leave_pseudowire(struct packet *p, action_word action)
         u16_at(at + 14) = (u16_at(at + 14) & be16(0xf000)) | be16(vlan);
     if (!make_room(p, keep, 0))
         return DROP_NO_HEADROOM;
-    return transmit(p, &way, false);
+    return transmit(p, &way);
 }

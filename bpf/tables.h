@@ -35,7 +35,8 @@ struct port {
     u32 root; /* of the IPv4 trie; the next node is the root of the IPv6 one */
     u32 role;
     u64 rules; /* those of the slice classifier that apply here */
-    u64 options;
+    u32 options;
+    u32 lanes; /* its row; see control.h */
 };
 /* By interface index, masked. The daemon widens the mask until no two ports collide. */
 BPF_TABLE("array", u32, struct port, ports, 16);

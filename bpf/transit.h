@@ -157,7 +157,8 @@ INLINE u64 switch_label(struct packet *p, struct stack *stack, action_word actio
         keep = stack->el_end;
         with.bottom = stack->el & BOTTOM_BIT;
     }
-    if (rarely((verdict = admit(p, &way, p->length - keep, tc_of(top))) != GO_ON))
+    verdict = admit(p, &way, p->length - keep, tc_of(top), stack->el_end > keep);
+    if (rarely(verdict != GO_ON))
         return verdict == DROP_TOO_BIG && may_fragment(p, at_offset(p, stack->end)) ? PUNT_FRAGMENT
                                                                                     : verdict;
     if (!way.path->depth) {
@@ -165,5 +166,5 @@ INLINE u64 switch_label(struct packet *p, struct stack *stack, action_word actio
         if (rarely(verdict != GO_ON))
             return verdict;
     }
-    return send(p, &way, keep, type, with, stack->el_end > keep);
+    return send(p, &way, keep, type, with);
 }

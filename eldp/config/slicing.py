@@ -36,7 +36,7 @@ def parse(root: Table, config: Config) -> Slicing:
         spi_bit,
         mark_bit,
         sample_bit,
-        mark_period=int(table.get("mark_period", reader.number(0.1, 3600), 10) * 1000) * 10**6,
+        mark_period=int(table.get("mark_period", reader.number(1, 3600), 10) * 1000) * 10**6,
         sample_interval=table.get("sample_interval", integer(1, 10**9), 1000),
         slices=tuple(slices),
         rules=tuple(rules),

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from eldp.config.load import Config
 from eldp.node.service import Service
-from eldp.node.settings import replicates
+from eldp.node.settings import replicates, slicing_of
 
 
 def _has(section: str) -> Callable[[Config], bool]:
@@ -32,7 +32,8 @@ _SERVICES: dict[str, Callable[[Config], bool]] = {
     "eldp.node.host_traffic:HostTraffic": _uses_host_port,
     "eldp.node.slices:Slices": _always,
     "eldp.node.circuits:Circuits": _has("services"),
-    "eldp.oam.telemetry:Telemetry": _has("slicing"),
+    "eldp.oam.marking:Marking": lambda config: bool(slicing_of(config).mark_bit),
+    "eldp.oam.sampling:Sampling": _has("slicing"),
     "eldp.node.carrier:CarrierWatch": lambda config: config.node.carrier_poll_ms > 0,
     "eldp.oam.exceptions:Exceptions": _always,
     "eldp.node.fairness:Fairness": _always,

@@ -2,10 +2,9 @@
 
 import hashlib
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import NamedTuple
 
 from eldp.datapath import libbpf
 from eldp.datapath.adjacencies import Adjacencies, Wire
@@ -34,16 +33,6 @@ def compile_dataplane(settings: Settings, cache: Path | None = None) -> Compiled
     return compile_file(SOURCES / "eldp.c", settings.defines(), cache)
 
 
-class Mark(NamedTuple):
-    """How many packets of one marking period went one way on one interface."""
-
-    period: int
-    ifindex: int
-    slice: int | None
-    sent: bool
-    packets: int
-
-
 class Dataplane:
     def __init__(
         self,
@@ -56,12 +45,10 @@ class Dataplane:
         locate: Callable[[NextHop], Wire],
     ) -> None:
         self.settings, self.seed, self.punt_rate = settings, seed, punt_rate
-        self.live_since = 0
-        """The time of day, in nanoseconds."""
         self._install: Callable[[], None] | None = None
         self._programs: dict[str, Program] = {}
         self.store = Store(compiled, self._relink)
-        self.lanes = Lanes(self.store, enabled=bool(settings.spi_bit))
+        self.lanes = Lanes(self.store, settings)
         self.adjacencies = Adjacencies(self.store, locate, self.lanes)
         self.paths = Paths(self.store, self.adjacencies, settings.pipe)
         self.groups = Groups(self.store, self.paths, self.adjacencies)
@@ -70,7 +57,7 @@ class Dataplane:
         self._probe_port = Array(compiled.maps["ports"]._replace(entries=1))
         self.fib = Fib(self.store, self.groups, Nodes(self.store))
         self._classifier = Classifier(self.store, self.fib.nodes)
-        self.ports = Ports(self.store, self.fib)
+        self.ports = Ports(self.store, self.fib, self.lanes)
         self.verdict_names = {n: name for name, n in compiled.enums["verdict"].items()}
 
     @property
@@ -104,7 +91,7 @@ class Dataplane:
 
     def go_live(self, install: Callable[[], None]) -> None:
         """From now on packets use the maps. `install` attaches the programs when they change."""
-        self.store.live, self.live_since = True, time.time_ns()
+        self.store.live = True
         self._install = install
 
     def set_ports(self, ports: Iterable[Port]) -> None:
@@ -120,21 +107,6 @@ class Dataplane:
     def set_relay(self, ifindex: int) -> None:
         """Names the veth whose far end is the host port."""
         self.store.array("relay").publish(0, value=ifindex)
-
-    def marks(self) -> Iterator[Mark]:
-        table = self.store.maps["marks"]
-        for key, counts in table.items():
-            period, ifindex, slice_and_way = table.spec.key.unpack(key).values()
-            slice_field, sent = divmod(slice_and_way, 2)
-            slice_id = slice_field - 1 if slice_field else None
-            yield Mark(period, ifindex, slice_id, bool(sent), sum(memoryview(counts).cast("Q")))
-
-    def forget_marks(self, before: int) -> None:
-        table = self.store.maps["marks"]
-        for key in [
-            key for key, _ in table.items() if table.spec.key.unpack(key)["period"] < before
-        ]:
-            table.delete(key)
 
     def inherit_counters(self, legacy: Legacy) -> None:
         """Adds what the old data plane has counted since the last call."""

@@ -7,6 +7,7 @@ from enum import StrEnum
 from eldp.datapath.adjacencies import mac_word
 from eldp.datapath.fib import Fib
 from eldp.datapath.maps import Array
+from eldp.datapath.slices import LOCAL, Lanes
 from eldp.datapath.store import Store
 from eldp.errors import CapacityError
 
@@ -38,12 +39,13 @@ class Port:
 
 
 class Ports:
-    def __init__(self, store: Store, fib: Fib) -> None:
+    def __init__(self, store: Store, fib: Fib, lanes: Lanes) -> None:
         self.all: dict[tuple[int, int], Port] = {}
         """By interface index and VLAN id."""
         self.mask = len(store.maps["ports"]) - 1
         self._store = store
         self._fib = fib
+        self._lanes = lanes
 
     def fields(self, port: Port) -> dict[str, int]:
         """Its `struct port`."""
@@ -52,6 +54,7 @@ class Ports:
             "rules": port.rules,
             "options": port.control_word * enums["PORT_CONTROL_WORD"]
             | port.flow_label * enums["PORT_FLOW_LABEL"],
+            "lanes": self._lanes.row(port.name if port.role is Role.CORE and port.name else LOCAL),
             "mac": mac_word(port.mac),
             "root": self._fib.trie(port.vrf).root,
             "role": enums[f"ROLE_{port.role.name}"],

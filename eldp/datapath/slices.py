@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from eldp.datapath.settings import Settings
 from eldp.datapath.store import Slots, Store
 from eldp.datapath.trie import Nodes, Trie
 from eldp.model.prefix import Prefix
@@ -11,14 +12,14 @@ from eldp.model.slices import MAX_SLICES, Rule, Slicing
 LOCAL = "(local)"
 """In place of an interface: what this router's kernel gets."""
 
-_ROW = MAX_SLICES + 1
+_MARKS = 4
 
 LaneKey = tuple[str, int | None]
 """An interface and a slice; None stands for all that are unknown."""
 
 
 class LaneLoad(NamedTuple):
-    """`struct lane_load`."""
+    """The start of `struct lane_load`."""
 
     packets: int
     bytes: int
@@ -26,21 +27,32 @@ class LaneLoad(NamedTuple):
     without_el: int
 
 
+class Marks(NamedTuple):
+    """What follows that in the struct: the packets of one colour."""
+
+    sent: int
+    received: int
+
+
 class Lanes:
-    def __init__(self, store: Store, enabled: bool) -> None:
+    """In a row, the lane of unsliced packets comes first, then that of unknown slices."""
+
+    def __init__(self, store: Store, settings: Settings) -> None:
         self._store = store
-        self._enabled = enabled
-        self._slots = Slots(store, "slices on interfaces", 4096 * _ROW, "lanes", "lane_loads")
+        self._enabled = bool(settings.spi_bit)
+        self._width = MAX_SLICES + 2 if self._enabled else bool(settings.mark_bit)
+        self._slots = Slots(store, "slices on interfaces", 1 << 21, "lanes", "lane_loads")
         self._slicing = Slicing()
         self._rows: dict[str, int] = {}
-        self._numbers: dict[int | None, int] = {None: 0}
-        self._spare = list(range(MAX_SLICES, 0, -1))
+        self._numbers: dict[int | None, int] = {None: 1} if self._enabled else {}
+        self._spare = list(range(MAX_SLICES + 1, 1, -1))
         self.row(LOCAL)  # first, where the program expects it
 
     def row(self, dev: str) -> int:
-        if self._enabled and dev not in self._rows:
-            self._rows[dev] = self._slots.take(_ROW)
-            self._write(dev)
+        if self._width and dev not in self._rows:
+            self._rows[dev] = self._slots.take(self._width)
+            if self._enabled:
+                self._write(dev)
         return self._rows.get(dev, 0)
 
     def configure(self, slicing: Slicing) -> None:
@@ -58,25 +70,35 @@ class Lanes:
         for dev in self._rows:
             self._write(dev)
         for slice_id in wanted:
-            table.publish(slice_id, value=self._numbers[slice_id])
+            table.publish(slice_id, value=self._numbers[slice_id] - 1)
 
     def loads(self) -> dict[LaneKey, LaneLoad]:
         counters = self._store.counters("lane_loads")
         return {
-            (dev, slice_id): LaneLoad(*counters.total(row + number))
+            (dev, slice_id): LaneLoad(*counters.total(row + number)[:_MARKS])
             for dev, row in self._rows.items()
             for slice_id, number in self._numbers.items()
         }
 
+    def marks(self, colour: int) -> dict[LaneKey, Marks]:
+        """Unsliced packets count with the unknown slices."""
+        counters, counts = self._store.counters("lane_loads"), dict[LaneKey, Marks]()
+        for dev in self._rows.keys() - {LOCAL}:
+            for slice_id, number in ((None, 0), *self._numbers.items()):
+                sent, received = counters.total(self._rows[dev] + number)[_MARKS + colour :: 2]
+                others = counts.get((dev, slice_id), Marks(0, 0))
+                counts[dev, slice_id] = Marks(sent + others.sent, received + others.received)
+        return counts
+
     def credit(self, key: LaneKey, counts: list[int]) -> None:
         dev, slice_id = key
-        if self._enabled and slice_id in self._numbers:
+        if dev and slice_id in self._numbers:
             index = self.row(dev) + self._numbers[slice_id]
-            self._store.counters("lane_loads").credit(index, counts)
+            self._store.counters("lane_loads").credit(index, counts[:_MARKS])
 
     def _write(self, dev: str) -> None:
         lanes, row = self._store.array("lanes"), self._rows[dev]
-        lanes.publish(row, dev=dev.encode())
+        lanes.publish(row + 1, dev=dev.encode())
         for one in self._slicing.slices:
             index = row + self._numbers[one.id]
             fields = {

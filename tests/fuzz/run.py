@@ -37,7 +37,7 @@ def fuzz_frames(seconds):
     from tests.support.mutation import check_frame, everything, mutated_frames, ordinary
 
     rng, count = random.Random(), 0
-    routers = ordinary(), ordinary(ttl="pipe"), everything()
+    routers = ordinary(), ordinary(ttl="pipe"), everything(mark_bit=1)
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
         for data in mutated_frames(rng, 100):

@@ -80,7 +80,7 @@ def watched():
     with Lab() as lab:
         line = Line(lab, [2, 1], tap=True).with_lsps(both_ways=False)
         for settings in line.settings.values():
-            bits = {"mark_bit": 1, "mark_period": 2, "sample_bit": 7, "sample_interval": 1}
+            bits = {"mark_bit": 1, "mark_period": 3, "sample_bit": 7, "sample_interval": 1}
             settings["slicing"] = dict(bits)
         yield line.start()
 

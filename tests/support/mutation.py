@@ -74,7 +74,7 @@ def check_frame(router, data):
         general = router.dataplane.probe(data, port)
         flooded = fate == "rate_limited" and not general.dropped
         assert general.verdict == fate or flooded, data.hex()
-        assert fate not in ("forward", "kernel") or general.frame == router.run(data).data, (
-            data.hex()
-        )
+        if fate in ("forward", "kernel"):  # the mark may change colour between two runs
+            out = router.run(data).data
+            assert out in (general.frame, router.dataplane.probe(data, port).frame), data.hex()
     return fate

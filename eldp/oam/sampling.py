@@ -1,10 +1,9 @@
-"""Serves what the marking and sampling bits gather: counts by period, and sampled frames."""
+"""Keeps the latest sampled frames, for `eldp capture`."""
 
 import asyncio
 import contextlib
 import time
-from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections import deque
 
 from eldp.config.load import Config
 from eldp.errors import EldpError
@@ -13,12 +12,11 @@ from eldp.node.forwarder import Punt
 from eldp.node.service import Command, Row, Service
 from eldp.node.settings import slicing_of
 
-PERIODS_KEPT = 60
 SAMPLES_KEPT = 1024
 _SNAP_LENGTH = 512
 
 
-class Telemetry(Service):
+class Sampling(Service):
     def __init__(self, node: Node) -> None:
         super().__init__(node)
         self._samples: deque[Row] = deque(maxlen=SAMPLES_KEPT)
@@ -27,17 +25,12 @@ class Telemetry(Service):
 
     async def configure(self, config: Config) -> None:
         self.node.on_punt.connect(self._take)
-        self.node.on_tick.connect(self._forget_marks)
 
     async def stop(self, *, withdraw: bool) -> None:
         self.node.on_punt.disconnect(self._take)
-        self.node.on_tick.disconnect(self._forget_marks)
 
     def commands(self) -> dict[str, Command]:
         return {"samples": self._next_samples}
-
-    def rows(self, table: str) -> Iterable[Row]:
-        return self._marks() if table == "marks" else ()
 
     def _take(self, punt: Punt) -> None:
         if punt.reason != "sample":
@@ -68,36 +61,3 @@ class Telemetry(Service):
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._arrived.wait(), 0.5)
         return {"last": self._count, "samples": [s for s in self._samples if s["number"] > after]}
-
-    def _complete_periods(self) -> range:
-        """Those that this data plane saw whole, with half a period to spare at each end."""
-        dataplane = self.node.dataplane
-        half = dataplane.settings.mark_period // 2
-        first, end = (dataplane.live_since // half + 1) // 2 + 1, (time.time_ns() // half - 1) // 2
-        return (
-            range(max(first, end - PERIODS_KEPT), end) if dataplane.settings.mark_bit else range(0)
-        )
-
-    def _forget_marks(self, _: None) -> None:
-        self.node.dataplane.forget_marks(before=self._complete_periods().stop - PERIODS_KEPT)
-
-    def _marks(self) -> Iterator[Row]:
-        names = {link.index: link.name for link in self.node.host.links.values()}
-        periods, length = self._complete_periods(), self.node.dataplane.settings.mark_period / 1e9
-        counts: dict[int, dict[tuple[str | None, int | None], Counter[bool]]] = {
-            n: {} for n in periods
-        }
-        for mark in self.node.dataplane.marks():
-            if mark.period in periods:
-                key = names.get(mark.ifindex), mark.slice
-                counts[mark.period].setdefault(key, Counter())[mark.sent] += mark.packets
-        for period, by_place in counts.items():
-            for (dev, slice_id), packets in (by_place or {(None, None): Counter()}).items():
-                yield {
-                    "period": period,
-                    "seconds": length,
-                    "dev": dev,
-                    "slice": slice_id,
-                    "sent": packets[True],
-                    "received": packets[False],
-                }
