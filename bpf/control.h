@@ -13,7 +13,9 @@
 /* An ingress has up to 64 rules. These say which of them accept a DSCP, and a source. */
 struct classifier {
     u64 by_dscp[64];
-    u64 not_ip; /* the rules that ask for neither */
+    u64 by_source; /* the rules that ask for one */
+    u64 not_ip;    /* those that ask for neither */
+    u64 de_bruijn; /* multiplied by a rule's bit, its top six bits index `slices` */
     u32 slices[64];
     u32 root; /* of a trie of sources, whose results index source_rules */
     u32 unused;
@@ -79,7 +81,9 @@ INLINE bool is_sliced(const struct packet *p)
 /* The slice, plus one, of the first of the port's `rules` that matches; or 0. */
 INLINE u64 first_slice(u64 rules)
 {
-    return rules ? entry_of(classifier, 0)->slices[lowest_bit(rules) & 63] + 1ULL : 0;
+    const struct classifier *table = entry_of(classifier, 0);
+
+    return rules ? table->slices[(rules & -rules) * table->de_bruijn >> 58] + 1ULL : 0;
 }
 
 INLINE u64 classify_ip(u64 rules, const u8 *source, u64 dscp, bool v6)
@@ -88,7 +92,9 @@ INLINE u64 classify_ip(u64 rules, const u8 *source, u64 dscp, bool v6)
 
     if (!SPI_BIT || !(rules &= table->by_dscp[dscp & 63]))
         return 0;
-    return first_slice(rules & *entry_of(source_rules, match_address(table->root, source, v6)));
+    if (rules & table->by_source)
+        rules &= *entry_of(source_rules, match_address(table->root, source, v6));
+    return first_slice(rules);
 }
 
 INLINE u64 classify_frame(u64 rules)

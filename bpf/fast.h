@@ -1,12 +1,14 @@
 /* Short cuts for the packets that make up nearly all traffic: a swap or a pop on an EL, TCP or UDP
- * into an LSP, and a pair's end at an IP next hop. Each is a straight line of checks, and at the
- * first surprise returns GO_ON with the frame untouched, for the general code to start over.
+ * into an LSP or a pseudowire, and a pair's end at an IP next hop. Each is a straight line of
+ * checks, and at the first surprise returns GO_ON with the frame untouched, for the general code to
+ * start over.
  *
  * They hold no rule of their own. The tracing copy leaves them out, and a property test requires
  * the two to agree on every frame.
  */
 #pragma once
 #include "ingress.h"
+#include "pseudowire.h"
 
 #define SHORT_STACK (MSD < 6 ? MSD : 6)
 #define LOOKAHEAD 4 /* labels that one bounds check covers */
@@ -26,9 +28,10 @@ INLINE bool commit(struct packet *p, const struct way *way, u64 size, bool keeps
 
 INLINE u64 redirect(const struct packet *p, action_word group, const struct way *way)
 {
-    count_bucket(p, group, path_bucket(p->entropy));
+    count_bucket(p, group, way->bucket);
     count_load(p, way->index);
     bpf_redirect(way->adjacency->ifindex, 0);
+    asm volatile(""); /* or the short cuts would jump to one shared copy of these lines */
     return XDP_REDIRECT;
 }
 
@@ -114,57 +117,59 @@ INLINE bool is_ordinary(const struct packet *p, const u8 *ip, u64 keep, bool v6)
     return ip[0] == 0x45 && is_sound(header_sum(ip)) && !has_local_source(ip, false);
 }
 
-INLINE u64 fast_ingress(struct packet *p, const struct port *port, bool v6)
+/* Hashes a TCP or UDP packet with no options, whose ports are in bounds. False for any other. */
+INLINE bool take_flow(struct packet *p, const u8 *ip, bool v6)
 {
-    u8 *ip = p->start + ETHERNET_SIZE;
-
-    if (!is_ordinary(p, ip, ETHERNET_SIZE, v6) || ip_ttl(ip, v6) <= 1)
-        return GO_ON;
-
     u64 protocol = v6 ? ((struct ipv6 *)ip)->next : ((struct ipv4 *)ip)->protocol;
     u64 ports = u32_at(ip + fixed_header_size(v6));
 
     if ((!v6 && ((struct ipv4 *)ip)->fragment & FRAGMENT_BITS) ||
         (protocol != IP_TCP && (protocol != IP_UDP || is_tunnel_port(ports >> 16))))
-        return GO_ON;
+        return false;
 
     u64 hash = mix_addresses(linked(FLOW_SEED), ip, v6);
 
     p->entropy = entropy_label(mix(hash, protocol << 32 | ports));
     p->basis = BASIS_FLOW;
-    if (SPI_BIT)
-        set_slice(p, classify_ip(port->rules, ip + (v6 ? 8 : 12), ip_dscp(ip, v6), v6));
+    return true;
+}
 
-    action_word action = action_at(match_address(port->root, ip + (v6 ? 24 : 16), v6));
-
+/* Pushes onto an IP packet; or, leaving `gap` bytes for it and its control word, onto a frame. */
+INLINE u64 fast_push(struct packet *p, action_word action, bool onto_ip, bool v6, u64 gap)
+{
     if (ACTION(action, kind) != KIND_FORWARD)
         return GO_ON;
 
     struct way way = take_path(action, path_bucket(p->entropy));
-    u64 source = *(volatile u64 *)&way.adjacency->source, depth = way.path->depth;
-    u64 pushed = depth * LABEL_SIZE;
+    u64 source = *(volatile u64 *)&way.adjacency->source, pushed = way.path->depth * LABEL_SIZE;
+    u64 size = p->length - ETHERNET_SIZE + pushed + gap;
 
-    if (depth - 1 >= SHORT_STACK || !is_plain_way(&way, source, p->length - ETHERNET_SIZE + pushed))
+    if (pushed - 1 >= SHORT_STACK * LABEL_SIZE || !is_plain_way(&way, source, size))
         return GO_ON;
     p->control |= next_bits(false);
     if (p->control & SAMPLE_BIT)
         return GO_ON;
-    if (!commit(p, &way, p->length - ETHERNET_SIZE + pushed, false))
+    if (!commit(p, &way, size, false))
         return DROP_POLICED;
-    if (bpf_xdp_adjust_head(p->ctx, -pushed) & 1ULL << 31)
+    if (bpf_xdp_adjust_head(p->ctx, -(pushed + gap)) & 1ULL << 31)
         return DROP_NO_HEADROOM;
     reload_bounds(p);
-    p->length += pushed;
-    ip = p->start + ETHERNET_SIZE + pushed;
-    if (!holds(p, ip, fixed_header_size(v6)) ||
+    p->length = size + ETHERNET_SIZE;
+
+    u8 *below = p->start + ETHERNET_SIZE + pushed;
+    struct imposition with = {ttl_field(255), el_entry(p)};
+
+    if (!holds(p, below, fixed_header_size(v6)) ||
         !holds(p, p->start, ETHERNET_SIZE + SHORT_STACK * LABEL_SIZE))
         return DROP_TRUNCATED;
-    decrement_ip_ttl(ip, v6);
+    if (onto_ip) {
+        decrement_ip_ttl(below, v6);
+        with = imposition_for(p, below, ip_ttl(below, v6), v6);
+    } else if (gap > ETHERNET_SIZE) {
+        u32_at(below) = 0;
+    }
     write_addresses(p->start, way.destination, source);
     u16_at(p->start + 12) = be16(TYPE_MPLS);
-
-    struct imposition with = imposition_for(p, ip, ip_ttl(ip, v6), v6);
-
 #pragma unroll
     for (u64 i = 0; i < SHORT_STACK; i++) {
         u32_at(p->start + ETHERNET_SIZE + i * LABEL_SIZE) = pushed_entry(way.path, i, with);
@@ -172,8 +177,36 @@ INLINE u64 fast_ingress(struct packet *p, const struct port *port, bool v6)
         if (pushed == (i + 1) * LABEL_SIZE)
             break;
     }
-    ip[-2] |= 1; /* the bottom of the stack */
+    below[-2] |= 1; /* the bottom of the stack */
     return redirect(p, action, &way);
+}
+
+INLINE u64 fast_ingress(struct packet *p, const struct port *port, bool v6)
+{
+    const u8 *ip = p->start + ETHERNET_SIZE;
+
+    if (!is_ordinary(p, ip, ETHERNET_SIZE, v6) || ip_ttl(ip, v6) <= 1 || !take_flow(p, ip, v6))
+        return GO_ON;
+    if (SPI_BIT)
+        set_slice(p, classify_ip(port->rules, ip + (v6 ? 8 : 12), ip_dscp(ip, v6), v6));
+    return fast_push(p, action_at(match_address(port->root, ip + (v6 ? 24 : 16), v6)), true, v6, 0);
+}
+
+INLINE u64 fast_pseudowire(struct packet *p, const struct port *circuit)
+{
+    const u8 *ip = p->start + ETHERNET_SIZE;
+    u64 type = u16_at(p->start + 12), options = circuit->options;
+    bool hashed =
+        type == be16(TYPE_IPV4)
+            ? holds(p, ip, sizeof(struct ipv4) + 4) && ip[0] == 0x45 && take_flow(p, ip, false)
+            : type == be16(TYPE_IPV6) && holds(p, ip, sizeof(struct ipv6) + 4) &&
+                  take_flow(p, ip, true);
+
+    if (!hashed || options & PORT_FLOW_LABEL)
+        return GO_ON;
+    set_slice(p, classify_frame(circuit->rules));
+    return fast_push(p, action_at(longest_match(circuit->root, 0, 0, false)), false, false,
+                     ETHERNET_SIZE + (options & PORT_CONTROL_WORD) * CONTROL_WORD_SIZE);
 }
 
 INLINE u64 fast_route(struct packet *p, u64 root, u64 popped, u64 label_ttl, bool v6)
@@ -226,12 +259,15 @@ INLINE u64 fast_egress(struct packet *p, u64 root, u64 top, u64 above)
 
 INLINE u64 fast_forward(struct packet p, const struct port *port)
 {
-    if (!holds(&p, p.start, ETHERNET_SIZE + LABEL_SIZE) ||
-        (u64_at(p.start) & MAC_MASK) != port->mac)
+    if (!holds(&p, p.start, ETHERNET_SIZE + LABEL_SIZE))
         return GO_ON;
 
     u64 type = u16_at(p.start + 12), role = port->role;
 
+    if (PSEUDOWIRES && role == ROLE_CIRCUIT)
+        return fast_pseudowire(&p, port);
+    if ((u64_at(p.start) & MAC_MASK) != port->mac)
+        return GO_ON;
     p.lanes = port->lanes;
     if (type == be16(TYPE_MPLS) && role == ROLE_CORE) {
         u64 top = u32_at(p.start + ETHERNET_SIZE);

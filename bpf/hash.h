@@ -14,10 +14,10 @@ INLINE u64 mix(u64 hash, u64 key)
     return hash ^ hash >> 32;
 }
 
-/* Scales a hash into the unreserved labels (RFC 6790 section 3). */
+/* Scales a hash's upper half, which every key has reached, into the unreserved labels. */
 INLINE u64 entropy_label(u64 hash)
 {
-    return FIRST_UNRESERVED + ((hash * SCRAMBLE >> 32) * (LABEL_SPACE - FIRST_UNRESERVED) >> 32);
+    return FIRST_UNRESERVED + ((hash >> 32) * (LABEL_SPACE - FIRST_UNRESERVED) >> 32);
 }
 
 /* Depends on the EL and this node's seed alone, so that OAM can name every path by an EL. */

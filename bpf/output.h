@@ -6,6 +6,7 @@
 
 /* The way out that a packet was given. */
 struct way {
+    u64 bucket;
     u64 index; /* of the path */
     const struct path *path;
     const struct adjacency *adjacency;
@@ -19,7 +20,7 @@ INLINE struct way take_path(action_word group, u64 bucket)
     const struct path *path = entry_of(paths, index);
     const struct adjacency *adjacency = entry_of(adjacencies, path->adjacency);
 
-    return (struct way){index, path, adjacency, *(volatile u64 *)&adjacency->destination};
+    return (struct way){bucket, index, path, adjacency, *(volatile u64 *)&adjacency->destination};
 }
 
 INLINE void count_bucket(const struct packet *p, action_word group, u64 bucket)

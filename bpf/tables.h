@@ -20,8 +20,8 @@ enum role {
     ROLE_NONE,
     ROLE_EDGE,
     ROLE_CORE,
-    ROLE_HOST, /* the far end of the veth that the host's own traffic is routed into */
     ROLE_VRF,  /* an edge whose packets must never reach the global table */
+    ROLE_HOST, /* the far end of the veth that the host's own traffic is routed into */
     ROLE_CIRCUIT,
 };
 
@@ -65,10 +65,10 @@ enum kind {
 
 /* One word, so that a new group of paths is published by one write. */
 struct action {
-    u32 first;   /* the group's paths follow each other from here */
-    u16 buckets; /* shared by groups that differ only in their labels */
     u8 kind;
     u8 count;
+    u16 buckets; /* shared by groups that differ only in their labels */
+    u32 first;   /* the group's paths follow each other from here */
 } __attribute__((aligned(8)));
 BPF_TABLE("array", u32, struct action, labels, 1024);
 BPF_TABLE("array", u32, struct action, actions, 64);

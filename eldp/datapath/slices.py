@@ -13,6 +13,8 @@ LOCAL = "(local)"
 """In place of an interface: what this router's kernel gets."""
 
 _MARKS = 4
+_DE_BRUIJN = 0x03F79D71B4CB0A89
+"""Each of its 64 shifts starts with six other bits."""
 
 LaneKey = tuple[str, int | None]
 """An interface and a slice; None stands for all that are unknown."""
@@ -141,13 +143,16 @@ class Classifier:
         self._sources.insert(results)
         for gone in self._sources.actions.keys() - results.keys():
             self._sources.delete(Prefix(gone))
+        slices = {bit * _DE_BRUIJN >> 58 & 63: rule.slice for bit, rule in bits.items()}
         self._store.array("classifier").publish(
             0,
             by_dscp=[
                 sum(bit for bit, rule in bits.items() if dscp in rule.dscps or not rule.dscps)
                 for dscp in range(64)
             ],
+            by_source=sum(bits) - anywhere,
             not_ip=sum(bit for bit, rule in bits.items() if not (rule.sources or rule.dscps)),
-            slices=[rule.slice for rule in rules],
+            de_bruijn=_DE_BRUIJN,
+            slices=[slices.get(index, 0) for index in range(64)],
             root=self._sources.root,
         )

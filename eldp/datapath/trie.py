@@ -93,7 +93,8 @@ class Trie:
         if len(known) + len(actions) > MAX_PREFIXES and len({*known, *actions}) > MAX_PREFIXES:
             raise CapacityError(f"a routing table is full: its limit is {MAX_PREFIXES:,} prefixes")
         slots, heads = pool.nodes.halves, pool.heads.halves
-        for prefix, action in actions.items():
+        # In order, so that a node's head is made on the same page as those above and below it.
+        for prefix in sorted(actions):
             shift, name_length, rank, width = _SHAPES[prefix >= V6][prefix & 0xFF]
             leading = prefix >> shift
             name = leading >> 8 << shift + 8 | name_length
@@ -101,7 +102,7 @@ class Trie:
             if index is None:
                 index = self._add_node(Prefix(name))
                 slots, heads = pool.nodes.halves, pool.heads.halves  # they may have grown
-            known[prefix] = action
+            known[prefix] = action = actions[prefix]
             written.add(index)
             leaf = action << 8 | rank
             first = index << 8 | leading & 0xFF

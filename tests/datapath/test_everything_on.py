@@ -11,7 +11,7 @@ def test_it_passes_the_verifier_and_forwards():
 
 
 def test_the_short_cuts_change_nothing_with_slices_and_services():
-    router = everything(mark_bit=1)
-    assert "forward" in {
-        check_frame(router, data) for data in mutated_frames(random.Random(4), 1500)
-    }
+    router, rng = everything(mark_bit=1), random.Random(4)
+    for port, count in (("core0", 1200), ("ac0", 200), ("ac1", 200)):
+        router.receive_on(port)
+        assert "forward" in {check_frame(router, data) for data in mutated_frames(rng, count)}

@@ -159,3 +159,10 @@ def test_5_2_an_ingress_marks_one_packet_in_n_for_sampling():
         os.sched_setaffinity(0, allowed)
     assert controls == ([0] * 9 + [1]) * 10
     assert router.dataplane.verdicts("PUNT")["sample"] == 10
+
+
+def test_each_of_64_rules_names_its_own_slice():
+    slices = [{"id": 100 + dscp, "match": {"dscp": dscp}} for dscp in range(64)]
+    sections = {"slicing": {"slid_bits": 8}, "slice": slices}
+    router = Box([fec([path(0, 16009, "EL")])], {}, sections)
+    assert [router.el(frame(ip(dscp=dscp))) >> 12 for dscp in range(64)] == [*range(100, 164)]

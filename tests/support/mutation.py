@@ -18,9 +18,15 @@ def everything(**slicing):
     """Likewise, with the largest program that a configuration can ask for."""
     sections = {
         "slicing": {"slid_bits": 4, **slicing},
-        "slice": [{"id": 1, "match": [{"dscp": list(range(20))}, {"source": "2001:db8::/32"}]}],
+        "slice": [
+            {"id": 1, "match": [{"dscp": list(range(20))}, {"source": "2001:db8::/32"}]},
+            {"id": 2, "match": {"interface": "ac1"}},
+        ],
         "vrf": [{"name": "blue", "interfaces": "ce1", "label": 100}],
-        "pseudowire": [{"dev": "ac0", "in": 101, "paths": [path(0, 30)]}],
+        "pseudowire": [
+            {"dev": "ac0", "in": 101, "paths": [path(0, 30), path(1, 30, "EL", 31)]},
+            {"dev": "ac1", "in": 103, "paths": spread(30, "EL", 31), "control_word": True},
+        ],
         "p2mp": [{"name": "tv", "in": 102, "branches": {"paths": [path(0, 30)]}}],
     }
     rows, labels = [fec(spread(30, "EL"), LABELLED)], LABELS | {PUSHED: spread(28, "EL")}
