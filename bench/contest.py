@@ -10,8 +10,8 @@ from bench.loop import Loop
 from bench.roles import CUSTOMER, Exits, Role, router_settings
 from eldp.lab import Lab
 
-ROUNDS = 7
-PAIRS = 3
+ROUNDS = 15
+PAIRS = 7
 """In a round, how often each role alternates with the bare redirect."""
 
 

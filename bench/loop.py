@@ -14,7 +14,8 @@ from eldp.errors import EldpError
 from eldp.lab import End, Lab
 
 FRAMES = 200
-_SETTLE, _WINDOW = 0.01, 0.08
+_SETTLE, _WINDOW = 0.005, 0.025
+_LEAST_TURNS, _PATIENCE = 4096, 5
 _BUDGET, _DEADLINE = 1_000_000_000, 60
 _SOL_PACKET, _QDISC_BYPASS = 263, 20
 
@@ -84,14 +85,18 @@ class Loop:
     def rate(self, role: Role, *, check: bool = True) -> float:
         """Packets a second. With `check`, a sample of the frames that came back must be right."""
         self.tester.send(role, self.entry.mac)
-        time.sleep(_SETTLE)
+        self._watch(_SETTLE)
         self.tester.take_samples()
-        before, started = self.tester.turns(), time.perf_counter()
-        time.sleep(_WINDOW)
-        rate = (self.tester.turns() - before) / (time.perf_counter() - started)
-        samples = self.tester.take_samples()
-        if not samples:
-            raise EldpError(f"{self.router.name}, {role.name}: the frames were lost")
+        rate, samples = self._watch(_WINDOW), self.tester.take_samples()
         if check and (wrong := [frame for frame in samples if not role.is_right(frame)]):
             raise EldpError(f"{self.router.name}, {role.name}: a frame came out as {wrong[0]}")
         return rate
+
+    def _watch(self, seconds: float) -> float:
+        """For longer if need be, until every frame has gone round: a virtual core may stall."""
+        before, started = self.tester.turns(), time.perf_counter()
+        while time.perf_counter() - started < _PATIENCE:
+            time.sleep(seconds)
+            if (turns := self.tester.turns() - before) >= _LEAST_TURNS:
+                return turns / (time.perf_counter() - started)
+        raise EldpError(f"{self.router.name}: the frames were lost")

@@ -205,7 +205,7 @@ INLINE u64 fast_pseudowire(struct packet *p, const struct port *circuit)
     if (!hashed || options & PORT_FLOW_LABEL)
         return GO_ON;
     set_slice(p, classify_frame(circuit->rules));
-    return fast_push(p, action_at(longest_match(circuit->root, 0, 0, false)), false, false,
+    return fast_push(p, action_at(route_of(circuit)), false, false,
                      ETHERNET_SIZE + (options & PORT_CONTROL_WORD) * CONTROL_WORD_SIZE);
 }
 

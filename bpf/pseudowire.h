@@ -6,9 +6,14 @@
 #define CONTROL_WORD_SIZE 4
 
 /* A circuit's table holds one route, the default, which is the LSP to the far end. */
+INLINE u64 route_of(const struct port *circuit)
+{
+    return slot_at(circuit->root, 0) >> 8;
+}
+
 INLINE u64 enter_pseudowire(struct packet *p, const struct port *circuit)
 {
-    u64 route = longest_match(circuit->root, 0, 0, false);
+    u64 route = route_of(circuit);
     action_word action = action_at(route);
     u64 flow_label = circuit->options & PORT_FLOW_LABEL ? LABEL_SIZE : 0;
     u64 below = flow_label + (circuit->options & PORT_CONTROL_WORD ? CONTROL_WORD_SIZE : 0);

@@ -1,16 +1,15 @@
-/* Longest-prefix match: a trie that takes a byte a step, and skips the bytes where nothing
- * branches.
+/* Longest-prefix match: a trie that takes a byte a step.
  *
  * A slot is empty, a leaf or a reference:
  *
  *   leaf        action << 8 | rank << 1       the rank is for the daemon
  *   reference   node << 8 | byte << 1 | 1     the node is indexed by that byte of the address
  *
- * A node's head holds the bytes that lead to it, and the leaf that its reference displaced. Both
- * are loaded beside the node's slot, not before it, so a step costs one memory latency.
+ * A node's head holds the leaf that its reference displaced, for the addresses that find nothing.
  *
- * IPv6 has many nodes with next to nothing in them. Their heads repeat that little, so that a
- * lookup stays among the heads, which fit the cache where the nodes do not.
+ * IPv6 is long and sparse, so its references skip the bytes where nothing branches, and a head also
+ * holds the bytes that lead to it. Where a node has next to nothing in it, its head repeats that
+ * little: a lookup then stays among the heads, which fit the cache where the nodes do not.
  *
  * eldp/datapath/trie.py builds this.
  */
@@ -19,10 +18,41 @@
 
 #define REFERENCE 1
 
-INLINE u64 slot_of(u64 index, const struct head *head, u64 byte, bool v6)
+INLINE u64 slot_at(u64 node, u64 byte)
+{
+    return *(volatile u32 *)&entry_of(nodes, node)->slots[byte];
+}
+
+/* What was found below a reference, or else the leaf that the reference displaced. */
+INLINE u64 or_fallback(u64 found, u64 reference)
+{
+    return usually(found) ? found : *(volatile u32 *)&entry_of(heads, reference >> 8)->fallback;
+}
+
+/* Written out, since a loop would keep the way back on the stack. */
+INLINE u64 match_ipv4(u64 root, const u8 *address)
+{
+    u64 first = slot_at(root, address[0]);
+
+    if (!(first & REFERENCE))
+        return first >> 8;
+
+    u64 second = slot_at(first >> 8, address[1]);
+
+    if (second & REFERENCE) {
+        u64 third = slot_at(second >> 8, address[2]);
+
+        if (rarely(third & REFERENCE))
+            third = or_fallback(slot_at(third >> 8, address[3]), third);
+        second = or_fallback(third, second);
+    }
+    return or_fallback(second, first) >> 8;
+}
+
+INLINE u64 sparse_slot_at(u64 node, const struct head *head, u64 byte)
 {
 #pragma unroll
-    for (int n = 0; v6 && n < RUNS; n++) {
+    for (int n = 0; n < RUNS; n++) {
         u64 run = *(volatile u64 *)&head->runs[n];
 
         if (!run)
@@ -30,24 +60,23 @@ INLINE u64 slot_of(u64 index, const struct head *head, u64 byte, bool v6)
         if (byte - (run >> 32 & 255) < run >> 40)
             return (u32)run;
     }
-    return *(volatile u32 *)&entry_of(nodes, index)->slots[byte];
+    return slot_at(node, byte);
 }
 
-/* `high` and `low` are the address in host order, from the top. Returns an index into `actions`. */
-INLINE u64 longest_match(u64 root, u64 high, u64 low, bool v6)
+INLINE u64 match_ipv6(u64 root, const u8 *address)
 {
-    u64 slot = *(volatile u32 *)&entry_of(nodes, root)->slots[high >> 56], best = 0;
+    u64 high = be64(u64_at(address)), low = be64(u64_at(address + 8));
+    u64 slot = slot_at(root, high >> 56), best = 0;
 
-    for (int step = 1; step < (v6 ? 16 : 4) && slot & REFERENCE; step++) {
-        u64 index = slot >> 8;
-        u64 shift = 56 - ((slot & 14) << 2);
-        bool in_low = v6 && slot & 16;
-        const struct head *head = entry_of(heads, index);
+    for (int step = 1; step < 16 && slot & REFERENCE; step++) {
+        u64 node = slot >> 8, shift = 56 - ((slot & 14) << 2);
+        bool in_low = slot & 16;
+        const struct head *head = entry_of(heads, node);
         u64 word = in_low ? low : high, fallback = *(volatile u32 *)&head->fallback;
         u64 skipped = in_low ? (high ^ head->key[0]) | (low ^ head->key[1]) >> shift >> 8
                              : (high ^ head->key[0]) >> shift >> 8;
 
-        slot = slot_of(index, head, word >> shift & 255, v6);
+        slot = sparse_slot_at(node, head, word >> shift & 255);
         if (fallback)
             best = fallback;
         if (skipped)
@@ -56,9 +85,8 @@ INLINE u64 longest_match(u64 root, u64 high, u64 low, bool v6)
     return (slot ? slot : best) >> 8;
 }
 
+/* Returns an index into `actions`. The IPv6 root follows the IPv4 one. */
 INLINE u64 match_address(u64 root, const u8 *address, bool v6)
 {
-    if (v6)
-        return longest_match(root + 1, be64(u64_at(address)), be64(u64_at(address + 8)), true);
-    return longest_match(root, be64((u64)u32_at(address)), 0, false);
+    return v6 ? match_ipv6(root + 1, address) : match_ipv4(root, address);
 }

@@ -100,7 +100,7 @@ class Trie:
             name = leading >> 8 << shift + 8 | name_length
             index = indexes.get(name)
             if index is None:
-                index = self._add_node(Prefix(name))
+                index = self._grow_to(Prefix(name))
                 slots, heads = pool.nodes.halves, pool.heads.halves  # they may have grown
             known[prefix] = action = actions[prefix]
             written.add(index)
@@ -134,6 +134,18 @@ class Trie:
         self._written.add(first >> 8)
         self._prune(name)
 
+    def _grow_to(self, name: Prefix) -> int:
+        """IPv4 skips no bytes, so it needs every node above `name` too."""
+        above = name.shortened(name.length - 8)
+        if name >= V6 or above in self._index:
+            return self._add_node(name)
+        self._grow_to(above)
+        try:
+            return self._add_node(name)
+        except CapacityError:
+            self._prune(above)
+            raise
+
     def _add_node(self, name: Prefix) -> int:
         _, at = self._parent(name)
         slot = self._pool.nodes.halves[at]
@@ -156,12 +168,12 @@ class Trie:
         return index if fork == name else self._add_node(name)
 
     def _prune(self, name: Prefix) -> None:
-        """Removes a node that holds no prefix, unless the trie branches there."""
+        """Removes a node that holds no prefix, unless the trie branches there or cannot skip it."""
         if not name.length:
             return
         index = self._index[name]
         used = set(self._pool.nodes.raw(index).cast("I")) - {0}
-        if len(used) > 1 or any(
+        if len(used) > (name >= V6) or any(
             not slot & _REFERENCE or self._fallback(self._name[slot >> 8]) for slot in used
         ):
             return
