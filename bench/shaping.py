@@ -11,11 +11,12 @@ SECONDS = 5
 
 
 def measure() -> Iterator[Figure]:
+    floods = [shaping.IN_GUARANTEED, shaping.IN_CAPPED, shaping.UNSLICED]
     with Lab() as lab:
         link = SharedLink(lab).start()
         for name, configured, dscps in (
             ("a capped slice", shaping.CAPPED, [shaping.IN_CAPPED]),
-            ("a guarantee, on a flooded link", shaping.GUARANTEED, [shaping.IN_GUARANTEED, 0, 0]),
+            ("a guarantee, on a flooded link", shaping.GUARANTEED, floods),
             ("a slice that borrows the whole link", shaping.LINK, [shaping.IN_GUARANTEED]),
         ):
             rate, *_ = link.rates(*dscps, seconds=SECONDS)

@@ -3,9 +3,9 @@
  * its code is compiled out.
  */
 #pragma once
+#include "ip.h"
 #include "labels.h"
 #include "trie.h"
-#include "verdict.h"
 
 #define CONTROL_BITS (SPI_BIT | MARK_BIT | SAMPLE_BIT)
 #define ENTROPY_BITS (20 - SLID_BITS)
@@ -86,14 +86,14 @@ INLINE u64 first_slice(u64 rules)
     return rules ? table->slices[(rules & -rules) * table->de_bruijn >> 58] + 1ULL : 0;
 }
 
-INLINE u64 classify_ip(u64 rules, const u8 *source, u64 dscp, bool v6)
+INLINE u64 classify_ip(u64 rules, const u8 *ip, bool v6)
 {
     const struct classifier *table = entry_of(classifier, 0);
 
-    if (!SPI_BIT || !(rules &= table->by_dscp[dscp & 63]))
+    if (!SPI_BIT || !(rules &= table->by_dscp[ip_dscp(ip, v6) & 63]))
         return 0;
     if (rules & table->by_source)
-        rules &= *entry_of(source_rules, match_address(table->root, source, v6));
+        rules &= *entry_of(source_rules, match_address(table->root, ip + (v6 ? 8 : 12), v6));
     return first_slice(rules);
 }
 
@@ -196,9 +196,8 @@ INLINE void count_arrival(const struct packet *p)
 }
 
 /* Once the packet's fate is known. A sample is the frame as it leaves, with the EL beside it. */
-INLINE void observe(struct packet *p, u64 verdict)
+INLINE void report_sample(struct packet *p, u64 verdict)
 {
-    count_arrival(p);
     if (p->control & SAMPLE_BIT && verdict < GO_ON && !linked(TRACING) &&
         punt(p->ctx, PUNT_SAMPLE, p->entropy << 8 | p->control))
         count_verdict(PUNT_SAMPLE);

@@ -4,8 +4,10 @@
 
 #define MAX_POPS 32 /* of labels and pairs */
 
-/* Pops the ELI at the cursor and its EL. Sets `entry` to the EL, whose bottom bit now counts. */
-INLINE u64 pop_pair(struct packet *p, const struct stack *stack, u64 *entry)
+/* Pops the ELI at the cursor and its EL. Sets `entry` to the EL, whose bottom bit now counts.
+ * `first_el` keeps the first that is no reserved label, and above it its offset.
+ */
+INLINE u64 pop_pair(struct packet *p, u64 *entry, u64 *first_el)
 {
     if (rarely(*entry & BOTTOM_BIT))
         return DROP_ELI_AT_BOTTOM;
@@ -15,17 +17,19 @@ INLINE u64 pop_pair(struct packet *p, const struct stack *stack, u64 *entry)
         return DROP_TRUNCATED;
     p->at += LABEL_SIZE;
     *entry = u32_at(p->at); /* its TTL field is never a TTL */
-    if (ERLD && !p->entropy && usually(label_of(*entry) >= FIRST_UNRESERVED)) {
-        take_el(p, *entry);
-        TRACE(el_position, (offset_of(p, p->at) - stack->first) / LABEL_SIZE + 1);
-    }
+
+    /* Without branches: the verifier would follow each one through every later turn. */
+    u64 wanted = is_zero(*first_el | is_zero(label_of(*entry) / FIRST_UNRESERVED));
+
+    *first_el |= (offset_of(p, p->at) << 32 | *entry) & -wanted;
     return GO_ON;
 }
 
 /* Leaves the cursor at the first label that does not end here, and `action` at what to do with it;
  * or the cursor at the payload, and `action` of KIND_POP.
  */
-INLINE u64 pop_labels(struct packet *p, struct stack *stack, u64 branch, action_word *action)
+INLINE u64 pop_labels(struct packet *p, struct stack *stack, u64 branch, action_word *action,
+                      u64 *first_el)
 {
     if (holds(p, p->at, LABEL_SIZE))
         stack->ttl = ttl_of(u32_at(p->at));
@@ -41,7 +45,7 @@ INLINE u64 pop_labels(struct packet *p, struct stack *stack, u64 branch, action_
         if (PIPE)
             stack->ttl = ttl_of(entry);
         if (is_eli(entry)) {
-            if (rarely((verdict = pop_pair(p, stack, &entry)) != GO_ON))
+            if (rarely((verdict = pop_pair(p, &entry, first_el)) != GO_ON))
                 return verdict;
             *action = label_action(0); /* like explicit null */
         } else {
@@ -60,6 +64,15 @@ INLINE u64 pop_labels(struct packet *p, struct stack *stack, u64 branch, action_
             return GO_ON;
     }
     return DROP_STACK_TOO_DEEP;
+}
+
+/* An EL that was popped still chooses this router's path. */
+INLINE void take_popped_el(struct packet *p, const struct stack *stack, u64 first_el)
+{
+    if (!ERLD || !first_el)
+        return;
+    take_el(p, (u32)first_el);
+    TRACE(el_position, ((first_el >> 32) - stack->first) / LABEL_SIZE + 1);
 }
 
 /* For the label at the cursor, if it is neither switched nor popped. */

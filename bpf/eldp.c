@@ -42,17 +42,20 @@ INLINE u64 take_labelled(struct packet *p, struct arrival *arrival, u64 *type)
 {
     struct stack stack = {.first = offset_of(p, p->at)};
     action_word action = 0;
-    u64 verdict = pop_labels(p, &stack, arrival->branch, &action), kind = ACTION(action, kind);
+    u64 el = settled_number(0), verdict = pop_labels(p, &stack, arrival->branch, &action, &el);
+    u64 kind = ACTION(action, kind);
 
     if (rarely(verdict != GO_ON))
         return verdict;
     p->at = settled(p, p->at);
     stack.ttl = settled_number(stack.ttl);
+    take_popped_el(p, &stack, el);
     settle_packet(p);
     if (!holds(p, p->at, LABEL_SIZE))
         return DROP_TRUNCATED;
     if (kind == KIND_FORWARD)
         return switch_label(p, &stack, action);
+    count_arrival(p);
     if (PSEUDOWIRES && (kind == KIND_PSEUDOWIRE || kind == KIND_PSEUDOWIRE_CW))
         return leave_pseudowire(p, action);
     if (kind == KIND_VRF) {
@@ -148,7 +151,7 @@ int eldp(struct xdp_md *ctx)
     reload_bounds(&packet);
     if (verdict == GO_ON)
         verdict = forward(&packet, port_of(ctx));
-    observe(&packet, verdict);
+    report_sample(&packet, verdict);
     return conclude(&packet, verdict);
 }
 

@@ -187,9 +187,11 @@ INLINE u64 fast_ingress(struct packet *p, const struct port *port, bool v6)
 
     if (!is_ordinary(p, ip, ETHERNET_SIZE, v6) || ip_ttl(ip, v6) <= 1 || !take_flow(p, ip, v6))
         return GO_ON;
-    if (SPI_BIT)
-        set_slice(p, classify_ip(port->rules, ip + (v6 ? 8 : 12), ip_dscp(ip, v6), v6));
-    return fast_push(p, action_at(match_address(port->root, ip + (v6 ? 24 : 16), v6)), true, v6, 0);
+
+    action_word action = action_at(match_quickly(port->root, ip + (v6 ? 24 : 16), v6));
+
+    set_slice(p, classify_ip(port->rules, ip, v6));
+    return fast_push(p, action, true, v6, 0);
 }
 
 INLINE u64 fast_pseudowire(struct packet *p, const struct port *circuit)
@@ -217,7 +219,7 @@ INLINE u64 fast_route(struct packet *p, u64 root, u64 popped, u64 label_ttl, boo
         return GO_ON;
 
     u64 ttl = PIPE ? ip_ttl(ip, v6) : label_ttl;
-    action_word action = action_at(match_address(root, ip + (v6 ? 24 : 16), v6));
+    action_word action = action_at(match_quickly(root, ip + (v6 ? 24 : 16), v6));
 
     if (ACTION(action, kind) != KIND_PLAIN || ttl <= 1 || !label_ttl)
         return GO_ON;

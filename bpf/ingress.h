@@ -123,14 +123,10 @@ INLINE u64 screen(struct packet *p, struct arrival arrival, action_word action, 
 }
 
 /* Gives a packet that came with no EL its own. `route` is its place in `actions`. */
-INLINE void make_entropy(struct packet *p, struct arrival arrival, u64 route, u64 hash, bool v6)
+INLINE void make_entropy(struct packet *p, u64 route, u64 hash, u64 matched_slice)
 {
     const struct steering *steering = entry_of(steerings, route);
-    const u8 *ip = p->at;
-    u64 slice = SPI_BIT ? classify_ip(arrival.rules, ip + (v6 ? 8 : 12), ip_dscp(ip, v6), v6)
-                              ?: steering->slice
-                        : 0;
-
+    u64 slice = SPI_BIT ? matched_slice ?: steering->slice : 0;
     u64 given = rarely(linked(TRACING)) ? entry_of(traces, 0)->entropy : 0;
 
     p->entropy = given ?: entropy_label(hash);
@@ -149,13 +145,14 @@ INLINE u64 route_ip(struct packet *p, struct arrival arrival, bool v6)
         return DROP_TRUNCATED;
 
     /* First, where the verifier has the fewest cases to take through it. */
-    u64 hash = p->entropy ? 0 : hash_ip(p, ip, v6, linked(FLOW_SEED));
+    u64 hash = settled_number(p->entropy ? 0 : hash_ip(p, ip, v6, linked(FLOW_SEED)));
 
     p->at = ip = settled(p, ip);
     if (!holds(p, ip, fixed_header_size(v6)))
         return DROP_TRUNCATED;
     settle_packet(p);
 
+    u64 slice = SPI_BIT ? settled_number(classify_ip(arrival.rules, ip, v6)) : 0;
     u64 route = arrival.branch ?: match_address(arrival.root, ip + (v6 ? 24 : 16), v6);
     action_word action = action_at(route);
     u64 verdict = screen(p, arrival, action, v6);
@@ -184,7 +181,7 @@ INLINE u64 route_ip(struct packet *p, struct arrival arrival, bool v6)
 
     /* An EL that was just popped goes on choosing paths, and goes into any new pair. */
     if (!p->entropy)
-        make_entropy(p, arrival, route, hash, v6);
+        make_entropy(p, route, hash, slice);
 
     settle_packet(p);
     action = settled_number(action);

@@ -79,6 +79,7 @@ INLINE u64 settled_number(u64 number)
 
 INLINE void settle_packet(struct packet *p)
 {
+    p->length = settled_number(p->length);
     p->basis = settled_number(p->basis);
     p->entropy = settled_number(p->entropy);
     if (SPI_BIT | MARK_BIT | SAMPLE_BIT) {

@@ -139,6 +139,7 @@ INLINE u64 switch_label(struct packet *p, struct stack *stack, action_word actio
         return DROP_TTL_EXPIRED;
     find_entropy(p, stack);
     settle_packet(p);
+    count_arrival(p);
 
     struct way way = choose_path(p, action);
     u64 type = be16(TYPE_MPLS);

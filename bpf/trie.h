@@ -63,10 +63,10 @@ INLINE u64 sparse_slot_at(u64 node, const struct head *head, u64 byte)
     return slot_at(node, byte);
 }
 
-INLINE u64 match_ipv6(u64 root, const u8 *address)
+INLINE u64 match_ipv6(u64 root, const u8 *address, bool by_heads)
 {
     u64 high = be64(u64_at(address)), low = be64(u64_at(address + 8));
-    u64 slot = slot_at(root, high >> 56), best = 0;
+    u64 slot = slot_at(root, high >> 56), best = settled_number(0);
 
     for (int step = 1; step < 16 && slot & REFERENCE; step++) {
         u64 node = slot >> 8, shift = 56 - ((slot & 14) << 2);
@@ -75,8 +75,9 @@ INLINE u64 match_ipv6(u64 root, const u8 *address)
         u64 word = in_low ? low : high, fallback = *(volatile u32 *)&head->fallback;
         u64 skipped = in_low ? (high ^ head->key[0]) | (low ^ head->key[1]) >> shift >> 8
                              : (high ^ head->key[0]) >> shift >> 8;
+        u64 byte = word >> shift & 255;
 
-        slot = sparse_slot_at(node, head, word >> shift & 255);
+        slot = by_heads ? sparse_slot_at(node, head, byte) : slot_at(node, byte);
         if (fallback)
             best = fallback;
         if (skipped)
@@ -88,5 +89,11 @@ INLINE u64 match_ipv6(u64 root, const u8 *address)
 /* Returns an index into `actions`. The IPv6 root follows the IPv4 one. */
 INLINE u64 match_address(u64 root, const u8 *address, bool v6)
 {
-    return v6 ? match_ipv6(root + 1, address) : match_ipv4(root, address);
+    return v6 ? match_ipv6(root + 1, address, false) : match_ipv4(root, address);
+}
+
+/* The same, quicker in a large table. It costs the verifier too much to be used everywhere. */
+INLINE u64 match_quickly(u64 root, const u8 *address, bool v6)
+{
+    return v6 ? match_ipv6(root + 1, address, true) : match_ipv4(root, address);
 }

@@ -1,6 +1,7 @@
 """The `eldp` command. Each subcommand is imported only when it is used, to start quickly."""
 
 import importlib
+import io
 import os
 import sys
 
@@ -51,6 +52,8 @@ def cli() -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # names and drawings, in any locale
+        sys.stdout.reconfigure(errors="replace")
     try:
         cli(prog_name="eldp")
     except EldpError as error:

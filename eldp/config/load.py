@@ -73,6 +73,7 @@ def parse_config(values: dict[str, Any], file: Path) -> Config:
         routes.add_label(table)
     metrics = parse_metrics(root.table("metrics"))
     config = Config(file, root, node, metrics, parse_control_group(root.table("control")), routes)
+    config.warnings = routes.warnings
     for name, keys in SECTIONS.items():
         if any(key in root for key in keys) or (name == "sr" and routes.policies):
             module = importlib.import_module(f"eldp.config.{name}")

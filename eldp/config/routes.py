@@ -66,6 +66,7 @@ class StaticRoutes:
     """Each path whose interface must follow from a connected subnet."""
     references: list[tuple[Table, str, object]] = field(default_factory=list)
     """Each use of a `vrf`, `slice` or `tunnel`, for the section that defines them to check."""
+    warnings: list[str] = field(default_factory=list)
     _label_owners: dict[int, str] = field(default_factory=dict)
 
     def add_fec(self, table: Table) -> None:
@@ -99,10 +100,13 @@ class StaticRoutes:
         for prefix in table.each("prefix", reader.prefix):
             self.add_prefix(table, vrf, prefix, route)
         if "prefix_file" in table:
+            before = len(fecs)
             try:
                 _read_prefixes(table.path("prefix_file"), fecs, route)
             except ConfigError as error:
                 raise table.error("prefix_file", str(error)) from None
+            if len(fecs) == before:
+                self.warnings.append(str(table.error("prefix_file", "lists no prefix")))
 
     def add_label(self, table: Table) -> None:
         table.only("in", "pop", *TRANSPORT_KEYS)

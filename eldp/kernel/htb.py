@@ -42,9 +42,10 @@ def _classes(slicing: Slicing, dev: str) -> Iterator[_Class]:
     link = slicing.link_rate.get(dev, _UNSTATED_RATE)
     shaped = [one for one in slicing.slices if dev in one.rate]
     yield _Class(_LINK, 0, link, link)
-    # These two live on what the slices leave, so neither can eat into a guarantee.
-    yield _Class(_HOST, _LINK, max(link // 200, _LEAST_RATE), link, 0)
-    yield _Class(_UNSLICED, _LINK, max(link // 1000, _LEAST_RATE), link, 7)
+    # These two share what is promised to no slice, so neither can eat into a guarantee.
+    host, left = max(link // 200, _LEAST_RATE), link - sum(one.rate[dev] for one in shaped)
+    yield _Class(_HOST, _LINK, host, link, 0)
+    yield _Class(_UNSLICED, _LINK, max(left - host, link // 1000, _LEAST_RATE), link, 7)
     for one in shaped:
         rate, ceil = one.rate[dev], min(one.ceil.get(dev, one.rate[dev]), link)
         yield _Class(one.queue_class, _LINK, rate, ceil)

@@ -22,6 +22,7 @@ from tests.support.bgp import (
     stacks,
     wait_for_stacks,
 )
+from tests.support.metrics import metric
 
 BOTH = ["ipv4-labeled", "ipv6-labeled"]
 
@@ -93,7 +94,7 @@ def test_an_lsp_over_three_ases_has_a_pair_exactly_when_its_egress_is_capable(la
     label, label6 = stacks(pe1, v4)[0][0], stacks(pe1, v6)[0][0]
     assert stacks(pe1, v4) == [[label, "EL"]] * 2
     assert stacks(asbr, v4) == [["EL"]]
-    assert isis.metric(pe1, "eldp_bgp_session_up") == 2
+    assert metric(pe1, "eldp_bgp_session_up") == 2
     assert on_the_wire(source.address, sink.address) == [{(label, ELI)}] * 2
     assert on_the_wire(source.address6, sink.address6) == [{(label6, ELI)}] * 2
     file = signalling.save(tmp_path / "bgp.pcap")
@@ -218,8 +219,8 @@ def test_what_a_neighbour_sends_decides_the_stack_but_never_harms_the_router(lab
         assert (
             f"for the next hop {capable}" in router.show("fecs", prefix="198.18.2.0/24")[0]["note"]
         )
-        assert isis.metric(router, "eldp_bgp_malformed_total", action="attribute_discarded") == 1
-        assert isis.metric(router, "eldp_bgp_strangers_total") == 1
+        assert metric(router, "eldp_bgp_malformed_total", action="attribute_discarded") == 1
+        assert metric(router, "eldp_bgp_strangers_total") == 1
         assert "unreachable" in router.eldp("show", "bgp").stdout
 
         script.update(plain_update("198.19.0.0/24", far.address))  # leads there, but is no LSP

@@ -32,8 +32,9 @@ def test_4_3_a_slice_is_held_to_its_rate_and_a_higher_tc_goes_first(link):
 
 
 def test_4_3_a_guarantee_holds_while_unsliced_traffic_floods_the_link(link):
-    sliced, *floods = link.rates(shaping.IN_GUARANTEED, shaping.UNSLICED, shaping.UNSLICED)
-    assert sliced / (sliced + sum(floods)) > 0.9 * GUARANTEED / LINK and sum(floods) > 0
+    rates = link.rates(shaping.IN_GUARANTEED, shaping.IN_CAPPED, shaping.UNSLICED)
+    sliced, _, unsliced = (rate / sum(rates) * LINK for rate in rates)
+    assert sliced > 0.9 * GUARANTEED and unsliced > 0.5 * (LINK - GUARANTEED - CAPPED)
 
 
 def test_4_3_a_slice_borrows_what_the_others_leave(link):

@@ -28,10 +28,11 @@ class Frr:
             *("--vty_socket", folder, "--socket", folder / "zserv.api", "--vty_port", 0),
             *("--pid_file", folder / f"{daemon}.pid", "--config_file", "/dev/null"),
             *("--log", f"file:{folder / daemon}.log"),
-            *{"ldpd": ("--ctl_socket", folder), "bfdd": ("--bfdctl", folder / "bfdd.sock")}.get(
-                daemon, ()
-            ),
         ]
+        usage = subprocess.run([f"/usr/lib/frr/{daemon}", "--help"], capture_output=True).stdout
+        for option, place in (("--ctl_socket", folder), ("--bfdctl", folder / "bfdd.sock")):
+            if option.encode() in usage:
+                options += option, place
         self.processes[daemon] = self.node.spawn(
             f"/usr/lib/frr/{daemon}", *options, stdout=subprocess.DEVNULL
         )

@@ -98,30 +98,21 @@ def loads(router, field="packets"):
 class Iperf:
     """One iperf3 test, which runs in the background until its result is asked for."""
 
-    def __init__(self, client, server, address, *options, port=5201, start=True):
-        """Without `start`, the client waits for `start()`."""
-        argv = ("iperf3", "--server", "--one-off", "--json", "--port", port)
-        self._server = server.spawn(*argv, stdout=subprocess.PIPE)
+    def __init__(self, client, server, address, *options, port=5201):
+        argv = ("iperf3", "--server", "--one-off", "--port", port)
+        self._server = server.spawn(*argv, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         wait_for(lambda: server.run("ss", "-Htln", f"sport = {port}").stdout, "iperf3's server")
-        self._argv = ("iperf3", "--client", address, "--port", port, "--json", *options)
-        self._node = client
-        if start:
-            self.start()
-
-    def start(self):
-        self._client = self._node.spawn(*self._argv, stdout=subprocess.PIPE)
+        argv = ("iperf3", "--client", address, "--port", port, "--json", *options)
+        self._client = client.spawn(*argv, stdout=subprocess.PIPE)
 
     def received(self):
         """The receiver's summary, with `bytes` and `bits_per_second`."""
-        return _report(self._client)["end"]["sum_received"]
+        report = json.loads(self._client.communicate(timeout=200)[0])
+        assert "error" not in report, report["error"]
+        self._server.wait(60)
+        return report["end"]["sum_received"]
 
-    def intervals(self):
-        """What the receiver got in each second."""
-        _report(self._client)
-        return [interval["sum"] for interval in _report(self._server)["intervals"]]
-
-
-def _report(process):
-    report = json.loads(process.communicate(timeout=200)[0])
-    assert "error" not in report, report["error"]
-    return report
+    def end(self):
+        for process in (self._client, self._server):
+            process.kill()
+            process.communicate()

@@ -1,9 +1,15 @@
 """A link shared by slices, loaded with iperf3. The tests and the benchmark both measure it."""
 
+import contextlib
+import re
+import time
+
+from eldp.lab import wait_for
 from tests.support.networks import Iperf, Line
 
 LINK, CAPPED, GUARANTEED = 20e6, 4e6, 12e6
 _PAYLOAD, _FRAME = 1400, 1400 + 8 + 20 + 12 + 14
+_HOOK = "type filter hook input priority 0"
 UNSLICED, IN_CAPPED, IN_CAPPED_URGENT, IN_GUARANTEED = 0, 8, 40, 16
 """DSCPs."""
 
@@ -37,33 +43,28 @@ class SharedLink(Line):
         self._port = 5200
 
     def rates(self, *dscps, seconds=3):
-        """Floods the link with each DSCP at once. Returns what got through, in bits a second of
-        frames, over the seconds in the middle.
+        """Floods the link with each DSCP at once. Returns what arrives, in bits a second of frames.
+
+        Name unsliced traffic last: each iperf3 sets itself up over the unsliced queue.
         """
-        runs = []
-        for dscp in dscps:
-            self._port += 1
-            options = ("--udp", "--bitrate", int(1.5 * LINK), "--length", _PAYLOAD, "--dscp", dscp)
-            timing = ("--time", seconds + 2)
-            runs.append(
-                Iperf(
-                    self.h1,
-                    self.h2,
-                    self.sink.address,
-                    *options,
-                    *timing,
-                    port=self._port,
-                    start=False,
-                )
-            )
-        for run in runs:
-            run.start()
-        middles = [run.intervals()[1 : seconds + 1] for run in runs]
+        ports = range(self._port, self._port + len(dscps))
+        self._port = ports.stop
+        rules = "".join(f"udp dport {port} counter; " for port in ports)
+        self.h2.run("nft", f"table ip t {{ chain c {{ {_HOOK}; {rules}}}; }}")
+        with contextlib.ExitStack() as stack:
+            stack.callback(self.h2.run, "nft", "delete table ip t")
+            for n, (port, dscp) in enumerate(zip(ports, dscps, strict=True)):
+                flood = "--udp", "--bitrate", int(1.5 * LINK), "--length", _PAYLOAD, "--dscp", dscp
+                run = Iperf(self.h1, self.h2, self.sink.address, *flood, "--time", 100, port=port)
+                stack.callback(run.end)
+                wait_for(lambda: self._arrived()[1][n] > 100, "the flood")  # noqa: B023
+            started, before = self._arrived()
+            wait_for(lambda: time.monotonic() > started + seconds)
+            ended, after = self._arrived()
         return [
-            sum(part["bytes"] for part in middle)
-            / sum(part["seconds"] for part in middle)
-            * 8
-            * _FRAME
-            / _PAYLOAD
-            for middle in middles
+            (b - a) * 8 * _FRAME / (ended - started) for a, b in zip(before, after, strict=True)
         ]
+
+    def _arrived(self):
+        listed = self.h2.run("nft", "list table ip t").stdout
+        return time.monotonic(), [int(count) for count in re.findall(r"packets (\d+)", listed)]

@@ -2,6 +2,9 @@
 
 import subprocess
 
+_BOOLEANS = {"True": "1", "False": "0"}
+"""As tshark 4.0 writes them."""
+
 
 def fields(file, display_filter, *names, options=()):
     """For each matching frame, each field's values: `[{"ip.src": ["198.18.0.1"]}]`."""
@@ -10,7 +13,7 @@ def fields(file, display_filter, *names, options=()):
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     return [
         {
-            name: cell.split("|") if cell else []
+            name: [_BOOLEANS.get(value, value) for value in cell.split("|")] if cell else []
             for name, cell in zip(names, line.split("\t"), strict=True)
         }
         for line in output.splitlines()

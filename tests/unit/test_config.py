@@ -1,6 +1,7 @@
 """A mistake is refused with its file, key, value and remedy; a file loads however it was saved."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -133,6 +134,20 @@ def test_keywords_units_and_addresses_take_either_case_and_stray_spaces(load):
 def test_a_bad_line_of_a_prefix_file_is_named(load, line, cause):
     with pytest.raises(ConfigError, match=f'list:3: "{line}": .*{cause}'):
         load(f'{NODE}[[fec]]\nprefix_file = "list"\n{PATH}', list=f"198.18.0.0/24\n\n{line}\n")
+
+
+def test_an_empty_prefix_file_draws_a_warning(load):
+    (warning,) = load(f'{NODE}[[fec]]\nprefix_file = "list"\n{PATH}', list="# none\n").warnings
+    assert warning.endswith('fec[1].prefix_file = "list": lists no prefix')
+
+
+def test_a_name_that_the_locale_cannot_print_is_no_crash(tmp_path):
+    (file := tmp_path / "Gdańsk.toml").write_text(NODE)
+    argv = [sys.executable, "-m", "eldp", "check", "--offline", "-c", file]
+    done = subprocess.run(
+        argv, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "latin-1"}
+    )
+    assert done.returncode == 0 and b"Gda?sk.toml: valid" in done.stdout
 
 
 def _capped():
