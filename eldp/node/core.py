@@ -61,7 +61,7 @@ class Node:
         self.on_punt = self.forwarder.on_punt
         self.on_tick: Signal[None] = Signal()
         """Once a second."""
-        self._held = HeldRoutes(state, self.rib)
+        self._held = HeldRoutes(state, self.rib, self.labels)
         self._awaited: set[Source] = set()
         self._hold_until: float | None = None
         self._host_port: str | None = None
@@ -84,7 +84,8 @@ class Node:
         if complete:
             update = self.rib.completed(source, update)
         change = self.rib.commit(source, update, self._apply)
-        self._held.dirty |= source in LEARNT
+        if self._live and source in LEARNT:
+            self._held.changed()
         self._report(change)
         self.on_announce.emit((source, update))
 
@@ -172,6 +173,7 @@ class Node:
             self._prepared = False
             self.forwarder.replace(compiled, settings_for(config), config, self.rib.everything())
             self._live = True
+            self._held.changed()
             self.on_routes.emit(self.rib.everything())
         self.dataplane.fib.keep_vrfs({name for name in config.routes.fecs if name is not None})
 
@@ -203,13 +205,12 @@ class Node:
             self.announce(Source.HELD, Update(), complete=True)
             self.labels.release_unclaimed()
         self.labels.save()
-        self._held.save()
         self.on_tick.emit(None)
 
     def close(self) -> None:
         if self._live:
             self.labels.save()
-            self._held.save(now=True)
+        self._held.flush()
         self.forwarder.close()
         self.watcher.close()
 

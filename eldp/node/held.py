@@ -1,5 +1,7 @@
 """Saves learnt routes, so that the next daemon forwards by them until its protocols converge."""
 
+import asyncio
+import logging
 import time
 from collections.abc import Callable
 from ipaddress import ip_address
@@ -7,9 +9,12 @@ from typing import Any
 
 from eldp.model.prefix import Prefix
 from eldp.model.route import Action, Over, Path, Route, Source
+from eldp.node.local_labels import LocalLabels
 from eldp.rib.rib import Rib, Update
 from eldp.rib.table import Entry, Table
 from eldp.state import State
+
+log = logging.getLogger(__name__)
 
 LEARNT = frozenset({Source.SR, Source.RSVP, Source.LDP, Source.ISIS, Source.BGP, Source.HELD})
 _DUTY = 20
@@ -17,10 +22,11 @@ _DUTY = 20
 
 
 class HeldRoutes:
-    def __init__(self, state: State, rib: Rib) -> None:
-        self.dirty = False
+    def __init__(self, state: State, rib: Rib, labels: LocalLabels) -> None:
         self._state = state
         self._rib = rib
+        self._labels = labels
+        self._due: asyncio.TimerHandle | None = None
         self._not_before = 0.0
 
     def load(self) -> Update:
@@ -32,10 +38,25 @@ class HeldRoutes:
 
         return Update(table("fecs", Prefix.parse), table("labels", int), table("tunnels", str))
 
-    def save(self, *, now: bool = False) -> None:
-        started = time.monotonic()
-        if not self.dirty or (started < self._not_before and not now):
+    def changed(self) -> None:
+        """Saves soon: after a kill, a route that was not saved is lost until it is learnt again."""
+        if self._due is None:
+            delay = self._not_before - time.monotonic()
+            self._due = asyncio.get_running_loop().call_later(delay, self.flush)
+
+    def flush(self) -> None:
+        if self._due is None:
             return
+        self._due.cancel()
+        self._due, started = None, time.monotonic()
+        try:
+            self._labels.save()
+            self._save()
+        except OSError as error:
+            log.error("cannot save the learnt routes: %s", error)
+        self._not_before = started + _DUTY * (time.monotonic() - started)
+
+    def _save(self) -> None:
         numbers: dict[Entry, int] = {}
 
         def table(table: Table[Any]) -> dict[str, int]:
@@ -49,8 +70,6 @@ class HeldRoutes:
         rib = self._rib
         keys = {"fecs": table(rib.fecs), "labels": table(rib.labels), "tunnels": table(rib.tunnels)}
         self._state.save("routes", keys | {"routes": [_encode_route(e.route) for e in numbers]})
-        self.dirty = False
-        self._not_before = started + _DUTY * (time.monotonic() - started)
 
 
 def _encode_route(route: Route) -> dict[str, Any]:

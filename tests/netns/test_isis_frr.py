@@ -65,8 +65,8 @@ def start_frr(node, ends, *, level="level-2-only", password=None):
 
 def frr_labels(frr, prefix):
     """The labels column of `show isis route`."""
-    line = re.search(rf"^ *{re.escape(prefix)} .*", frr.vtysh("show isis route"), re.MULTILINE)
-    return line and line[0].split()[-1]
+    lines = re.findall(rf"^ *{re.escape(prefix)} .*", frr.vtysh("show isis route"), re.MULTILINE)
+    return lines and lines[-1].split()[-1]
 
 
 def frr_flaps(frr):

@@ -112,7 +112,9 @@ def test_rfc8029_4_3_tshark_reads_the_requests(net, reconfigure, tmp_path, entro
         assert [row["mpls_echo.tlv.fec.type"][0] for row in rows] == [fec] * count
     assert len(tshark.fields(file, f"{requests} && ip.len == 1000", "frame.number")) == entropy
     # tshark 4.0 loses its place after a Nil FEC, so stacks with one are held against RFC 8012.
-    assert tshark.malformed(file, "mpls-echo && !(mpls_echo.tlv.fec.type == 16)") == []
+    # Under a label, 4.4 finds a hop-by-hop header misplaced even where it comes first.
+    stumbles = "mpls_echo.tlv.fec.type == 16 || (ipv6.hopopts.not_first && ipv6.nxt == 0)"
+    assert tshark.malformed(file, f"mpls-echo && !({stumbles})") == []
     for frame in capture.labelled() if entropy else ():
         message = Datagram.of(frame.ip).payload
         end = 36 + int.from_bytes(message[34:36])
