@@ -64,7 +64,9 @@ def test_rfc9088_5_a_head_end_without_an_igp_places_pairs_by_the_exported_databa
     assert not re.search("malformed|discard|withdraw", gobgp.log.read_text(), re.IGNORECASE)
 
     file = capture.save(tmp_path / "bgp-ls.pcap")
-    assert not tshark.malformed(file, "bgp")
+    # tshark reads past a link-state End-of-RIB that shares its segment with other messages.
+    end_of_rib = "bgp.length == 29 && bgp.update.path_attribute.mp_unreach_nlri.afi == 16388"
+    assert not tshark.malformed(file, f"bgp && !({end_of_rib})")
     depths = tshark.fields(file, "bgp", "bgp.ls.tlv.igp_msd_type", "bgp.ls.tlv.igp_msd_value")
     pairs = {pair for row in depths for pair in zip(*row.values(), strict=True)}
     assert pairs == {("1", "16"), ("2", "16"), ("2", "3")}
