@@ -174,6 +174,8 @@ class Traffic:
 
 def steady_footprint(network):
     """Slots are freed a second or two after their last use, and a request's socket at once."""
+    for router in network.routers:  # the tracing program is loaded on demand, and has a descriptor
+        router.request("explain", labels=[16])
     seen = []
 
     def steady():
