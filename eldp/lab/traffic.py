@@ -115,7 +115,14 @@ class Flows:
                 self.arrivals[int.from_bytes(self._in.recv(16)[:8])] += 1
 
 
-def tcp_transfer(sender: Namespace, receiver: Namespace, destination: Address, size: int) -> float:
+def tcp_transfer(
+    sender: Namespace,
+    receiver: Namespace,
+    destination: Address,
+    size: int,
+    *,
+    source: Address | None = None,
+) -> float:
     """Sends `size` bytes over one connection. Returns the seconds taken; raises if any differ."""
     data = hashlib.shake_128(b"eldp").digest(size)
     family, timeout = _family(destination), 30 * PATIENCE
@@ -125,6 +132,8 @@ def tcp_transfer(sender: Namespace, receiver: Namespace, destination: Address, s
     ):
         listener.bind((str(destination), 0))
         listener.listen()
+        if source:
+            client.bind((str(source), 0))
         for end in (listener, client):
             end.settimeout(timeout)
         started = time.monotonic()

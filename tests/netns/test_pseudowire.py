@@ -9,7 +9,7 @@ from eldp.kernel.ethtool import set_offload
 from eldp.lab import Lab, wait_for
 from eldp.lab.traffic import Flows, tcp_transfer
 from eldp.model.packet import Frame
-from tests.support.networks import BACK, FORWARD, Iperf, Line, drops, loads
+from tests.support.networks import BACK, FORWARD, Line, drops, loads
 
 ADDRESSES = [(ip_address(f"198.19.1.{n}"), ip_address(f"2001:db8:1::{n}")) for n in (1, 2)]
 MACS = ("46:00:00:00:00:01", "60:00:00:00:00:02")
@@ -73,10 +73,7 @@ def test_flows_spread_over_the_core_and_none_is_reordered(bridged, pair, options
         for number in flows.arrivals:
             by_flow[number % 90].append(number)
         assert all(numbers == sorted(numbers) for numbers in by_flow.values())
-    assert (
-        Iperf(bridged.near, bridged.far, ADDRESSES[1][0], "--bytes", "4M").received()["bytes"]
-        > 1 << 20
-    )
+    tcp_transfer(bridged.near, bridged.far, ADDRESSES[1][0], 4 << 20)
 
 
 def test_without_entropy_macs_that_start_with_4_or_6_keep_to_one_path(bridged):

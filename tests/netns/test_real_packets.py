@@ -11,7 +11,7 @@ from eldp.lab.traffic import Flows, tcp_transfer
 from eldp.model.packet import UDP, Frame, ip_packet, udp_datagram
 from tests.support import tshark
 from tests.support.metrics import scrape
-from tests.support.networks import FORWARD, Iperf, Line, drops, loads
+from tests.support.networks import FORWARD, Line, drops, loads
 
 both = pytest.mark.parametrize("version", [4, 6])
 _IP_MTU_DISCOVER = 10
@@ -115,8 +115,8 @@ def test_icmp_is_rate_limited_and_every_expiry_is_counted(lab):
 def test_the_routers_own_tcp_and_udp_enter_the_lsp_with_els(line, version):
     own = line.entry.address if version == 4 else line.entry.address6
     before, by_el = loads(line.first), sum(loads(line.routers[1], "by_el").values())
-    options = ("--bind", own, "--bytes", "4M", "--parallel", 4)
-    assert Iperf(line.first, line.h2, sink(line, version), *options).received()["bytes"] > 1 << 20
+    for _ in range(4):
+        tcp_transfer(line.first, line.h2, sink(line, version), 1 << 20, source=own)
     with Flows(line.first, own, line.h2, sink(line, version)) as flows:
         assert flows.send(range(100)) == 0
     assert all(count > before[dev] + 20 for dev, count in loads(line.first).items())
@@ -127,7 +127,7 @@ def test_jumbo_frames(lab):
     line = Line(lab, [1, 1], mtu=9100, edge_mtu=9000).with_lsps().start()
     for address, size in ((line.sink.address, 8972), (line.sink.address6, 8952)):
         line.h1.run("ping", "-c", 1, "-W", 30, "-M", "do", "-s", size, address)
-    assert Iperf(line.h1, line.h2, line.sink.address, "--bytes", "8M").received()["bytes"] > 1 << 20
+    tcp_transfer(line.h1, line.h2, line.sink.address, 8 << 20)
     assert not any(map(drops, line.routers))
 
 

@@ -106,7 +106,7 @@ class Iperf:
         self._client = client.spawn(*argv, stdout=subprocess.PIPE)
 
     def received(self):
-        """The receiver's summary, with `bytes` and `bits_per_second`."""
+        """The receiver's summary, for its rate. What the sender still has queued is left out."""
         report = json.loads(self._client.communicate(timeout=200)[0])
         assert "error" not in report, report["error"]
         self._server.wait(60)
