@@ -36,7 +36,7 @@ def measure() -> Iterator[Figure]:
                 index, length=prefix.bits, address=address.to_bytes(prefix.bits // 8)
             )
         names = ("nothing", f"eldp{version}", f"kernel{version}")
-        programs = [link(compiled, name, store.maps) for name in names]
+        programs = [link(compiled, name, store.maps, store.counters) for name in names]
         ours, theirs = [], []
         for _ in range(ROUNDS):
             times, sums = [], []

@@ -59,8 +59,8 @@ def is_routed(frame: Frame) -> bool:
 
 
 def _is_pushed(frame: Frame, *below: int) -> bool:
-    label, eli, el, *rest = frame.labels
-    return (label, eli, *rest) == (OUT, ELI, *below) and el >= FIRST_UNRESERVED
+    labels = frame.labels
+    return labels[:2] + labels[3:] == [OUT, ELI, *below] and labels[2:3] >= [FIRST_UNRESERVED]
 
 
 def transit(position: int, target: float, sliced: bool) -> Role:
@@ -81,8 +81,9 @@ def ingress(version: int, target: float, sliced: bool, *below: int) -> Role:
     ends = ("198.18.0.1", "198.18.9.1") if version == 4 else ("2001:db8::1", "2001:db8:9::1")
 
     def is_right(out: Frame) -> bool:
-        in_slice = out.labels[2] >> 16 == _SLICE and out.stack[2].ttl & _SPI
-        return _is_pushed(out, *below) and is_routed(out) and bool(in_slice) == sliced
+        if not (_is_pushed(out, *below) and is_routed(out)):
+            return False
+        return bool(out.labels[2] >> 16 == _SLICE and out.stack[2].ttl & _SPI) == sliced
 
     flow_at = 34 if version == 4 else 54
     return Role(

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from bench.roles import Role
 from eldp.datapath.compiler import Compiled, compile_file
-from eldp.datapath.libbpf import Program
+from eldp.datapath.libbpf import Program, possible_cpus
 from eldp.datapath.linker import link
-from eldp.datapath.maps import Array, Counters, make_map
 from eldp.datapath.settings import Settings
+from eldp.datapath.store import Store
 from eldp.model.packet import Frame
 
 
@@ -21,22 +21,19 @@ def compile_beside_eldp(name: str) -> Compiled:
 class Tester:
     def __init__(self) -> None:
         self._compiled = compile_beside_eldp("tester.c")
-        self.maps = {name: make_map(spec) for name, spec in self._compiled.maps.items()}
-        jobs, samples, turns = (self.maps[name] for name in ("jobs", "samples", "turns"))
-        assert (
-            isinstance(jobs, Array) and isinstance(samples, Array) and isinstance(turns, Counters)
-        )
-        self._jobs, self._samples, self._turns = jobs, samples, turns
+        self._store = store = Store(self._compiled, lambda: None)
+        self.maps = store.maps
+        self._jobs, self._samples = store.array("jobs"), store.array("samples")
 
     def program(self, name: str) -> Program:
-        return link(self._compiled, name, self.maps)
+        return link(self._compiled, name, self.maps, self._store.counters)
 
     def set(self, **fields: object) -> None:
         self._jobs.publish(0, **(self._jobs.read(0) | fields))
 
     def allow(self, packets: int, seconds: float) -> None:
         """Bounds the loop, counting from now."""
-        self._turns.clear(0)
+        self.maps["turns"].put(bytes(4), bytes(8 * possible_cpus()))
         self.set(budget=packets, deadline=time.monotonic_ns() + int(seconds * 1e9))
 
     def send(self, role: Role, mac: bytes) -> bytes:
@@ -48,9 +45,14 @@ class Tester:
         return frame
 
     def turns(self) -> int:
-        return self._turns.total(0)[0]
+        return sum(memoryview(self.maps["turns"].get(bytes(4)) or b"").cast("Q"))
 
     def take_samples(self) -> list[Frame]:
-        rows = [self._samples.read(index) for index in self._samples.used()]
-        self._samples.bytes[:] = bytes(len(self._samples.bytes))
+        """Clears only the lengths, since the tester may be in the middle of writing a frame."""
+        rows, stride = (
+            list(map(self._samples.read, range(len(self._samples)))),
+            self._samples.stride,
+        )
+        for index in range(len(rows)):
+            self._samples.halves[index * stride // 4] = 0
         return [Frame.decode(row["frame"][: row["length"]]) for row in rows if row["length"]]

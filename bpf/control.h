@@ -24,9 +24,13 @@ BPF_TABLE("array", u32, struct classifier, classifier, 1);
 BPF_TABLE("array", u32, u64, source_rules, 2);
 
 /* An interface has a row of lanes: for unsliced packets, for unknown slices, and for each slice.
- * This gives a slice ID's place, counted from the unknown slices' lane.
+ * By slice ID:
  */
-BPF_TABLE("array", u32, u32, lane_numbers, SPI_BIT ? 1 << SLID_BITS : 1);
+struct lane_number {
+    u32 number;  /* counted from the unknown slices' lane */
+    u32 policed; /* on any interface; this is known long before the interface is */
+};
+BPF_TABLE("array", u32, struct lane_number, lane_numbers, SPI_BIT ? 1 << SLID_BITS : 1);
 
 /* One slice on one interface. */
 struct lane {
@@ -41,23 +45,31 @@ BPF_TABLE("array", u32, struct lane, lanes, 2);
 #define POLICER_BURST (SECOND / 50)
 #define UNSLICED_CLASS 3
 
+/* A packet that leaves adds to `bytes`, and to one of the three that follow. */
 struct lane_load {
-    u64 packets;
     u64 bytes;
-    u64 policed;
-    u64 without_el; /* sent with no pair, so that no later hop knows their slice */
     u64 sent[2];    /* with an EL, by the colour of its mark */
+    u64 without_el; /* sent with no pair, so that no later hop knows their slice */
+    u64 others;
+    u64 policed;
     u64 received[2];
 };
-BPF_TABLE("percpu_array", u32, struct lane_load, lane_loads, 2);
+COUNTERS(struct lane_load, lane_loads, 2);
 
-/* What an ingress keeps between packets. */
-struct pulse {
-    u64 jiffy; /* when it last read the clock, which is too slow to read for each packet */
-    u64 mark;
-    u64 unsampled;
-};
-BPF_TABLE("percpu_array", u32, struct pulse, pulse, 1);
+INLINE bool knows_time(const struct core *core)
+{
+    return !(SPI_BIT | MARK_BIT) || bpf_jiffies64() == core->jiffy;
+}
+
+/* For the mark and the policer. A jiffy is at most half the policer's burst, so no rate is lost. */
+INLINE void follow_clock(struct core *core)
+{
+    if (knows_time(core))
+        return;
+    core->jiffy = bpf_jiffies64();
+    core->now = bpf_ktime_get_ns();
+    core->mark = ((core->now + linked(EPOCH)) / MARK_PERIOD & 1) * MARK_BIT;
+}
 
 /* Takes in the EL that the packet's path is chosen by. */
 INLINE void take_el(struct packet *p, u64 entry)
@@ -69,7 +81,7 @@ INLINE void take_el(struct packet *p, u64 entry)
 
 INLINE u64 el_entry(const struct packet *p)
 {
-    return label_field(p->entropy) | ttl_field(p->control & CONTROL_BITS);
+    return be32(p->entropy << 12 | p->control);
 }
 
 /* Without SPI, the same bits of the EL mean nothing (section 4.2). */
@@ -102,103 +114,133 @@ INLINE u64 classify_frame(u64 rules)
     return SPI_BIT ? first_slice(rules & entry_of(classifier, 0)->not_ip) : 0;
 }
 
-/* The mark and the sample bit for an ingress's next packet. One that is due for sampling stays so,
- * unless the caller is going to `take` it.
- */
-INLINE u64 next_bits(bool take)
+INLINE u64 current_mark(const struct packet *p)
 {
-    u32 first = 0;
-    struct pulse *state = MARK_BIT | SAMPLE_BIT ? pulse.lookup(&first) : NULL;
-
-    if (!state)
-        return 0;
-    if (MARK_BIT && rarely(state->jiffy != bpf_jiffies64())) {
-        state->jiffy = bpf_jiffies64();
-        state->mark = ((bpf_ktime_get_ns() + linked(EPOCH)) / MARK_PERIOD & 1) * MARK_BIT;
-    }
-    if (!SAMPLE_BIT || linked(TRACING) || usually(++state->unsampled < SAMPLE_INTERVAL))
-        return state->mark;
-    if (take)
-        state->unsampled = 0;
-    return state->mark | SAMPLE_BIT;
+    return MARK_BIT ? p->core->mark : 0;
 }
 
-/* `slice` is the ID plus one, or 0. */
+/* Counts a packet at an ingress. Once a sample is due, it stays so until one is taken. */
+INLINE bool is_sample_due(const struct packet *p)
+{
+    return SAMPLE_BIT && rarely(++p->core->unsampled >= SAMPLE_INTERVAL);
+}
+
+/* `slice` is the ID plus one, or 0. In slice 0, the result may be a reserved label. */
 INLINE void set_slice(struct packet *p, u64 slice)
 {
     if (!SPI_BIT || !slice)
         return;
     p->entropy = (slice - 1) << ENTROPY_BITS | (p->entropy & ((1 << ENTROPY_BITS) - 1));
-    if (p->entropy < FIRST_UNRESERVED) /* only in slice 0 */
-        p->entropy += FIRST_UNRESERVED;
-    p->control = SPI_BIT;
+    p->control |= SPI_BIT;
 }
 
 /* At an ingress: completes the EL that the flow was hashed to. */
 INLINE void set_control(struct packet *p, u64 slice)
 {
+    p->control = current_mark(p);
     set_slice(p, slice);
-    p->control |= next_bits(true);
+    if (SPI_BIT && p->entropy < FIRST_UNRESERVED)
+        p->entropy += FIRST_UNRESERVED;
+    if (!linked(TRACING) && is_sample_due(p)) {
+        p->core->unsampled = 0;
+        p->control |= SAMPLE_BIT;
+    }
 }
 
-INLINE u32 lane_in(const struct packet *p, u64 row)
+/* The packet's lane in every row. */
+struct place {
+    u64 number;
+    u64 policed;
+};
+
+INLINE struct place lane_of(const struct packet *p)
 {
-    return is_sliced(p) ? row + 1 + *entry_of(lane_numbers, p->entropy >> ENTROPY_BITS) : row;
+    struct place place = {};
+
+    if (is_sliced(p)) {
+        const struct lane_number *entry = entry_of(lane_numbers, p->entropy >> ENTROPY_BITS);
+
+        place = (struct place){1ULL + entry->number, entry->policed};
+    }
+    opaque(place.policed);
+    return place;
+}
+
+/* Marking counts unsliced packets too. */
+INLINE bool has_lane(const struct packet *p)
+{
+    return MARK_BIT || is_sliced(p);
 }
 
 /* The daemon reads each colour's count while the other is in use (RFC 8321 section 3.1). */
 INLINE void count_mark(const struct packet *p, u64 counts[2])
 {
-    counts[p->control >> __builtin_ctz(MARK_BIT ?: 1) & 1]++;
+    u64 offset = moved(p->control, __builtin_ctz(MARK_BIT ?: 1), 3) & sizeof(u64);
+
+    u64_at((u8 *)counts + offset)++;
 }
 
-/* Counts the packet in its slice, and polices it. Sets the HTB class, for a shaped interface. */
+/* Charges a frame to its lane's rate. False, and counted so, if that is used up. */
+INLINE bool police(const struct packet *p, u64 index, u64 size)
+{
+    struct lane *lane = entry_of(lanes, index);
+
+    if (!lane->cost ||
+        within_rate(&lane->due, p->core->now, size * lane->cost >> 16, POLICER_BURST))
+        return true;
+    counter_of(p->core, lane_loads, index)->policed++;
+    return false;
+}
+
+INLINE void count_departure(const struct packet *p, u64 index, u64 size, bool with_el)
+{
+    struct lane_load *load = counter_of(p->core, lane_loads, index);
+
+    load->bytes += size;
+    if (MARK_BIT && with_el && p->basis != BASIS_LABELS)
+        count_mark(p, load->sent);
+    else if (!with_el && p->basis == BASIS_FLOW)
+        load->without_el++;
+    else
+        load->others++;
+}
+
+/* Polices the packet and counts it in its slice. Sets the HTB class, for a shaped interface. */
 INLINE u64 enter_lane(struct packet *p, u64 row, u64 size, u64 tc, bool with_el)
 {
     if (SPI_BIT)
         p->class = UNSLICED_CLASS;
-    if (!MARK_BIT && !is_sliced(p))
+    if (!has_lane(p))
         return GO_ON;
 
-    u32 index = lane_in(p, row);
-    struct lane *lane = entry_of(lanes, index);
+    u64 index = row + lane_of(p).number, class = entry_of(lanes, index)->class;
 
-    if (SPI_BIT && lane->class)
-        p->class = lane->class + tc;
-
-    struct lane_load *load = linked(TRACING) ? NULL : lane_loads.lookup(&index);
-
-    if (!load)
+    if (SPI_BIT && class)
+        p->class = class + tc;
+    if (linked(TRACING))
         return GO_ON;
-    if (rarely(lane->cost) && !within_rate(&lane->due, size * lane->cost >> 16, POLICER_BURST)) {
-        load->policed++;
+    if (SPI_BIT && !police(p, index, size))
         return DROP_POLICED;
-    }
-    load->packets++;
-    load->bytes += size;
-    if (!with_el)
-        load->without_el += p->basis == BASIS_FLOW;
-    else if (MARK_BIT && p->basis != BASIS_LABELS)
-        count_mark(p, load->sent);
+    count_departure(p, index, size, with_el);
     return GO_ON;
+}
+
+INLINE void count_receipt(const struct packet *p, u64 number)
+{
+    if (MARK_BIT && p->basis == BASIS_EL)
+        count_mark(p, counter_of(p->core, lane_loads, p->lanes + number)->received);
 }
 
 INLINE void count_arrival(const struct packet *p)
 {
-    if (!MARK_BIT || p->basis != BASIS_EL || linked(TRACING))
-        return;
-
-    u32 index = lane_in(p, p->lanes);
-    struct lane_load *load = lane_loads.lookup(&index);
-
-    if (load)
-        count_mark(p, load->received);
+    if (MARK_BIT && !linked(TRACING))
+        count_receipt(p, lane_of(p).number);
 }
 
 /* Once the packet's fate is known. A sample is the frame as it leaves, with the EL beside it. */
 INLINE void report_sample(struct packet *p, u64 verdict)
 {
     if (p->control & SAMPLE_BIT && verdict < GO_ON && !linked(TRACING) &&
-        punt(p->ctx, PUNT_SAMPLE, p->entropy << 8 | p->control))
-        count_verdict(PUNT_SAMPLE);
+        punt(p, PUNT_SAMPLE, p->entropy << 8 | p->control))
+        count_verdict(p->core, PUNT_SAMPLE);
 }

@@ -130,29 +130,36 @@ INLINE const struct port *port_of(const struct xdp_md *ctx)
     return entry_of(ports, ctx->ingress_ifindex);
 }
 
-int eldp(struct xdp_md *ctx)
+INLINE int take_frame(struct packet packet, const struct port *port)
 {
-    struct packet packet = {.ctx = ctx};
-
     reload_bounds(&packet);
     packet.length = packet.end - packet.start;
-    if (packet.length > SURELY_WHOLE) {
-        packet.length = bpf_xdp_get_buff_len(ctx);
-        reload_bounds(&packet);
-    }
-
-    u64 verdict = linked(TRACING) ? GO_ON : fast_forward(packet, port_of(ctx));
-
-    if (verdict == XDP_REDIRECT)
-        return XDP_REDIRECT;
+    if (packet.length > SURELY_WHOLE)
+        packet.length = bpf_xdp_get_buff_len(packet.ctx);
+    if (usually(!linked(TRACING) && knows_time(packet.core)))
+        fast_forward(packet, port);
     /* Starting afresh keeps the short cuts' registers, and the verifier's states, apart. */
-    opaque(ctx);
-    packet.ctx = ctx;
+    opaque(packet.ctx);
+    follow_clock(packet.core);
     reload_bounds(&packet);
-    if (verdict == GO_ON)
-        verdict = forward(&packet, port_of(ctx));
+
+    u64 verdict = forward(&packet, port_of(packet.ctx));
+
     report_sample(&packet, verdict);
     return conclude(&packet, verdict);
+}
+
+int eldp(struct xdp_md *ctx)
+{
+    const struct port *port = port_of(ctx);
+
+    opaque(port); /* first, since all else waits for it */
+
+    struct packet packet = {.ctx = ctx, .core = this_core()};
+
+    if (packet.core)
+        end_with(take_frame(packet, port));
+    return XDP_ABORTED;
 }
 
 /* At TC ingress: finishes what queue.h passed up. */

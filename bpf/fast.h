@@ -1,7 +1,10 @@
 /* Short cuts for the packets that make up nearly all traffic: a swap or a pop on an EL, TCP or UDP
  * into an LSP or a pseudowire, and a pair's end at an IP next hop. Each is a straight line of
- * checks, and at the first surprise returns GO_ON with the frame untouched, for the general code to
- * start over.
+ * checks that ends the program. At the first surprise it returns instead, with the frame untouched,
+ * for the general code to start over.
+ *
+ * Their time goes to one chain of loads: route, action, bucket, path, next hop. So the lookup comes
+ * first, and the checks run while it is under way.
  *
  * They hold no rule of their own. The tracing copy leaves them out, and a property test requires
  * the two to agree on every frame.
@@ -10,52 +13,80 @@
 #include "ingress.h"
 #include "pseudowire.h"
 
-#define SHORT_STACK (MSD < 6 ? MSD : 6)
+#define SHORTEST 42 /* an empty UDP datagram; also room for seven labels */
 #define LOOKAHEAD 4 /* labels that one bounds check covers */
+#define SHORT_STACK (MSD < 6 ? MSD : 6)
 
-INLINE bool is_plain_way(const struct way *way, u64 source, u64 size)
+/* The hint matters: without it, the compiler thinks the rest unlikely and gives it no registers. */
+#define require(condition)                                                                         \
+    if (rarely(!(condition)))                                                                      \
+    return
+
+/* A variable gets a register in all of its uses or in none. This gives a short cut its own. */
+INLINE u8 *own_start(struct packet *p)
 {
-    return !(way->adjacency->flags & (ADJACENCY_BOND | ADJACENCY_QUEUED)) && !(source >> 48) &&
-           size <= way->destination >> 48;
+    opaque(p->start);
+    return p->start;
 }
 
-/* Past this point there is no starting over. False if the packet's slice is over its rate. */
-INLINE bool commit(struct packet *p, const struct way *way, u64 size, bool keeps_el)
+/* `p->length` is by now that of the frame as it will leave. */
+INLINE bool fits(const struct packet *p, const struct way *way)
 {
-    count_arrival(p);
-    return apply_slice(p, way, size, 0, keeps_el) == GO_ON;
+    return p->length - ETHERNET_SIZE <= way->adjacency->plain_mtu;
 }
 
-INLINE u64 redirect(const struct packet *p, action_word group, const struct way *way)
+/* Past this point there is no starting over. Counts the packet, or drops it if it is policed. */
+INLINE void commit(struct packet *p, const struct way *way, bool keeps_el)
 {
-    count_bucket(p, group, way->bucket);
+    count_bucket(p, way);
+    if (has_lane(p)) {
+        struct place lane = lane_of(p);
+        u64 index = way->adjacency->lanes + lane.number;
+
+        count_receipt(p, lane.number);
+        if (rarely(lane.policed) && !police(p, index, p->length))
+            end_with(conclude(p, DROP_POLICED));
+        count_departure(p, index, p->length, leaves_with_el(way->path, keeps_el));
+    }
     count_load(p, way->index);
-    bpf_redirect(way->adjacency->ifindex, 0);
-    asm volatile(""); /* or the short cuts would jump to one shared copy of these lines */
-    return XDP_REDIRECT;
+}
+
+INLINE void address(u8 *frame, const struct adjacency *to, u64 type)
+{
+    u64_at(frame) = to->destination;
+    u64_at(frame + MAC_SIZE) = to->source;
+    u16_at(frame + 2 * MAC_SIZE) = type;
+}
+
+INLINE void redirect(const struct adjacency *to)
+{
+    bpf_redirect(to->ifindex, 0);
+    end_with(XDP_REDIRECT);
 }
 
 /* The end of the EL, if the first ELI is below the top label, within the ERLD. */
-INLINE u8 *find_el(const struct packet *p, u64 *el)
+INLINE u8 *find_el(const struct packet *p, u64 top, u64 *el)
 {
     u8 *stack = p->start + ETHERNET_SIZE;
+    u64 passed = top; /* the entries so far, ORed: none may be the bottom */
 
 #pragma unroll
     for (u64 above = 1; above + 2 <= ERLD; above++) {
         u8 *at = stack + above * LABEL_SIZE;
 
-        if (above % LOOKAHEAD == 1 && !holds(p, at, (LOOKAHEAD + 2) * LABEL_SIZE))
+        if (above > 1 && above % LOOKAHEAD == 1 &&
+            (passed & BOTTOM_BIT || !holds(p, at, (LOOKAHEAD + 1) * LABEL_SIZE)))
             break;
 
-        u64 entry = u32_at(at) & (LABEL_BITS | BOTTOM_BIT);
+        u64 entry = u32_at(at);
 
-        if (entry == label_field(ELI)) {
+        passed |= entry;
+        opaque(passed);
+        if (is_eli(entry)) {
             *el = u32_at(at + LABEL_SIZE);
             opaque(*el);
-            return at + 2 * LABEL_SIZE;
+            return passed & BOTTOM_BIT ? NULL : at + 2 * LABEL_SIZE;
         }
-        if (entry & BOTTOM_BIT)
-            break;
     }
     return NULL;
 }
@@ -73,219 +104,255 @@ INLINE bool ends_soon(const struct packet *p, const u8 *at)
     return false;
 }
 
-INLINE u64 fast_switch(struct packet *p, u64 top, action_word action)
+/* Takes in an EL. False for one that is reserved, or asks for a sample. */
+INLINE bool take_plain_el(struct packet *p, u64 el)
 {
-    u64 el = 0;
-    const u8 *below = find_el(p, &el);
-
-    if (!below || top & BOTTOM_BIT || ttl_of(top) <= 1 ||
-        (!(el & BOTTOM_BIT) && !ends_soon(p, below)))
-        return GO_ON;
     take_el(p, el);
-    if (p->entropy < FIRST_UNRESERVED || p->control & SAMPLE_BIT)
-        return GO_ON;
+    opaque(p->entropy);
+    if (CONTROL_BITS)
+        opaque(p->control);
+    return usually(p->entropy >= FIRST_UNRESERVED) && !(p->control & SAMPLE_BIT);
+}
+
+INLINE void fast_switch(struct packet *p, u64 top, action_word action)
+{
+    u8 *frame = own_start(p);
+    u64 el = 0;
+    const u8 *below = find_el(p, top, &el);
+
+    require(below);
+    require(take_plain_el(p, el));
+    require(ttl_of(top) > 1);
+    require(el & BOTTOM_BIT || ends_soon(p, below));
 
     struct way way = take_path(action, path_bucket(p->entropy));
-    u64 source = *(volatile u64 *)&way.adjacency->source, depth = way.path->depth;
 
-    if (depth > 1 || !is_plain_way(&way, source, p->length - ETHERNET_SIZE))
-        return GO_ON;
-    if (!depth && (PIPE || way.path->flags & PATH_POP_PAIR))
-        return GO_ON;
-    if (!commit(p, &way, p->length - ETHERNET_SIZE - (1 - depth) * LABEL_SIZE, true))
-        return DROP_POLICED;
-    top -= ttl_field(1);
-    if (depth) {
-        u32_at(p->start + ETHERNET_SIZE) = way.path->stack[0] | (top & ~LABEL_BITS);
-    } else {
-        if (!make_room(p, LABEL_SIZE, 0) || !holds(p, p->start, ETHERNET_SIZE + LABEL_SIZE))
-            return DROP_TRUNCATED;
-        u16_at(p->start + 12) = be16(TYPE_MPLS);
-        p->start[ETHERNET_SIZE + 3] = ttl_of(top);
+    if (way.path->depth == 1) {
+        require(fits(p, &way));
+        commit(p, &way, true);
+        top = u32_at(frame + ETHERNET_SIZE) - ttl_field(1);
+        u32_at(frame + ETHERNET_SIZE) = way.path->stack[0] | (top & ~LABEL_BITS);
+        address(frame, way.adjacency, be16(TYPE_MPLS));
+        redirect(way.adjacency);
     }
-    write_addresses(p->start, way.destination, source);
-    return redirect(p, action, &way);
+    p->length -= LABEL_SIZE;
+    require(!PIPE && !way.path->depth && !(way.path->flags & PATH_POP_PAIR));
+    require(fits(p, &way));
+    commit(p, &way, true);
+    frame[ETHERNET_SIZE + LABEL_SIZE + 3] = frame[ETHERNET_SIZE + 3] - 1; /* the TTL */
+    address(frame + LABEL_SIZE, way.adjacency, be16(TYPE_MPLS));
+    move_start(p->ctx, LABEL_SIZE); /* cannot fail: a header is left */
+    redirect(way.adjacency);
 }
 
 /* Whether the IP packet at offset `keep` is sound, has no options and fills the frame. */
 INLINE bool is_ordinary(const struct packet *p, const u8 *ip, u64 keep, bool v6)
 {
-    if (!holds(p, ip, fixed_header_size(v6) + 4) || keep + ip_length(ip, v6) != p->length)
+    if (rarely(keep + ip_length(ip, v6) != p->length))
         return false;
     if (v6)
-        return ip[0] >> 4 == 6 && !has_local_source(ip, true);
-    return ip[0] == 0x45 && is_sound(header_sum(ip)) && !has_local_source(ip, false);
+        return usually(ip[0] >> 4 == 6) && !has_local_source(ip, true);
+    return usually(ip[0] == 0x45) && usually(is_sound(header_sum(ip))) &&
+           !has_local_source(ip, false);
 }
 
-/* Hashes a TCP or UDP packet with no options, whose ports are in bounds. False for any other. */
+/* Hashes a TCP or UDP packet, if it has no options. False for any other. */
 INLINE bool take_flow(struct packet *p, const u8 *ip, bool v6)
 {
+    if (v6 && !holds(p, ip, sizeof(struct ipv6) + 4))
+        return false;
+
     u64 protocol = v6 ? ((struct ipv6 *)ip)->next : ((struct ipv4 *)ip)->protocol;
     u64 ports = u32_at(ip + fixed_header_size(v6));
 
-    if ((!v6 && ((struct ipv4 *)ip)->fragment & FRAGMENT_BITS) ||
-        (protocol != IP_TCP && (protocol != IP_UDP || is_tunnel_port(ports >> 16))))
+    if (rarely(!v6 && ((struct ipv4 *)ip)->fragment & FRAGMENT_BITS) ||
+        (protocol != IP_TCP && rarely(protocol != IP_UDP || is_tunnel_port(ports >> 16))))
         return false;
 
     u64 hash = mix_addresses(linked(FLOW_SEED), ip, v6);
 
     p->entropy = entropy_label(mix(hash, protocol << 32 | ports));
+    opaque(p->entropy); /* or it would be worked out later, and waited for */
     p->basis = BASIS_FLOW;
     return true;
 }
 
-/* Pushes onto an IP packet; or, leaving `gap` bytes for it and its control word, onto a frame. */
-INLINE u64 fast_push(struct packet *p, action_word action, bool onto_ip, bool v6, u64 gap)
+/* What labels are pushed onto: an IP packet, or a frame that needs `gap` more bytes. */
+struct cargo {
+    bool is_ip;
+    bool v6;
+    u64 gap; /* for a new Ethernet header, and perhaps a control word */
+};
+
+INLINE void write_and_send(struct packet *p, const struct way *way, u64 depth, u64 el,
+                           struct cargo onto)
 {
-    if (ACTION(action, kind) != KIND_FORWARD)
-        return GO_ON;
+    u32 *stack = (u32 *)(p->start + ETHERNET_SIZE);
+    u8 *below = (u8 *)&stack[depth];
+    u64 fields = ttl_field(255);
 
-    struct way way = take_path(action, path_bucket(p->entropy));
-    u64 source = *(volatile u64 *)&way.adjacency->source, pushed = way.path->depth * LABEL_SIZE;
-    u64 size = p->length - ETHERNET_SIZE + pushed + gap;
-
-    if (pushed - 1 >= SHORT_STACK * LABEL_SIZE || !is_plain_way(&way, source, size))
-        return GO_ON;
-    p->control |= next_bits(false);
-    if (p->control & SAMPLE_BIT)
-        return GO_ON;
-    if (!commit(p, &way, size, false))
-        return DROP_POLICED;
-    if (bpf_xdp_adjust_head(p->ctx, -(pushed + gap)) & 1ULL << 31)
-        return DROP_NO_HEADROOM;
-    reload_bounds(p);
-    p->length = size + ETHERNET_SIZE;
-
-    u8 *below = p->start + ETHERNET_SIZE + pushed;
-    struct imposition with = {ttl_field(255), el_entry(p)};
-
-    if (!holds(p, below, fixed_header_size(v6)) ||
-        !holds(p, p->start, ETHERNET_SIZE + SHORT_STACK * LABEL_SIZE))
-        return DROP_TRUNCATED;
-    if (onto_ip) {
-        decrement_ip_ttl(below, v6);
-        with = imposition_for(p, below, ip_ttl(below, v6), v6);
-    } else if (gap > ETHERNET_SIZE) {
+    if (onto.is_ip)
+        fields = imposition_for(p, below, decrement_ip_ttl(below, onto.v6), onto.v6).fields;
+    else if (onto.gap > ETHERNET_SIZE)
         u32_at(below) = 0;
-    }
-    write_addresses(p->start, way.destination, source);
-    u16_at(p->start + 12) = be16(TYPE_MPLS);
+    address(p->start, way->adjacency, be16(TYPE_MPLS));
 #pragma unroll
     for (u64 i = 0; i < SHORT_STACK; i++) {
-        u32_at(p->start + ETHERNET_SIZE + i * LABEL_SIZE) = pushed_entry(way.path, i, with);
-        opaque(pushed); /* or this is vectorised, for a machine that has no vectors */
-        if (pushed == (i + 1) * LABEL_SIZE)
-            break;
+        u64 entry = way->path->stack[i];
+
+        entry = i > 0 && entry == EL_MARK ? el : entry | fields;
+        if (i < depth)
+            stack[i] = i + 1 < depth ? entry : entry | BOTTOM_BIT;
     }
-    below[-2] |= 1; /* the bottom of the stack */
-    return redirect(p, action, &way);
+    redirect(way->adjacency);
 }
 
-INLINE u64 fast_ingress(struct packet *p, const struct port *port, bool v6)
+/* Pushes the path's labels, if there are `count` of them. With a copy of this for each count, the
+ * processor guesses which one it is, and need not wait to have read the path.
+ */
+INLINE void push(struct packet *p, const struct way *way, u64 count, u64 el, struct cargo onto)
 {
-    const u8 *ip = p->start + ETHERNET_SIZE;
+    if (count > SHORT_STACK || *(volatile u8 *)&way->path->depth != count)
+        return;
 
-    if (!is_ordinary(p, ip, ETHERNET_SIZE, v6) || ip_ttl(ip, v6) <= 1 || !take_flow(p, ip, v6))
-        return GO_ON;
+    bool failed = move_start(p->ctx, -(count * LABEL_SIZE + onto.gap));
+
+    reload_bounds(p);
+    if (usually(!failed && holds(p, p->start, SHORTEST + count * LABEL_SIZE)))
+        write_and_send(p, way, count, el, onto);
+    end_with(conclude(p, DROP_NO_HEADROOM));
+}
+
+INLINE void fast_push(struct packet *p, action_word action, struct cargo onto)
+{
+    require(ACTION(action, kind) == KIND_FORWARD);
+    require(!SPI_BIT || p->entropy >= FIRST_UNRESERVED);
+
+    struct way way = take_path(action, path_bucket(p->entropy));
+    u64 depth = way.path->depth;
+
+    p->length += depth * LABEL_SIZE + onto.gap;
+    require(is_within(depth, 1, SHORT_STACK));
+    require(fits(p, &way));
+    require(!is_sample_due(p));
+    commit(p, &way, false);
+
+    u64 el = el_entry(p);
+
+    opaque(el);                 /* so that it is one value to keep across the call */
+    push(p, &way, 3, el, onto); /* the commonest first */
+    push(p, &way, 4, el, onto);
+    push(p, &way, 1, el, onto);
+    push(p, &way, 2, el, onto);
+    push(p, &way, 5, el, onto);
+    push(p, &way, 6, el, onto);
+}
+
+INLINE void fast_ingress(struct packet *p, const struct port *port, bool v6)
+{
+    const u8 *ip = own_start(p) + ETHERNET_SIZE;
+
+    require(take_flow(p, ip, v6));
 
     action_word action = action_at(match_quickly(port->root, ip + (v6 ? 24 : 16), v6));
 
-    set_slice(p, classify_ip(port->rules, ip, v6));
-    return fast_push(p, action, true, v6, 0);
+    require(is_ordinary(p, ip, ETHERNET_SIZE, v6));
+    require(ip_ttl(ip, v6) > 1);
+
+    u64 slice = SPI_BIT ? port->slices[ip_dscp(ip, v6) & 63] : 0;
+
+    p->control = current_mark(p);
+    set_slice(p, rarely(slice == ASK_SOURCE) ? classify_ip(port->rules, ip, v6) : slice);
+    fast_push(p, action, (struct cargo){.is_ip = true, .v6 = v6});
 }
 
-INLINE u64 fast_pseudowire(struct packet *p, const struct port *circuit)
+INLINE void fast_pseudowire(struct packet *p, const struct port *circuit)
 {
-    const u8 *ip = p->start + ETHERNET_SIZE;
+    const u8 *ip = own_start(p) + ETHERNET_SIZE;
     u64 type = u16_at(p->start + 12), options = circuit->options;
-    bool hashed =
-        type == be16(TYPE_IPV4)
-            ? holds(p, ip, sizeof(struct ipv4) + 4) && ip[0] == 0x45 && take_flow(p, ip, false)
-            : type == be16(TYPE_IPV6) && holds(p, ip, sizeof(struct ipv6) + 4) &&
-                  take_flow(p, ip, true);
+    bool hashed = type == be16(TYPE_IPV4) ? ip[0] == 0x45 && take_flow(p, ip, false)
+                                          : type == be16(TYPE_IPV6) && take_flow(p, ip, true);
+    u64 gap = ETHERNET_SIZE + (options & PORT_CONTROL_WORD) * CONTROL_WORD_SIZE;
 
-    if (!hashed || options & PORT_FLOW_LABEL)
-        return GO_ON;
+    require(hashed && !(options & PORT_FLOW_LABEL));
+    p->control = current_mark(p);
     set_slice(p, classify_frame(circuit->rules));
-    return fast_push(p, action_at(route_of(circuit)), false, false,
-                     ETHERNET_SIZE + (options & PORT_CONTROL_WORD) * CONTROL_WORD_SIZE);
+    fast_push(p, action_at(route_of(circuit)), (struct cargo){.gap = gap});
 }
 
-INLINE u64 fast_route(struct packet *p, u64 root, u64 popped, u64 label_ttl, bool v6)
+INLINE void fast_route(struct packet *p, u64 root, u64 popped, bool v6)
 {
-    u8 *ip = p->start + ETHERNET_SIZE + popped;
+    require(holds(p, p->start, ETHERNET_SIZE + popped + fixed_header_size(v6)));
 
-    if (!is_ordinary(p, ip, ETHERNET_SIZE + popped, v6))
-        return GO_ON;
-
-    u64 ttl = PIPE ? ip_ttl(ip, v6) : label_ttl;
+    u8 *frame = own_start(p), *ip = frame + ETHERNET_SIZE + popped;
     action_word action = action_at(match_quickly(root, ip + (v6 ? 24 : 16), v6));
+    /* In the pipe model the ELI's TTL only has to be alive. */
+    const volatile u8 *label_ttl = PIPE ? ip - LABEL_SIZE - 1 : frame + ETHERNET_SIZE + 3;
 
-    if (ACTION(action, kind) != KIND_PLAIN || ttl <= 1 || !label_ttl)
-        return GO_ON;
+    require(ACTION(action, kind) == KIND_PLAIN);
+    require(is_ordinary(p, ip, ETHERNET_SIZE + popped, v6));
+    require(PIPE ? *label_ttl && ip_ttl(ip, v6) > 1 : *label_ttl > 1);
 
     struct way way = take_path(action, path_bucket(p->entropy));
-    u64 source = *(volatile u64 *)&way.adjacency->source;
 
-    if (!is_plain_way(&way, source, p->length - ETHERNET_SIZE - popped))
-        return GO_ON;
-    if (!commit(p, &way, p->length - ETHERNET_SIZE - popped, false))
-        return DROP_POLICED;
-    set_ip_ttl(ip, v6, ttl - 1);
-    write_addresses(p->start + popped, way.destination, source);
-    u16_at(ip - 2) = be16(v6 ? TYPE_IPV6 : TYPE_IPV4);
-    bpf_xdp_adjust_head(p->ctx, popped); /* cannot fail: a header is left */
     p->length -= popped;
-    return redirect(p, action, &way);
+    require(fits(p, &way));
+    commit(p, &way, false);
+    set_ip_ttl(ip, v6, (PIPE ? ip_ttl(ip, v6) : *label_ttl) - 1);
+    address(frame + popped, way.adjacency, be16(v6 ? TYPE_IPV6 : TYPE_IPV4));
+    move_start(p->ctx, popped); /* cannot fail: a header is left */
+    redirect(way.adjacency);
 }
 
 /* `above` is 1 if a label that ends here precedes the pair, and 0 after a penultimate-hop pop. */
-INLINE u64 fast_egress(struct packet *p, u64 root, u64 top, u64 above)
+INLINE void fast_egress(struct packet *p, u64 root, u64 top, u64 above)
 {
     const u8 *pair = p->start + ETHERNET_SIZE + above * LABEL_SIZE;
-    u64 popped = (above + 2) * LABEL_SIZE;
+    u64 popped = (above + 2) * LABEL_SIZE, eli = u32_at(pair), el = u32_at(pair + LABEL_SIZE);
 
-    if (!ELC || !ERLD || !holds(p, pair, 3 * LABEL_SIZE) || top & BOTTOM_BIT)
-        return GO_ON;
-
-    u64 eli = u32_at(pair), el = u32_at(pair + LABEL_SIZE);
-
-    take_el(p, el);
-    if ((eli & (LABEL_BITS | BOTTOM_BIT)) != label_field(ELI) || !(el & BOTTOM_BIT) ||
-        p->entropy < FIRST_UNRESERVED || p->control & SAMPLE_BIT)
-        return GO_ON;
-    if (pair[2 * LABEL_SIZE] >> 4 == 4)
-        return fast_route(p, root, popped, ttl_of(PIPE ? eli : top), false);
-    return fast_route(p, root, popped, ttl_of(PIPE ? eli : top), true);
+    require(ELC && ERLD && !(top & BOTTOM_BIT));
+    require((eli & (LABEL_BITS | BOTTOM_BIT)) == label_field(ELI));
+    require(el & BOTTOM_BIT);
+    require(take_plain_el(p, el));
+    if (pair[2 * LABEL_SIZE] == 0x45)
+        fast_route(p, root, popped, false);
+    else
+        fast_route(p, root, popped, true);
 }
 
-INLINE u64 fast_forward(struct packet p, const struct port *port)
+INLINE void fast_labelled(struct packet *p, const struct port *port)
 {
-    if (!holds(&p, p.start, ETHERNET_SIZE + LABEL_SIZE))
-        return GO_ON;
+    u64 top = u32_at(own_start(p) + ETHERNET_SIZE);
+    action_word action = label_action(label_of(top));
+    u64 kind = ACTION(action, kind);
+
+    p->lanes = port->lanes;
+    if (kind == KIND_FORWARD)
+        return fast_switch(p, top, action);
+    opaque(kind); /* or these tests would become a switch, in an order of the compiler's */
+    if (kind == KIND_POP)
+        return fast_egress(p, port->root, top, 1);
+    fast_egress(p, port->root, top, 0);
+}
+
+INLINE void fast_forward(struct packet p, const struct port *port)
+{
+    reload_bounds(&p);
+    require(holds(&p, p.start, SHORTEST));
 
     u64 type = u16_at(p.start + 12), role = port->role;
 
-    if (PSEUDOWIRES && role == ROLE_CIRCUIT)
-        return fast_pseudowire(&p, port);
-    if ((u64_at(p.start) & MAC_MASK) != port->mac)
-        return GO_ON;
-    p.lanes = port->lanes;
-    if (type == be16(TYPE_MPLS) && role == ROLE_CORE) {
-        u64 top = u32_at(p.start + ETHERNET_SIZE);
-        action_word action = label_action(label_of(top));
-
-        if (ACTION(action, kind) == KIND_FORWARD)
-            return fast_switch(&p, top, action);
-        if (ACTION(action, kind) == KIND_POP)
-            return fast_egress(&p, port->root, top, 1);
-        return fast_egress(&p, port->root, top, 0);
+    if (is_within(role, ROLE_EDGE, ROLE_VRF)) {
+        require((u64_at(p.start) & MAC_MASK) == port->mac);
+        if (type == be16(TYPE_MPLS) && role == ROLE_CORE)
+            return fast_labelled(&p, port);
+        opaque(type);
+        if (type == be16(TYPE_IPV4))
+            return fast_ingress(&p, port, false);
+        opaque(type);
+        if (type == be16(TYPE_IPV6))
+            return fast_ingress(&p, port, true);
+    } else if (PSEUDOWIRES && role == ROLE_CIRCUIT) {
+        fast_pseudowire(&p, port);
     }
-    if (role != ROLE_EDGE && role != ROLE_CORE && role != ROLE_VRF)
-        return GO_ON;
-    if (type == be16(TYPE_IPV4))
-        return fast_ingress(&p, port, false);
-    if (type == be16(TYPE_IPV6))
-        return fast_ingress(&p, port, true);
-    return GO_ON;
 }

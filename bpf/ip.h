@@ -86,24 +86,22 @@ INLINE void set_ip_ttl(u8 *ip, bool v6, u64 ttl)
         return;
     }
 
-    u64 sum = (v4->checksum ^ 0xffffULL) + (v4->ttl ^ 0xffffULL) + ttl;
-
-    sum = (sum & 0xffff) + (sum >> 16);
-    v4->checksum = ~(sum + (sum >> 16));
+    /* The product adds in the carries, which leaves 1 to 0xffff; hence one too many at first. */
+    v4->checksum = ((v4->checksum + 0x10000ULL + v4->ttl - ttl) * 0x100010001 >> 32) - 1;
     v4->ttl = ttl;
 }
 
-INLINE void decrement_ip_ttl(u8 *ip, bool v6)
+/* For a TTL above 0. The result's lowest byte is the new one. */
+INLINE u64 decrement_ip_ttl(u8 *ip, bool v6)
 {
-    struct ipv4 *v4 = (struct ipv4 *)ip;
-    u64 sum = v4->checksum + (u64)be16(0x0100);
+    if (v6)
+        return --((struct ipv6 *)ip)->ttl;
 
-    if (v6) {
-        ((struct ipv6 *)ip)->ttl--;
-    } else {
-        v4->checksum = sum + ((sum + 1) >> 16);
-        v4->ttl--;
-    }
+    /* TTL, protocol and checksum as one word: one off the first, and one onto the last. */
+    u64 word = u32_at(ip + 8) + 0xffffULL;
+
+    u32_at(ip + 8) = word += (word + 0x10000) >> 32 << 16;
+    return word;
 }
 
 INLINE u64 header_sum(const u8 *ip)
@@ -124,7 +122,11 @@ INLINE bool has_local_source(const u8 *ip, bool v6)
 {
     if (v6)
         return be64(u64_at(ip + 8)) - 1 >= 0xfe80000000000000 - 1;
-    return ip[12] - 1ULL >= 223 || ip[12] == 127 || u16_at(ip + 12) == be16(0xa9fe);
+
+    u64 first = *(volatile u8 *)(ip + 12);
+
+    return rarely(first == 127) || !is_within(first, 1, 223) ||
+           *(volatile u16 *)(ip + 12) == be16(0xa9fe);
 }
 
 INLINE u64 check_ipv4_header(const struct packet *p, const u8 *ip, u64 length)

@@ -6,41 +6,40 @@
 
 /* The way out that a packet was given. */
 struct way {
-    u64 bucket;
-    u64 index; /* of the path */
+    u64 bucket; /* counted from the start of the first table */
+    u64 index;  /* of the path */
     const struct path *path;
     const struct adjacency *adjacency;
-    u64 destination; /* the adjacency's, read once */
+    u64 destination; /* the adjacency's, read once; fast.h does without */
 };
 
 INLINE struct way take_path(action_word group, u64 bucket)
 {
-    u64 index =
-        ACTION(group, first) + (u64)entry_of(buckets, ACTION(group, buckets))->members[bucket];
+    u8 *column = base_of(buckets) + bucket;
+    u64 table = index_in(buckets, moved(group, ACTION_BIT(buckets), BUCKET_BITS), BUCKET_BITS);
+
+    opaque(column);
+    bucket += table;
+
+    u64 index = ACTION(group, first) + (u64)column[table];
     const struct path *path = entry_of(paths, index);
     const struct adjacency *adjacency = entry_of(adjacencies, path->adjacency);
 
-    return (struct way){bucket, index, path, adjacency, *(volatile u64 *)&adjacency->destination};
+    return (struct way){bucket, index, path, adjacency};
 }
 
-INLINE void count_bucket(const struct packet *p, action_word group, u64 bucket)
+INLINE void count_bucket(const struct packet *p, const struct way *way)
 {
-    u32 table = ACTION(group, buckets);
-    struct bucket_load *load = ADAPTIVE ? bucket_loads.lookup(&table) : NULL;
-
-    if (load)
-        load->bytes[ADAPTIVE ? bucket : 0] += p->length;
+    if (ADAPTIVE)
+        u64_at(counter_at(p->core, bucket_loads, way->bucket * sizeof(u64))) += p->length;
 }
 
 INLINE struct way choose_path(const struct packet *p, action_word group)
 {
     u64 bucket = path_bucket(p->entropy);
-
-    if (!linked(TRACING))
-        count_bucket(p, group, bucket);
-
     struct way way = take_path(group, bucket);
 
+    way.destination = *(volatile u64 *)&way.adjacency->destination;
     if (rarely(linked(TRACING))) {
         struct trace *trace = entry_of(traces, 0);
 
@@ -48,16 +47,16 @@ INLINE struct way choose_path(const struct packet *p, action_word group)
         trace->basis = p->basis;
         trace->bucket = bucket;
         trace->path = way.index + 1;
+    } else {
+        count_bucket(p, &way);
     }
     return way;
 }
 
-/* `size` is that of the frame's payload as it leaves. `keeps_el` says if that has the packet's. */
-INLINE u64 apply_slice(struct packet *p, const struct way *way, u64 size, u64 tc, bool keeps_el)
+/* Whether the packet leaves with an EL. `keeps_el` says if it still has its own. */
+INLINE bool leaves_with_el(const struct path *path, bool keeps_el)
 {
-    bool with_el = keeps_el || way->path->flags & PATH_PAIRS;
-
-    return enter_lane(p, way->adjacency->lanes, ETHERNET_SIZE + size, tc, with_el);
+    return keeps_el || path->flags & PATH_PAIRS;
 }
 
 /* Whether `kept` bytes of the packet, under the path's labels, may go this way. */
@@ -66,12 +65,16 @@ INLINE u64 admit(struct packet *p, const struct way *way, u64 kept, u64 tc, bool
     u64 size = kept + way->path->depth * LABEL_SIZE, mtu = way->destination >> 48;
 
     if (usually(size <= mtu))
-        return apply_slice(p, way, size, tc, keeps_el);
+        return enter_lane(p, way->adjacency->lanes, ETHERNET_SIZE + size, tc,
+                          leaves_with_el(way->path, keeps_el));
     if (!mtu)
         return way->adjacency->flags & ADJACENCY_NO_CARRIER ? DROP_PATH_DOWN : DROP_NO_NEIGHBOR;
     p->excess = size - mtu;
     return DROP_TOO_BIG;
 }
+
+/* The helper again, declared so that its result needs no sign extension. */
+static long (*const move_start)(struct xdp_md *, long) = (void *)BPF_FUNC_xdp_adjust_head;
 
 /* Moves the frame's start so that `room` bytes precede what is at offset `keep`. */
 INLINE bool make_room(struct packet *p, u64 keep, u64 room)
@@ -79,7 +82,7 @@ INLINE bool make_room(struct packet *p, u64 keep, u64 room)
     long shift = keep - room;
 
     if (shift) {
-        if (rarely(bpf_xdp_adjust_head(p->ctx, shift)))
+        if (rarely(move_start(p->ctx, shift)))
             return false;
         p->length -= shift;
     }
@@ -125,20 +128,14 @@ struct imposition {
     u64 bottom; /* BOTTOM_BIT if no label lies below */
 };
 
-/* In a path's stack, an entry with TC bits stands for the EL. */
-INLINE u64 pushed_entry(const struct path *path, u64 position, struct imposition with)
-{
-    u64 entry = path->stack[position];
-
-    return entry & TC_BITS ? with.el : entry | with.fields;
-}
+#define EL_MARK TC_BITS /* stands for the EL in a path's stack, where no other entry has a TC */
 
 INLINE bool push_labels(const struct packet *p, u8 *at, const struct path *path, u64 depth,
                         struct imposition with)
 {
 #pragma nounroll
     for (u64 i = 0; i < MSD; at += LABEL_SIZE) {
-        /* As pushed_entry(), but with no branch for the verifier to follow round the loop. */
+        /* With no branch for the verifier to follow round the loop. */
         u64 is_el = -tc_of(path->stack[i]) >> 32;
 
         opaque(is_el);
@@ -156,15 +153,13 @@ INLINE bool push_labels(const struct packet *p, u8 *at, const struct path *path,
     return false;
 }
 
-INLINE void count_load(const struct packet *p, u32 path)
+INLINE void count_load(const struct packet *p, u64 path)
 {
-    struct load *load = loads.lookup(&path);
+    struct load *load = counter_of(p->core, loads, path);
 
-    if (usually(load)) {
-        /* A mask, since an older verifier forgets a comparison once the value is on the stack. */
-        ((u64 *)load->packets)[p->basis & 3] += 1;
-        load->bytes += p->length;
-    }
+    /* A mask, since an older verifier forgets a comparison once the value is on the stack. */
+    ((u64 *)load->packets)[p->basis & 3] += 1;
+    load->bytes += p->length;
 }
 
 /* A bond's members are a group of their own. Returns the interface of the one to use, or 0. */

@@ -27,6 +27,7 @@
  */
 struct packet {
     struct xdp_md *ctx;
+    struct core *core;
     u8 *start;
     u8 *end; /* of the first buffer; a jumbo frame goes on in others */
     u8 *at;  /* the first header that is still to be dealt with */

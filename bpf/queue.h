@@ -81,13 +81,21 @@ INLINE u64 branch_of(const struct packet *p)
     return note->mark_and_target >> 8;
 }
 
+INLINE void count_failure(void)
+{
+    struct core *core = this_core();
+
+    if (core)
+        count_verdict(core, DROP_SEND_FAILED);
+}
+
 INLINE int make_copies(struct __sk_buff *skb, struct note note)
 {
 #pragma nounroll
     for (u64 copy = 0; copy < MAX_BRANCHES && copy < note.detail; copy++) {
         if (bpf_skb_store_bytes(skb, MAC_SIZE, &note, sizeof(note), 0) ||
             bpf_clone_redirect(skb, *entry_of(relay, 0), 0))
-            count_verdict(DROP_SEND_FAILED);
+            count_failure();
         note.mark_and_target += 1 << 8;
     }
     return TC_ACT_STOLEN;
@@ -127,7 +135,7 @@ INLINE int follow_note(struct __sk_buff *skb)
     if (mark == NOTE_REPLICATE)
         return make_copies(skb, note);
     if (!restore_source(skb, mark, ifindex)) {
-        count_verdict(DROP_SEND_FAILED);
+        count_failure();
         return TC_ACT_SHOT;
     }
     skb->priority = note.detail ? QUEUE_HANDLE << 16 | note.detail : 0;

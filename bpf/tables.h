@@ -12,10 +12,40 @@
 #pragma once
 #include "settings.h"
 
-#define BUCKETS 1024
+#define BUCKET_BITS 10
+#define BUCKETS (1 << BUCKET_BITS)
 #define RUNS 5
 #define MAX_FRAME 9728
 
+/* What a core keeps between packets. All its counters follow, so that a packet needs one lookup
+ * however many it adds to. COUNTERS only declares a table's layout; the daemon gives it its place.
+ */
+struct core {
+    u64 jiffy; /* when it last read the clock, which is too slow to read for each packet */
+    u64 now;   /* what the clock said */
+    u64 mark;  /* the colour that an ingress gives at that time */
+    u64 unsampled;
+};
+BPF_TABLE("array", u32, struct core, cores, 1);
+#define COUNTERS(type, name, entries) BPF_TABLE("percpu_array", u32, type, name, entries)
+#define counter_at(core, table, offset)                                                            \
+    ({                                                                                             \
+        u8 *place = (u8 *)(core) + (offset);                                                       \
+        asm("%0 += %1" : "+r"(place) : "i"(PLACEHOLDER | TABLE_##table));                          \
+        (typeof(table.leaf) *)place;                                                               \
+    })
+#define counter_of(core, table, index)                                                             \
+    counter_at(core, table, index_in(table, index, 0) * stride_of(table))
+
+/* Never NULL, though the verifier has to see that checked. */
+INLINE struct core *this_core(void)
+{
+    u32 core = bpf_get_smp_processor_id();
+
+    return cores.lookup(&core);
+}
+
+/* fast.h counts on the order of the second to the fourth. */
 enum role {
     ROLE_NONE,
     ROLE_EDGE,
@@ -30,13 +60,18 @@ enum port_option {
     PORT_FLOW_LABEL = 2,
 };
 
+enum port_slice {
+    ASK_SOURCE = 0x100000, /* above every slice */
+};
+
 struct port {
     u64 mac;
-    u32 root; /* of the IPv4 trie; the next node is the root of the IPv6 one */
-    u32 role;
     u64 rules; /* those of the slice classifier that apply here */
-    u32 options;
+    u32 root;  /* of the IPv4 trie; the next node is the root of the IPv6 one */
     u32 lanes; /* its row; see control.h */
+    u16 role;
+    u16 options;
+    u32 slices[SPI_BIT ? 64 : 1]; /* by DSCP: what classify_ip() comes to, or ASK_SOURCE */
 };
 /* By interface index, masked. The daemon widens the mask until no two ports collide. */
 BPF_TABLE("array", u32, struct port, ports, 16);
@@ -133,9 +168,10 @@ struct adjacency {
     u64 destination; /* a MAC address, and above it the MTU, which is 0 while it is unusable */
     u64 source;      /* a MAC address, and above it a VLAN id or 0 */
     u32 ifindex;
-    u32 flags;
-    u32 bond;  /* the action that lists its members */
-    u32 lanes; /* its interface's row; see control.h */
+    u16 flags;
+    u16 plain_mtu; /* for fast.h: the MTU, or 0 if a bond, a queue or a tag is in the way */
+    u32 bond;      /* the action that lists its members */
+    u32 lanes;     /* its interface's row; see control.h */
 };
 BPF_TABLE("array", u32, struct adjacency, adjacencies, 16);
 
@@ -165,12 +201,12 @@ struct load {
     u64 packets[3]; /* by basis */
     u64 bytes;
 };
-BPF_TABLE("percpu_array", u32, struct load, loads, 64);
+COUNTERS(struct load, loads, 64);
 
 struct bucket_load {
     u64 bytes[ADAPTIVE ? BUCKETS : 1];
 };
-BPF_TABLE("percpu_array", u32, struct bucket_load, bucket_loads, 8);
+COUNTERS(struct bucket_load, bucket_loads, 8);
 
 /* What the tracing copy of the program notes about the one packet that it is given. */
 struct trace {
@@ -195,8 +231,8 @@ BPF_TABLE("array", u32, struct trace, traces, 1);
 
 /* An action is passed around as the word that it is. */
 typedef u64 action_word;
-#define ACTION(word, field)                                                                        \
-    ((typeof(((struct action *)0)->field))((word) >> 8 * __builtin_offsetof(struct action, field)))
+#define ACTION_BIT(field) (8 * __builtin_offsetof(struct action, field))
+#define ACTION(word, field) ((typeof(((struct action *)0)->field))((word) >> ACTION_BIT(field)))
 
 INLINE action_word action_at(u64 index)
 {
@@ -205,5 +241,7 @@ INLINE action_word action_at(u64 index)
 
 INLINE action_word label_action(u64 label)
 {
-    return usually(label <= mask_of(labels)) ? *(volatile u64 *)entry_of(labels, label) : 0;
+    u64 index = index_in(labels, label, 0);
+
+    return usually(index == label) ? *(volatile u64 *)entry_at(labels, index * sizeof(u64)) : 0;
 }

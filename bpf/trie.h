@@ -23,6 +23,14 @@ INLINE u64 slot_at(u64 node, u64 byte)
     return *(volatile u32 *)&entry_of(nodes, node)->slots[byte];
 }
 
+INLINE u64 slot_below(u64 reference, u64 byte)
+{
+    u8 *column = base_of(nodes) + byte * sizeof(u32);
+
+    opaque(column);
+    return *(volatile u32 *)(column + index_in(nodes, reference << 2, 10));
+}
+
 /* What was found below a reference, or else the leaf that the reference displaced. */
 INLINE u64 or_fallback(u64 found, u64 reference)
 {
@@ -32,18 +40,20 @@ INLINE u64 or_fallback(u64 found, u64 reference)
 /* Written out, since a loop would keep the way back on the stack. */
 INLINE u64 match_ipv4(u64 root, const u8 *address)
 {
-    u64 first = slot_at(root, address[0]);
+    u64 first = slot_below(root << 8, address[0]);
 
     if (!(first & REFERENCE))
         return first >> 8;
 
-    u64 second = slot_at(first >> 8, address[1]);
+    u64 second = slot_below(first, address[1]);
 
     if (second & REFERENCE) {
-        u64 third = slot_at(second >> 8, address[2]);
+        u64 third = slot_below(second, address[2]);
 
-        if (rarely(third & REFERENCE))
-            third = or_fallback(slot_at(third >> 8, address[3]), third);
+        if (third && !(third & REFERENCE))
+            return third >> 8;
+        if (third)
+            third = or_fallback(slot_below(third, address[3]), third);
         second = or_fallback(third, second);
     }
     return or_fallback(second, first) >> 8;

@@ -35,7 +35,7 @@ enum verdict {
     PUNT_SAMPLE,
 };
 
-BPF_TABLE("percpu_array", u32, u64, verdicts, 64);
+COUNTERS(u64, verdicts, 64);
 
 struct punt {
     u32 verdict;
@@ -48,15 +48,13 @@ BPF_TABLE("percpu_array", u32, struct punt, punt_buffer, 1);
 BPF_RINGBUF_OUTPUT(punts, 128);
 
 /* By verdict, so that a flood of one kind does not crowd out the others. */
-BPF_TABLE("percpu_array", u32, u64, punt_clocks, 64);
+COUNTERS(u64, punt_clocks, 64);
 
 #define SECOND 1000000000ULL
 
 /* The generic cell rate algorithm: `due` is when all that was allowed so far is paid for. */
-INLINE bool within_rate(u64 *due, u64 cost, u64 burst)
+INLINE bool within_rate(u64 *due, u64 now, u64 cost, u64 burst)
 {
-    u64 now = bpf_ktime_get_ns();
-
     if (*due > now + burst)
         return false;
     *due = (*due > now ? *due : now) + cost;
@@ -64,13 +62,14 @@ INLINE bool within_rate(u64 *due, u64 cost, u64 burst)
 }
 
 /* Copies the frame to the daemon. Nothing has changed it yet: every check precedes the rewrite. */
-INLINE bool punt(struct xdp_md *ctx, u32 verdict, u64 excess)
+INLINE bool punt(const struct packet *p, u64 verdict, u64 excess)
 {
+    struct xdp_md *ctx = p->ctx;
     u32 first = 0;
     struct punt *record = punt_buffer.lookup(&first);
-    u64 *due = punt_clocks.lookup(&verdict);
+    u64 *due = counter_of(p->core, punt_clocks, verdict);
 
-    if (!record || !due || !within_rate(due, linked(PUNT_INTERVAL), SECOND))
+    if (!record || !within_rate(due, bpf_ktime_get_ns(), linked(PUNT_INTERVAL), SECOND))
         return false;
 
     u64 length = bpf_xdp_get_buff_len(ctx);
@@ -88,12 +87,9 @@ INLINE bool punt(struct xdp_md *ctx, u32 verdict, u64 excess)
     return !punts.ringbuf_output(record, sizeof(*record) - MAX_FRAME + length, 0);
 }
 
-INLINE void count_verdict(u32 verdict)
+INLINE void count_verdict(struct core *core, u64 verdict)
 {
-    u64 *count = verdicts.lookup(&verdict);
-
-    if (count)
-        *count += 1;
+    *counter_of(core, verdicts, verdict) += 1;
 }
 
 /* Group addresses, so never valid in a source; see queue.h. */
@@ -116,9 +112,8 @@ INLINE int conclude(struct packet *p, u64 verdict)
     TRACE(excess, p->excess);
     if (linked(TRACING))
         return XDP_DROP;
-    if (verdict >= DROP_TTL_EXPIRED && !punt(p->ctx, verdict, p->excess) &&
-        verdict >= PUNT_FRAGMENT)
+    if (verdict >= DROP_TTL_EXPIRED && !punt(p, verdict, p->excess) && verdict >= PUNT_FRAGMENT)
         verdict = DROP_RATE_LIMITED;
-    count_verdict(verdict);
+    count_verdict(p->core, verdict);
     return XDP_DROP;
 }

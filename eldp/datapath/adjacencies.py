@@ -111,12 +111,17 @@ class Adjacencies:
         }
         lanes = self._lanes.row(hop.dev)
         mtu = min(wire.mtu, 0xFFFF) if wire.usable else 0
-        self._store.array("adjacencies").publish(
-            self._index[hop],
-            destination=mac_word(wire.destination or hop.mac or b"", mtu),
-            source=mac_word(wire.source, wire.vlan),
-            ifindex=wire.ifindex,
-            flags=sum(self._store.enums[f"ADJACENCY_{name}"] for name, on in flags.items() if on),
-            bond=self.bonds.get(wire.bond or "", 0),
-            lanes=lanes,
-        )
+        fields = {
+            "destination": mac_word(wire.destination or hop.mac or b"", mtu),
+            "source": mac_word(wire.source, wire.vlan),
+            "ifindex": wire.ifindex,
+            "flags": sum(self._store.enums[f"ADJACENCY_{name}"] for name in flags if flags[name]),
+            "bond": self.bonds.get(wire.bond or "", 0),
+            "lanes": lanes,
+        }
+        table, index = self._store.array("adjacencies"), self._index[hop]
+        # The short cuts go by plain_mtu alone, so they stay away while the rest changes.
+        table.publish(index, **table.read(index) | {"plain_mtu": 0})
+        table.publish(index, **fields)
+        if not (wire.vlan or wire.queued or wire.bond is not None):
+            table.publish(index, **fields, plain_mtu=mtu)

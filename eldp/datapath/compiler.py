@@ -19,6 +19,8 @@ from eldp.errors import EldpError
 _HERE = Path(__file__).parent
 SOURCES = _HERE / "bpf" if (_HERE / "bpf").is_dir() else _HERE.parents[1] / "bpf"
 
+CORES = "cores"
+
 Enums = dict[str, dict[str, int]]
 
 
@@ -26,6 +28,10 @@ Enums = dict[str, dict[str, int]]
 class Compiled:
     functions: dict[str, bytes]
     maps: dict[str, MapSpec]
+    counters: dict[str, MapSpec]
+    """The tables within the rows of `cores`, which is not among `maps`."""
+    core: Layout
+    """What precedes them in a row."""
     placeholders: dict[int, str]
     """The map that each descriptor in the instructions stands for."""
     enums: Enums
@@ -34,24 +40,29 @@ class Compiled:
 def compile_file(file: Path, defines: Mapping[str, str], cache: Path | None = None) -> Compiled:
     source = _inline_headers(file, set())
     arrays = re.findall(r'BPF_TABLE\("array", u32, [^,]+, (\w+),', source)
-    source = f"enum table {{ {''.join(f'TABLE_{name}, ' for name in arrays)}}};\n{source}"
+    counters = re.findall(r"^COUNTERS\([^,]+, (\w+),", source, flags=re.MULTILINE)
+    members = "".join(f"TABLE_{name}, " for name in arrays + counters)
+    source = f"enum table {{ {members}}};\n{source}"
     flags = [f"-D{name}={value}" for name, value in sorted(defines.items())]
     job = json.dumps({"source": source, "flags": flags})
     cache = Path(os.environ["ELDP_CACHE_DIR"]) if "ELDP_CACHE_DIR" in os.environ else cache
     result = json.loads(_cached(job, cache) if cache else _run_bcc(job))
+    specs = {
+        name: MapSpec(
+            name,
+            table["type"],
+            table["entries"],
+            table["flags"],
+            Layout.from_bcc(table["key"]),
+            Layout.from_bcc(table["value"]),
+        )
+        for name, table in result["maps"].items()
+    }
     return Compiled(
         functions={name: base64.b64decode(code) for name, code in result["functions"].items()},
-        maps={
-            name: MapSpec(
-                name,
-                table["type"],
-                table["entries"],
-                table["flags"],
-                Layout.from_bcc(table["key"]),
-                Layout.from_bcc(table["value"]),
-            )
-            for name, table in result["maps"].items()
-        },
+        maps={name: spec for name, spec in specs.items() if name not in (*counters, CORES)},
+        counters={name: specs[name] for name in counters},
+        core=specs[CORES].value,
         placeholders={table["fd"]: name for name, table in result["maps"].items()},
         enums=_enums(source),
     )

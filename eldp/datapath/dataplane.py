@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from eldp.datapath import libbpf
 from eldp.datapath.adjacencies import Adjacencies, Wire
@@ -64,15 +65,14 @@ class Dataplane:
     def program(self) -> Program:
         """The XDP program, loaded with the maps as they are now."""
         if "xdp" not in self._programs:
-            constants = self._constants()
-            program = link(self._compiled, "eldp", self.store.maps, constants, name=PROGRAM_NAME)
+            program = self._link("eldp", name=PROGRAM_NAME)
             facts = {
                 "state_dir": self._state_dir,
                 "seed": self.seed,
                 "settings": asdict(self.settings),
                 "enums": self._compiled.enums,
             }
-            attach_manifest(program, self.store.maps, facts)
+            attach_manifest(program, self.store, facts)
             self._programs["xdp"] = program
         return self._programs["xdp"]
 
@@ -80,13 +80,7 @@ class Dataplane:
     def queue_program(self) -> Program:
         """The TC program, for packets that leave through the kernel."""
         if "tc" not in self._programs:
-            self._programs["tc"] = link(
-                self._compiled,
-                "eldp_queue",
-                self.store.maps,
-                self._constants(),
-                kind=libbpf.PROGRAM_TC,
-            )
+            self._programs["tc"] = self._link("eldp_queue", kind=libbpf.PROGRAM_TC)
         return self._programs["tc"]
 
     def go_live(self, install: Callable[[], None]) -> None:
@@ -112,15 +106,15 @@ class Dataplane:
         """Adds what the old data plane has counted since the last call."""
         for key, load in legacy.take_loads():
             self.paths.credit(key, load)
-        for lane, counts in legacy.take_lanes():
-            self.lanes.credit(lane, counts)
+        for lane, lane_load in legacy.take_lanes():
+            self.lanes.credit(lane, lane_load)
         for name, count in legacy.take_verdicts():
             if name in self.store.enums:
                 self.count(name, count)
 
     def count(self, verdict: str, packets: int = 1) -> None:
         """Counts a drop that happened outside the program, by its name in C."""
-        self.store.counters("verdicts").credit(self.store.enums[verdict], [packets])
+        self.store.counters["verdicts"].credit(self.store.enums[verdict], [packets])
 
     def count_sent(self, outcome: Outcome) -> None:
         """Counts a packet that the daemon sent in the program's stead."""
@@ -130,7 +124,7 @@ class Dataplane:
 
     def verdicts(self, kind: str) -> dict[str, int]:
         """The counts of each "DROP" or each "PUNT"."""
-        totals = self.store.counters("verdicts").totals()
+        totals = self.store.counters["verdicts"].totals()
         return {
             short_name(name): totals[number]
             for number, name in self.verdict_names.items()
@@ -147,11 +141,7 @@ class Dataplane:
         Nothing is sent or counted.
         """
         if "probe" not in self._programs:
-            maps = {**self.store.maps, "ports": self._probe_port}
-            constants = self._constants() | {"TRACING": 1}
-            self._programs["probe"] = link(
-                self._compiled, "eldp", maps, constants, name="eldp_probe"
-            )
+            self._programs["probe"] = self._link("eldp", name="eldp_probe", tracing=True)
         traces = self.store.array("traces")
         self._probe_port.write(0, **self.ports.fields(port))
         traces.write(0, entropy=entropy)
@@ -175,14 +165,17 @@ class Dataplane:
             priority=trace["priority"],
         )
 
-    def _constants(self) -> dict[str, int]:
+    def _link(self, function: str, *, tracing: bool = False, **options: Any) -> Program:
         secret = hashlib.sha256(self.seed.to_bytes(8)).digest()  # seeds 1 and 2 must be unrelated
-        return {
+        constants = {
             "FLOW_SEED": int.from_bytes(secret[:8]),
             "PATH_SEED": int.from_bytes(secret[8:16]),
             "EPOCH": time.time_ns() - time.monotonic_ns(),
             "PUNT_INTERVAL": 10**9 // self.punt_rate,
+            "TRACING": tracing,
         }
+        maps = self.store.maps | ({"ports": self._probe_port} if tracing else {})
+        return link(self._compiled, function, maps, self.store.counters, constants, **options)
 
     def _relink(self) -> None:
         self._programs.clear()

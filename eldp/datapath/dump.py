@@ -5,9 +5,10 @@ from ipaddress import ip_address
 from typing import Any
 
 from eldp.datapath import libbpf
+from eldp.datapath.counters import Counters
 from eldp.datapath.legacy import Legacy
 from eldp.datapath.manifest import Manifest
-from eldp.datapath.maps import Array, Counters
+from eldp.datapath.maps import Array
 from eldp.datapath.paths import words_stack
 from eldp.errors import ConfigError, EldpError
 
@@ -16,7 +17,6 @@ Row = dict[str, Any]
 _TYPES = {
     libbpf.HASH: "hash",
     libbpf.ARRAY: "array",
-    libbpf.LRU_PERCPU_HASH: "lru_percpu_hash",
     libbpf.PERCPU_ARRAY: "percpu_array",
     libbpf.RINGBUF: "ringbuf",
 }
@@ -30,7 +30,7 @@ def dump_maps(state_dir: str, name: str | None) -> list[Row]:
     if not manifests:
         raise EldpError(f"no data plane of {state_dir} is loaded; start one with `eldp run`")
     manifest = manifests[-1]
-    names = [name for name in manifest.facts["maps"] if not name.endswith("_carry")]
+    names = manifest.facts["maps"]
     if name is None:
         return [_summary(manifest, name) for name in sorted(names)]
     if name not in names:
@@ -40,14 +40,16 @@ def dump_maps(state_dir: str, name: str | None) -> list[Row]:
 
 
 def _summary(manifest: Manifest, name: str) -> Row:
-    info = libbpf.map_info(manifest.open(name).descriptor)
-    copies = libbpf.possible_cpus() if "percpu" in _TYPES[info.type] else 1
+    info = libbpf.map_info((table := manifest.open(name)).descriptor)
+    kind, size = _TYPES[info.type], info.entries * (info.value_size or 1)
+    if isinstance(table, Counters):
+        kind, size = "counters", info.entries * table.stride * len(table)
     return {
         "name": name,
         "id": info.id,
-        "type": _TYPES[info.type],
-        "entries": manifest.facts["maps"][name]["entries"],
-        "bytes": info.entries * (info.value_size or 1) * copies,
+        "type": kind,
+        "entries": len(table),
+        "bytes": size * (libbpf.possible_cpus() if info.type == libbpf.PERCPU_ARRAY else 1),
         "layout": manifest.facts["layout"],
     }
 
@@ -60,12 +62,9 @@ def _rows(manifest: Manifest, name: str) -> Iterator[Row]:
         totals, width = table.totals(), table.width
         for index in range(len(table)):
             if any(values := totals[index * width : (index + 1) * width]):
-                data = b"".join(value.to_bytes(8, "little") for value in values)
-                yield {"index": index, **table.layout.unpack(data)}
+                yield {"index": index, **table.named(values)}
     elif name not in _SCRATCH:
         for key, value in table.items():
-            if table.spec.type == libbpf.LRU_PERCPU_HASH:
-                value = sum(memoryview(value).cast("Q")).to_bytes(8, "little")
             named = {"key" if k == "value" else k: v for k, v in table.spec.key.unpack(key).items()}
             yield named | table.layout.unpack(value)
 
@@ -96,6 +95,12 @@ class _Decoder:
             for member, number in self._enums[enum].items()
             if (value & number if flags else value == number)
         ]
+
+    def _ports(self, row: Row) -> Row:
+        del row["slices"]  # they repeat the classifier
+        return row
+
+    _vlans = _ports
 
     def _actions(self, row: Row) -> Row:
         slots = range(row["first"], row["first"] + row["count"])

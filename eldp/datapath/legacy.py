@@ -8,11 +8,11 @@ import operator
 from collections.abc import Iterator
 from ipaddress import ip_address
 
+from eldp.datapath.counters import Counters
 from eldp.datapath.groups import Precedent
 from eldp.datapath.manifest import Manifest
-from eldp.datapath.maps import Counters
 from eldp.datapath.paths import Load, PathKey, Use, words_stack
-from eldp.datapath.slices import LaneKey
+from eldp.datapath.slices import LaneKey, LaneLoad
 from eldp.model.route import NextHop, Path
 
 
@@ -94,11 +94,12 @@ class Legacy:
         names = {number: name for name, number in self.manifest.enums["verdict"].items()}
         return ((names[number], count) for number, (count,) in self._take(self._verdicts))
 
-    def take_lanes(self) -> Iterator[tuple[LaneKey, list[int]]]:
+    def take_lanes(self) -> Iterator[tuple[LaneKey, LaneLoad]]:
         for index, counts in self._take(self._lane_loads):
             lane = self._lanes.read(index)
             slice_id = lane["slice"] - 1 if lane["slice"] else None
-            yield (lane["dev"].rstrip(b"\0").decode(), slice_id), counts
+            key = lane["dev"].rstrip(b"\0").decode(), slice_id
+            yield key, LaneLoad.of(self._lane_loads.named(counts))
 
     def _take(self, counters: Counters) -> Iterator[tuple[int, list[int]]]:
         now, width = counters.totals(), counters.width

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from eldp.errors import EldpError
 
-HASH, ARRAY, PERCPU_ARRAY, LRU_PERCPU_HASH, RINGBUF = 1, 2, 6, 10, 27
+HASH, ARRAY, PERCPU_ARRAY, RINGBUF = 1, 2, 6, 27
 MMAPABLE = 1 << 10
 PROGRAM_TC, PROGRAM_XDP = 3, 6
 XDP_MODES = {"generic": 1 << 1, "native": 1 << 2}

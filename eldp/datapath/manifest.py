@@ -6,9 +6,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from eldp.datapath import libbpf
+from eldp.datapath.counters import Counters, Rows
 from eldp.datapath.layout import Layout, MapSpec
 from eldp.datapath.libbpf import Program
-from eldp.datapath.maps import Array, Counters, Map
+from eldp.datapath.maps import Array, Map
+from eldp.datapath.store import Store
 from eldp.errors import EldpError
 
 LAYOUT_VERSION = 1
@@ -18,22 +20,17 @@ PROGRAM_NAME = "eldp"
 _MAP_NAME = "eldp_manifest"
 
 
-def with_carries(maps: Mapping[str, Map]) -> dict[str, Map]:
-    carries = [table.carry for table in maps.values() if isinstance(table, Counters)]
-    return {**maps, **{carry.spec.name: carry for carry in carries}}
-
-
-def attach_manifest(program: Program, maps: Mapping[str, Map], facts: Mapping[str, Any]) -> None:
+def attach_manifest(program: Program, store: Store, facts: Mapping[str, Any]) -> None:
     """Ties the maps, and their description, to the life of `program`."""
     described = {}
-    for name, table in with_carries(maps).items():
+    for name, table in (store.maps | store.counters).items():
         program.bind(table.descriptor)
         described[name] = {
             "id": libbpf.map_info(table.descriptor).id,
             "entries": len(table),
             "key": table.spec.key.fields,
             "value": table.spec.value.fields,
-        }
+        } | ({"offset": table.offset} if isinstance(table, Counters) else {})
     text = json.dumps({"layout": LAYOUT_VERSION, **facts, "maps": described}).encode()
     text += b" " * (-len(text) % 8)
     key, value = Layout([("value", "I", 0)]), Layout([("json", "B", len(text))])
@@ -79,14 +76,14 @@ class Manifest:
                 f"{LAYOUT_VERSION}; run the newer eldp, or `eldp detach` first"
             )
 
-    def open(self, name: str) -> Map:
+    def open(self, name: str) -> Map | Counters:
         described = self.facts["maps"][name]
         descriptor = libbpf.open_map(described["id"])
         info = libbpf.map_info(descriptor)
         layouts = Layout(described["key"]), Layout(described["value"])
         spec = MapSpec(name, info.type, described["entries"], info.flags, *layouts)
-        if f"{name}_carry" in self.facts["maps"]:
-            return Counters(spec, descriptor, self.array(f"{name}_carry"))
+        if "offset" in described:
+            return Counters(spec, Rows(descriptor), described["offset"])
         return (Array if info.type == libbpf.ARRAY else Map)(spec, descriptor)
 
     def array(self, name: str) -> Array:

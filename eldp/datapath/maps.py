@@ -1,4 +1,4 @@
-"""BPF maps: arrays in shared memory, per-CPU counters and hash tables."""
+"""BPF maps: arrays in shared memory, and hash tables."""
 
 import ctypes
 import errno
@@ -13,6 +13,15 @@ from eldp.datapath.libbpf import Descriptor, call
 from eldp.errors import CapacityError
 
 
+def create(kind: int, name: str, key: int, value: int, entries: int, flags: int) -> Descriptor:
+    try:
+        return libbpf.create_map(kind, name, key, value, entries, flags)
+    except OSError as error:
+        if error.errno in (errno.ENOMEM, errno.E2BIG):
+            raise CapacityError(f"no memory for {value * entries:,} bytes of {name}") from None
+        raise
+
+
 class Map:
     """Any map, through system calls."""
 
@@ -21,8 +30,7 @@ class Map:
         self.layout = spec.value
         self.stride = -(-spec.value.size // 8) * 8
         self.descriptor = descriptor or self._create(spec.entries)
-        per_cpu = spec.type in (libbpf.PERCPU_ARRAY, libbpf.LRU_PERCPU_HASH)
-        self._copies = libbpf.possible_cpus() if per_cpu else 1
+        self._copies = libbpf.possible_cpus() if spec.type == libbpf.PERCPU_ARRAY else 1
 
     def __len__(self) -> int:
         return self.spec.entries
@@ -33,12 +41,7 @@ class Map:
         shape = *sizes, entries, spec.flags
         if spec.type == libbpf.ARRAY:  # one large value; see entry_of() in bpf/settings.h
             shape = spec.key.size, self.stride * entries, 1, libbpf.MMAPABLE
-        try:
-            return libbpf.create_map(spec.type, spec.name, *shape)
-        except OSError as error:
-            if error.errno in (errno.ENOMEM, errno.E2BIG):
-                raise CapacityError(f"no memory for {entries:,} entries in {spec.name}") from None
-            raise
+        return create(spec.type, spec.name, *shape)
 
     def get(self, key: bytes) -> bytes | None:
         value = ctypes.create_string_buffer(self.stride * self._copies)
@@ -100,74 +103,3 @@ class Array(Map):
         """The indexes of the entries that are not all zero."""
         blank = bytes(self.stride)
         return (index for index in range(len(self)) if bytes(self.raw(index)) != blank)
-
-
-class Counters(Map):
-    """A per-CPU array of 64-bit counters, read as sums.
-
-    `carry` holds what was counted in maps that this one replaced, or by the daemon.
-    """
-
-    def __init__(
-        self, spec: MapSpec, descriptor: Descriptor | None = None, carry: Array | None = None
-    ) -> None:
-        super().__init__(spec, descriptor)
-        self.width = self.stride // 8
-        carry_spec = spec._replace(name=f"{spec.name}_carry", type=libbpf.ARRAY)
-        self.carry = Array(carry_spec) if carry is None else carry
-
-    def counted(self, index: int) -> list[int]:
-        """What the program has counted in this map."""
-        values = array("Q", self.get(index.to_bytes(4, "little")) or b"")
-        return [sum(values[field :: self.width]) for field in range(self.width)]
-
-    def total(self, index: int) -> list[int]:
-        carried = self.carry.raw(index).cast("Q")
-        return [a + b for a, b in zip(self.counted(index), carried, strict=True)]
-
-    def totals(self) -> list[int]:
-        """Every entry's total, one after the other."""
-        keys = ctypes.create_string_buffer(4 * len(self))
-        values = ctypes.create_string_buffer(self.stride * self._copies * len(self))
-        count, cursor = ctypes.c_uint(len(self)), ctypes.c_uint64()
-        libbpf.library().bpf_map_lookup_batch(
-            self.descriptor.fd, None, ctypes.byref(cursor), keys, values, ctypes.byref(count), None
-        )
-        words, step = memoryview(values).cast("B").cast("Q"), self.width * self._copies
-        sums = list(self.carry.words)
-        for field in range(self.width):
-            columns = [words[start::step] for start in range(field, step, self.width)]
-            sums[field :: self.width] = map(
-                sum, zip(sums[field :: self.width], *columns, strict=True)
-            )
-        return sums
-
-    def credit(self, index: int, amounts: list[int]) -> None:
-        for field, amount in enumerate(amounts, index * self.width):
-            self.carry.words[field] += amount
-
-    def clear(self, index: int) -> None:
-        self.put(index.to_bytes(4, "little"), bytes(self.stride * self._copies))
-        self.carry.write(index)
-
-    def grow(self, entries: int) -> "Counters":
-        """Moves to a larger map. Returns the old one, to `absorb` once no program writes to it."""
-        old = Counters(self.spec, self.descriptor)
-        descriptor = self._create(entries)
-        self.carry.grow(entries)
-        self.descriptor, self.spec = descriptor, self.spec._replace(entries=entries)
-        return old
-
-    def absorb(self, old: "Counters") -> None:
-        for position, amount in enumerate(old.totals()):
-            if amount:
-                self.carry.words[position] += amount
-
-
-def make_map(spec: MapSpec) -> Map:
-    if spec.type == libbpf.ARRAY:
-        return Array(spec)
-    counts = spec.type == libbpf.PERCPU_ARRAY and all(
-        code == "Q" for _, code, _ in spec.value.fields
-    )
-    return Counters(spec) if counts else Map(spec)

@@ -74,7 +74,7 @@ def words_stack(words: Sequence[int]) -> Stack:
 class Paths:
     def __init__(self, store: Store, adjacencies: Adjacencies, pipe: bool) -> None:
         self.slots = Slots(store, "paths", MAX_PATH_SLOTS, "paths", "loads")
-        self.counters = store.counters("loads")
+        self.counters = store.counters["loads"]
         self.keys: dict[int, PathKey] = {}
         """Of each slot in use."""
         self._store = store

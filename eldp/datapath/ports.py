@@ -10,6 +10,7 @@ from eldp.datapath.maps import Array
 from eldp.datapath.slices import LOCAL, Lanes
 from eldp.datapath.store import Store
 from eldp.errors import CapacityError
+from eldp.model.slices import Rule
 
 _MAX_SLOTS = 1 << 20
 
@@ -36,6 +37,8 @@ class Port:
     flow_label: bool = False
     rules: int = 0
     """Those of the slice classifier that apply, a bit each."""
+    by_dscp: tuple[Rule | None, ...] = ()
+    """The first of them that can match each DSCP."""
 
 
 class Ports:
@@ -47,11 +50,15 @@ class Ports:
         self._fib = fib
         self._lanes = lanes
 
-    def fields(self, port: Port) -> dict[str, int]:
+    def fields(self, port: Port) -> dict[str, object]:
         """Its `struct port`."""
         enums = self._store.enums
         return {
             "rules": port.rules,
+            "slices": [
+                (enums["ASK_SOURCE"] if rule.sources else rule.slice + 1) if rule else 0
+                for rule in port.by_dscp
+            ],
             "options": port.control_word * enums["PORT_CONTROL_WORD"]
             | port.flow_label * enums["PORT_FLOW_LABEL"],
             "lanes": self._lanes.row(port.name if port.role is Role.CORE and port.name else LOCAL),

@@ -1,7 +1,8 @@
 """The slice classifier, and a lane for each slice on each interface."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from array import array
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from eldp.datapath.settings import Settings
 from eldp.datapath.store import Slots, Store
@@ -12,7 +13,6 @@ from eldp.model.slices import MAX_SLICES, Rule, Slicing
 LOCAL = "(local)"
 """In place of an interface: what this router's kernel gets."""
 
-_MARKS = 4
 _DE_BRUIJN = 0x03F79D71B4CB0A89
 """Each of its 64 shifts starts with six other bits."""
 
@@ -21,16 +21,20 @@ LaneKey = tuple[str, int | None]
 
 
 class LaneLoad(NamedTuple):
-    """The start of `struct lane_load`."""
-
     packets: int
     bytes: int
     policed: int
     without_el: int
 
+    @classmethod
+    def of(cls, counts: Mapping[str, Any]) -> "LaneLoad":
+        """From a `struct lane_load`."""
+        packets = sum(counts["sent"]) + counts["without_el"] + counts["others"]
+        return cls(packets, counts["bytes"], counts["policed"], counts["without_el"])
+
 
 class Marks(NamedTuple):
-    """What follows that in the struct: the packets of one colour."""
+    """The packets of one colour."""
 
     sent: int
     received: int
@@ -44,6 +48,7 @@ class Lanes:
         self._enabled = bool(settings.spi_bit)
         self._width = MAX_SLICES + 2 if self._enabled else bool(settings.mark_bit)
         self._slots = Slots(store, "slices on interfaces", 1 << 21, "lanes", "lane_loads")
+        self._counters = store.counters["lane_loads"]
         self._slicing = Slicing()
         self._rows: dict[str, int] = {}
         self._numbers: dict[int | None, int] = {None: 1} if self._enabled else {}
@@ -67,36 +72,42 @@ class Lanes:
             self._spare.insert(0, number := self._numbers.pop(slice_id))
             for row in self._rows.values():
                 self._store.array("lanes").publish(row + number)
-                self._store.counters("lane_loads").clear(row + number)
+                self._counters.clear(row + number)
         self._numbers |= {slice_id: self._spare.pop() for slice_id in wanted - self._numbers.keys()}
         for dev in self._rows:
             self._write(dev)
-        for slice_id in wanted:
-            table.publish(slice_id, value=self._numbers[slice_id] - 1)
+        for one in slicing.slices:
+            table.publish(one.id, number=self._numbers[one.id] - 1, policed=bool(one.police))
 
     def loads(self) -> dict[LaneKey, LaneLoad]:
-        counters = self._store.counters("lane_loads")
         return {
-            (dev, slice_id): LaneLoad(*counters.total(row + number)[:_MARKS])
+            (dev, slice_id): LaneLoad.of(self._counts(row + number))
             for dev, row in self._rows.items()
             for slice_id, number in self._numbers.items()
         }
 
     def marks(self, colour: int) -> dict[LaneKey, Marks]:
         """Unsliced packets count with the unknown slices."""
-        counters, counts = self._store.counters("lane_loads"), dict[LaneKey, Marks]()
+        marks = dict[LaneKey, Marks]()
         for dev in self._rows.keys() - {LOCAL}:
             for slice_id, number in ((None, 0), *self._numbers.items()):
-                sent, received = counters.total(self._rows[dev] + number)[_MARKS + colour :: 2]
-                others = counts.get((dev, slice_id), Marks(0, 0))
-                counts[dev, slice_id] = Marks(sent + others.sent, received + others.received)
-        return counts
+                counts = self._counts(self._rows[dev] + number)
+                sent, received = marks.get((dev, slice_id), Marks(0, 0))
+                marks[dev, slice_id] = Marks(
+                    sent + counts["sent"][colour], received + counts["received"][colour]
+                )
+        return marks
 
-    def credit(self, key: LaneKey, counts: list[int]) -> None:
+    def credit(self, key: LaneKey, load: LaneLoad) -> None:
         dev, slice_id = key
         if dev and slice_id in self._numbers:
-            index = self.row(dev) + self._numbers[slice_id]
-            self._store.counters("lane_loads").credit(index, counts[:_MARKS])
+            counts = load._asdict()
+            counts["others"] = counts.pop("packets") - load.without_el
+            amounts = array("Q", self._counters.layout.pack(**counts))
+            self._counters.credit(self.row(dev) + self._numbers[slice_id], amounts)
+
+    def _counts(self, index: int) -> dict[str, Any]:
+        return self._counters.named(self._counters.total(index))
 
     def _write(self, dev: str) -> None:
         lanes, row = self._store.array("lanes"), self._rows[dev]

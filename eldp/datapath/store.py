@@ -3,8 +3,10 @@
 from collections import defaultdict
 from collections.abc import Callable
 
+from eldp.datapath import libbpf
 from eldp.datapath.compiler import Compiled
-from eldp.datapath.maps import Array, Counters, Map, make_map
+from eldp.datapath.counters import Counters, Remainder, lay_out
+from eldp.datapath.maps import Array, Map
 from eldp.errors import CapacityError
 
 _CHEAP = 4 << 20
@@ -13,7 +15,15 @@ _CHEAP = 4 << 20
 
 class Store:
     def __init__(self, compiled: Compiled, relink: Callable[[], None]) -> None:
-        self.maps: dict[str, Map] = {name: make_map(spec) for name, spec in compiled.maps.items()}
+        self.maps = {
+            name: Array(spec) if spec.type == libbpf.ARRAY else Map(spec)
+            for name, spec in compiled.maps.items()
+        }
+        self._row_start = compiled.core.size
+        rows, offsets = lay_out(compiled.counters, self._row_start)
+        self.counters = {
+            name: Counters(spec, rows, offsets[name]) for name, spec in compiled.counters.items()
+        }
         self.enums = {
             name: value for enum in compiled.enums.values() for name, value in enum.items()
         }
@@ -28,30 +38,31 @@ class Store:
         assert isinstance(array, Array)
         return array
 
-    def counters(self, name: str) -> Counters:
-        counters = self.maps[name]
-        assert isinstance(counters, Counters)
-        return counters
-
     def reserve(self, entries: int, *names: str) -> None:
-        """Grows the maps that are smaller, and has the program use them before anything else."""
-        small = [self.maps[name] for name in names if len(self.maps[name]) < entries]
-        if not small:
+        """Grows the tables that are smaller, and has the program use them before anything else."""
+        tables = [self.counters[n] if n in self.counters else self.array(n) for n in names]
+        if not (small := [table for table in tables if len(table) < entries]):
             return
         size = 1 << (entries - 1).bit_length()
         if self.live and 4 * size * max(table.stride for table in small) <= _CHEAP:
             size *= 4
-        outgrown: list[tuple[Counters, Counters]] = []
+        remainders: list[Remainder] = []
         try:
             for table in small:
-                if isinstance(table, Counters):
-                    outgrown.append((table, table.grow(size)))
-                elif isinstance(table, Array):
+                if isinstance(table, Array):
                     table.grow(size)
+                else:
+                    remainders += self._grow_counters(table, size)
         finally:
             self._relink()
-            for new, old in outgrown:
-                new.absorb(old)
+            for remainder in remainders:
+                remainder.collect()
+
+    def _grow_counters(self, table: Counters, entries: int) -> list[Remainder]:
+        specs = {name: one.spec for name, one in self.counters.items()}
+        specs[table.spec.name] = table.spec._replace(entries=entries)
+        rows, offsets = lay_out(specs, self._row_start)
+        return [one.move(specs[name], rows, offsets[name]) for name, one in self.counters.items()]
 
     def retire(self, release: Callable[[], None]) -> None:
         """Calls `release` once no packet can be using what was just unpublished."""

@@ -40,7 +40,7 @@ class AdaptiveTables:
         }
 
     def _totals(self, table: BucketTable) -> list[int]:
-        return self._dataplane.store.counters("bucket_loads").total(table.index)
+        return self._dataplane.store.counters["bucket_loads"].total(table.index)
 
     def _adapt(self, table: BucketTable, now: float) -> bool:
         (balancer, before), totals = self._followed[table], self._totals(table)

@@ -60,7 +60,7 @@ class GroupLoads:
 
     def step(self, now: float) -> None:
         groups, counters = self.dataplane.groups, self.dataplane.paths.counters
-        if self._map is not counters.descriptor:  # it grew, and the new one counts from 0
+        if self._map is not counters.descriptor:  # they moved, and count from 0 again
             self._map = counters.descriptor
             for reading in self.readings.values():
                 reading.counted = [Load()] * len(reading.counted)

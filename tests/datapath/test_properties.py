@@ -1,12 +1,14 @@
 """Random stacks and cut-off packets, against a plain model and against the tracing copy."""
 
 import random
+from itertools import product
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from eldp.model.labels import ELI, StackEntry
+from eldp.model.packet import checksum
 from tests.fuzz import FINDINGS
 from tests.support.datapath import path
 from tests.support.frames import frame, ip, pair
@@ -90,6 +92,33 @@ def test_mutated_frames_are_accounted_for_and_the_short_cuts_change_nothing(rout
     verdicts = {check_frame(router, data) for data in mutated_frames(random.Random(1), 3000)}
     verdicts |= {check_frame(router, file.read_bytes()) for file in FINDINGS.glob("frames/*")}
     assert {"forward", "kernel", "truncated", "bad_ip_header", "unknown_label"} <= verdicts
+
+
+@pytest.mark.parametrize(
+    "stacks",
+    [
+        [("EL",), ("EL", 30), (30, 31), (30, 31, 32, "EL")],
+        [(30,), (30, "EL", 31, "EL"), range(30, 36), (30, 31, 32, "EL", 33)],
+    ],
+)
+def test_the_short_cuts_change_nothing_at_any_depth(stacks):
+    router = ordinary([path(n, *stack) for n, stack in enumerate(stacks)])
+    for version, destination in ((4, "198.18.5.1"), (6, "2001:db8:5::1")):
+        frames = [frame(ip(version, dst=destination, sport=n, size=n % 9)) for n in range(60)]
+        assert {check_frame(router, each.encode()) for each in frames} == {"forward"}
+    assert sum(load.by_flow > 0 for load in router.dataplane.paths.loads()[0].values()) == 4
+
+
+@pytest.mark.parametrize("stack", [(), *((StackEntry(POPPED, ttl=n), *pair(99)) for n in (2, 255))])
+def test_rfc1624_a_new_ttl_leaves_a_sound_checksum_wherever_it_carries(router, stack):
+    packet = bytearray(ip(dst="198.18.9.1" if stack else "198.18.5.1"))
+    for old in product((0, 1, 0x3F, 0x40, 0xBE, 0xBF, 0xC0, 0xFE, 0xFF), (0, 1, 0xFE, 0xFF)):
+        packet[4:6], packet[10:12] = bytes(2), bytes(old)
+        packet[4:6] = checksum(bytes(packet[:20]))  # the id that makes this checksum right
+        sent = frame(*stack, bytes(packet))
+        assert check_frame(router, sent.encode()) == "forward"
+        header = router.out(sent).ip.header
+        assert header[10:12] == checksum(header[:10] + bytes(2) + header[12:])
 
 
 def test_the_short_cuts_change_nothing_in_the_pipe_model():

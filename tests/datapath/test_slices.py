@@ -127,12 +127,43 @@ def test_4_4_a_router_unaware_of_slices_forwards_them_unchanged(box):
     assert box.out(frame(*pair(99, el_ttl=SPI), ip())).ip.ttl == 63
 
 
-def test_the_policer_drops_and_counts_what_is_over_the_rate(router):
-    before = router.dataplane.lanes.loads()["core0", 6]
-    fates = Counter(router.fate(frame(ip(dst="198.18.6.1", size=1400))) for _ in range(20))
-    after = router.dataplane.lanes.loads()["core0", 6]
-    assert after.policed - before.policed == fates["policed"] > 10
-    assert after.packets - before.packets == fates["forward"]
+@pytest.mark.parametrize(
+    "sent",
+    [
+        frame(ip(dst="198.18.6.1", size=1400)),
+        frame(ip(dscp=46, size=1400)),
+        frame(16, *pair(6 << 16, el_ttl=SPI), ip(size=1400)),
+        frame(*pair(6 << 16, el_ttl=SPI), ip(dst="198.18.8.1", size=1400)),
+    ],
+    ids=["by FEC", "by DSCP", "transit", "egress"],
+)
+def test_the_policer_drops_and_counts_what_is_over_the_rate(sent):
+    policed = {"id": 6, "match": {"dscp": 46}, "police": {"core0": "8kbit"}}
+    rows = [fec([path(0, 16009, "EL")]), FEC_ROWS[1]]
+    router = Box(rows, {16: [path(0, 17)]}, SECTIONS | {"slice": [policed]})
+    router.plain_route("198.18.8.0/24", devs=["core0"])
+    fates = Counter(router.fate(sent) for _ in range(20))
+    load = router.dataplane.lanes.loads()["core0", 6]
+    assert load.policed == fates["policed"] > 10
+    assert load.packets == fates["forward"] == router.dataplane.paths.loads()[1].packets > 0
+
+
+def test_every_counter_keeps_its_count_when_one_table_grows():
+    router = Box(FEC_ROWS, LABELS, SECTIONS)
+    assert [router.fate(frame(ip(dscp=34, ttl=ttl))) for ttl in (1, 9)] == [
+        "ttl_expired",
+        "forward",
+    ]
+
+    def counts():
+        plane = router.dataplane
+        return router.counts(), plane.paths.loads()[1], plane.lanes.loads()
+
+    before, size = counts(), len(router.dataplane.paths.counters)
+    router.routes(FEC_ROWS, LABELS | {n: [path(2, n)] for n in range(100, 100 + size)}, SECTIONS)
+    assert len(router.dataplane.paths.counters) > size and counts() == before
+    router.run(frame(ip(dscp=34)))
+    assert counts()[1].packets == sum(load.packets for load in counts()[2].values()) == 2
 
 
 def test_a_palette_holds_flows_to_its_els(box):

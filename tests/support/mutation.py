@@ -21,6 +21,7 @@ def everything(**slicing):
         "slice": [
             {"id": 1, "match": [{"dscp": list(range(20))}, {"source": "2001:db8::/32"}]},
             {"id": 2, "match": {"interface": "ac1"}},
+            {"id": 0, "match": {"dscp": list(range(10, 40))}},
         ],
         "vrf": [{"name": "blue", "interfaces": "ce1", "label": 100}],
         "pseudowire": [
