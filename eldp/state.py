@@ -6,6 +6,7 @@ import json
 import logging
 import os
 import shutil
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,37 @@ from eldp.errors import EldpError
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-_SUFFIX = ".state.json"
+_SUFFIX, _DAMAGED = ".state.json", ".damaged"
 
 
 class Locked(EldpError):
     """Another process has the folder."""
+
+
+class Damaged(ValueError):
+    """The file is not as eldp wrote it."""
+
+
+class Newer(ValueError):
+    """The file is in a format of a later release."""
+
+
+def encode(value: object) -> str:
+    text = json.dumps(value)
+    return f'{{"version": {FORMAT_VERSION}, "crc32": {zlib.crc32(text.encode())}, "value": {text}}}'
+
+
+def decode(data: bytes) -> Any:
+    """Only a value that `encode` wrote comes out, so no reader has to check its shape."""
+    try:
+        stored = json.loads(data)
+        if (version := stored["version"]) <= FORMAT_VERSION:
+            if zlib.crc32(json.dumps(stored["value"]).encode()) != stored["crc32"]:
+                raise Damaged
+            return stored["value"]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise Damaged from None
+    raise Newer(f"has format {version}, which takes a newer eldp")
 
 
 class State:
@@ -50,27 +77,28 @@ class State:
     def load(self, name: str, default: Any = None) -> Any:
         file = self.folder / f"{name}{_SUFFIX}"
         try:
-            stored = json.loads(file.read_text())
-            version, value = stored["version"], stored["value"]
+            return decode(file.read_bytes())
         except FileNotFoundError:
             return default
-        except (ValueError, KeyError, TypeError):
-            log.warning("%s is damaged; starting without it", file)
+        except Damaged:
+            aside = file.replace(f"{file}{_DAMAGED}")
+            log.warning(
+                "%s is damaged; going on without it, and keeping it as %s", file, aside.name
+            )
             return default
-        if version > FORMAT_VERSION:
-            raise EldpError(f"{file} has format {version}, which takes a newer eldp")
-        return value
+        except (OSError, Newer) as error:
+            raise EldpError(f"{file}: {getattr(error, 'strerror', error)}") from None
 
     def save(self, name: str, value: object) -> None:
         """Replaces the file whole, so that a kill leaves the old content or the new."""
         draft = self.folder / f".{name}{_SUFFIX}"
         with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as stream:
-            stream.write(json.dumps({"version": FORMAT_VERSION, "value": value}))
+            stream.write(encode(value))
         draft.replace(self.folder / f"{name}{_SUFFIX}")
 
     def erase(self) -> None:
         """Removes eldp's files, and the folder if that leaves it empty."""
-        for file in (*self.folder.glob(f"*{_SUFFIX}"), self.folder / SOCKET_NAME):
+        for file in (*self.folder.glob(f"*{_SUFFIX}*"), self.folder / SOCKET_NAME):
             file.unlink(missing_ok=True)
         shutil.rmtree(self.cache, ignore_errors=True)
         with contextlib.suppress(OSError):

@@ -43,9 +43,9 @@ class Config:
     metrics: MetricsConfig
     control_group: str | None
     routes: StaticRoutes
+    warnings: list[str]
     sections: dict[str, object] = field(default_factory=dict)
     """What each module of `SECTIONS` made of its part."""
-    warnings: list[str] = field(default_factory=list)
     defined: dict[str, set[object]] = field(default_factory=dict)
     """The names that a route's `vrf`, `slice` and `tunnel` may use."""
 
@@ -64,7 +64,8 @@ def parse_config(values: dict[str, Any], file: Path) -> Config:
     root.only("node", "metrics", "control", "fec", "label", *optional)
     node_table = root.table("node")
     node = parse_node(node_table)
-    routes = StaticRoutes(node)
+    warnings: list[str] = []
+    routes = StaticRoutes(node, warnings.append)
     routes.interfaces += [(node_table, "edge", name) for name in node.edge]
     routes.interfaces += [(node_table, "core", name) for name in node.core]
     for table in root.tables("fec"):
@@ -72,8 +73,8 @@ def parse_config(values: dict[str, Any], file: Path) -> Config:
     for table in root.tables("label"):
         routes.add_label(table)
     metrics = parse_metrics(root.table("metrics"))
-    config = Config(file, root, node, metrics, parse_control_group(root.table("control")), routes)
-    config.warnings = routes.warnings
+    group = parse_control_group(root.table("control"))
+    config = Config(file, root, node, metrics, group, routes, warnings)
     for name, keys in SECTIONS.items():
         if any(key in root for key in keys) or (name == "sr" and routes.policies):
             module = importlib.import_module(f"eldp.config.{name}")

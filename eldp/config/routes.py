@@ -1,6 +1,6 @@
 """`[[fec]]` and `[[label]]`: static routes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path as FilePath
@@ -52,6 +52,7 @@ class StaticRoutes:
     """The routes of a configuration, and what they expect of the host and of other sections."""
 
     node: NodeConfig
+    warn: Callable[[str], None]
     fecs: dict[str | None, dict[Prefix, Route]] = field(default_factory=dict)
     """By VRF; None is the global table."""
     labels: dict[int, Route] = field(default_factory=dict)
@@ -66,7 +67,6 @@ class StaticRoutes:
     """Each path whose interface must follow from a connected subnet."""
     references: list[tuple[Table, str, object]] = field(default_factory=list)
     """Each use of a `vrf`, `slice` or `tunnel`, for the section that defines them to check."""
-    warnings: list[str] = field(default_factory=list)
     _label_owners: dict[int, str] = field(default_factory=dict)
 
     def add_fec(self, table: Table) -> None:
@@ -106,7 +106,7 @@ class StaticRoutes:
             except ConfigError as error:
                 raise table.error("prefix_file", str(error)) from None
             if len(fecs) == before:
-                self.warnings.append(str(table.error("prefix_file", "lists no prefix")))
+                self.warn(str(table.error("prefix_file", "lists no prefix")))
 
     def add_label(self, table: Table) -> None:
         table.only("in", "pop", *TRANSPORT_KEYS)

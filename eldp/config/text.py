@@ -74,7 +74,7 @@ def read_toml(file: Path) -> dict[str, Any]:
 
 def _check_size(text: str, file: Path) -> None:
     """tomllib takes a kilobyte for a table, and time quadratic in the parts of a dotted key."""
-    bare = _STRING_OR_COMMENT.sub("", text)
+    bare = _STRING_OR_COMMENT.sub(lambda found: "\n" * found[0].count("\n"), text)
     if deep := _DEEP_KEY.search(bare):
         line = bare.count("\n", 0, deep.start()) + 1
         raise ConfigError(f"{file}:{line}: a key nests past the limit of {MAX_KEY_PARTS}")

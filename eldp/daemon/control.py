@@ -34,6 +34,22 @@ def group_id(config: Config) -> int | None:
         raise config.root.table("control").error("group", problem) from None
 
 
+def parse_request(line: bytes, commands: Mapping[str, Command]) -> tuple[Command, dict[str, Any]]:
+    """The command checks the values of its arguments."""
+    try:
+        arguments = json.loads(line)
+        name = str(arguments.pop("command"))
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        raise ConfigError('a request is one line of JSON: {"command": ...}') from None
+    if (command := commands.get(name)) is None:
+        raise EldpError(f'the daemon is not ready, or not configured, for "{name[:40]}"')
+    try:
+        inspect.signature(command).bind(**arguments)
+    except TypeError as error:
+        raise ConfigError(f"{name}: {error}") from None
+    return command, arguments
+
+
 class ControlServer:
     def __init__(self, folder: Path, commands: Callable[[], Mapping[str, Command]]) -> None:
         self._path = folder / SOCKET_NAME
@@ -92,15 +108,4 @@ class ControlServer:
             raise ConfigError(f"the request is over the limit of {MAX_REQUEST} bytes") from None
         except (TimeoutError, ConnectionError):
             raise ConfigError(f"no request within {_REQUEST_TIMEOUT} seconds") from None
-        try:
-            arguments = json.loads(line)
-            name = str(arguments.pop("command"))
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-            raise ConfigError('a request is one line of JSON: {"command": ...}') from None
-        if (command := self._commands().get(name)) is None:
-            raise EldpError(f'the daemon is not ready, or not configured, for "{name[:40]}"')
-        try:
-            inspect.signature(command).bind(**arguments)
-        except TypeError as error:
-            raise ConfigError(f"{name}: {error}") from None
-        return command, arguments
+        return parse_request(line, self._commands())

@@ -18,14 +18,12 @@ _KEYS = ("src", "dst", "protocol", "sport", "dport", "dscp", "flow_label", "ttl"
 
 
 def explain(node: Node, arguments: dict[str, Any]) -> Row:
-    given = Table({k: v for k, v in arguments.items() if v is not None}, Path("explain"))
-    given.only(*_KEYS, "labels", "el_ttl", "dev")
-    frame = _frame(given)
+    frame, dev = read_question(arguments)
     port: Port | Role | None = Role.CORE if frame.stack else Role.EDGE
-    if "dev" in given:
-        port = node.forwarder.port(given.require("dev", reader.interface))
+    if dev:
+        port = node.forwarder.port(dev)
     if port is None:
-        raise ConfigError(f"{arguments['dev']} is not one of this router's interfaces")
+        raise ConfigError(f"{dev} is not one of this router's interfaces")
     outcome, packet = node.probe(frame, port), frame.ip
     vrf = port.vrf if isinstance(port, Port) else None
     match = (
@@ -47,6 +45,13 @@ def explain(node: Node, arguments: dict[str, Any]) -> Row:
         "stack": Frame.decode(outcome.frame).labels if forwarded else None,
         "why": _why(node, outcome),
     }
+
+
+def read_question(arguments: dict[str, Any]) -> tuple[Frame, str | None]:
+    """The frame that is asked about, and the interface that it arrives on."""
+    given = Table({k: v for k, v in arguments.items() if v is not None}, Path("explain"))
+    given.only(*_KEYS, "labels", "el_ttl", "dev")
+    return _frame(given), given.get("dev", reader.interface, None)
 
 
 def _frame(given: Table) -> Frame:

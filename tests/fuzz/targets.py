@@ -15,11 +15,14 @@ from ipaddress import IPv4Address
 from pathlib import Path
 from typing import NamedTuple
 
+from eldp import state
 from eldp.audit.audit import audit
 from eldp.audit.capture_file import NotACapture
 from eldp.config.load import load_config, parse_config
 from eldp.config.topology import read_topology
-from eldp.errors import ConfigError
+from eldp.daemon.control import parse_request
+from eldp.daemon.explain import read_question
+from eldp.errors import ConfigError, EldpError
 from eldp.model.cursor import DecodeError
 from eldp.model.labels import StackEntry
 from eldp.model.packet import Frame
@@ -108,6 +111,34 @@ def topology(data):
         network = read_topology(_saved("network", text))
         head = next(iter(network.routers))
         draw_plan(Planner(network).plan(head, segments.decode("latin-1").split()))
+
+
+def _requests():
+    flow = {"src": "2001:db8::1", "dst": "2001:db8::2", "sport": 1, "size": 99, "dev": "eth0"}
+    questions = flow, {"labels": [16, 7, 99], "el_ttl": 128, "ttl": 9}
+    requests = [{"command": "show", "table": "fecs", "prefix": "198.18.0.0/24"}]
+    requests += [{"command": "explain", **question} for question in questions]
+    return [json.dumps(request).encode() for request in requests]
+
+
+@target(_requests)
+def control_request(data):
+    commands = {
+        "show": lambda table, prefix=None: None,
+        "explain": lambda **arguments: read_question(arguments)[0].encode(),
+    }
+    with suppress(EldpError):
+        command, arguments = parse_request(data, commands)
+        command(**arguments)
+
+
+_STATES = [{"ldp 198.19.0.1/32": 100_000}, [1 << 140, True, None, 0.5, "\u00e9"], 2**64 - 1]
+
+
+@target(lambda: [state.encode(value).encode() for value in _STATES])
+def saved_state(data):
+    with suppress(state.Damaged, state.Newer):
+        state.decode(data)
 
 
 @target(lambda: [frame(16, *pair(99), ip(v, size=90), vlans=(5,)).encode() for v in (4, 6)])

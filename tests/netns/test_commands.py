@@ -6,12 +6,14 @@ import signal
 import socket
 import subprocess
 import sys
+from itertools import product
 
 import pytest
 
 from eldp.datapath import libbpf
 from eldp.datapath.dump import dump_maps
 from eldp.datapath.libbpf import Program
+from eldp.errors import EldpError
 from eldp.lab import Lab, wait_for
 from eldp.lab.ledger import ROOT
 from eldp.lab.traffic import tcp_transfer
@@ -144,6 +146,22 @@ def test_a_bad_control_request_gets_an_error(line, request_line):
         connection.connect(str(line.first.state_dir / "control.sock"))
         connection.sendall(request_line)
         assert json.loads(connection.makefile().readline())["status"] == 2
+
+
+def test_an_argument_of_any_type_is_answered_or_refused_calmly(line):
+    requests = {
+        "show": {"table": "fecs", "prefix": None},
+        "explain": {"labels": [16], "src": None, "size": None, "dev": None},
+    }
+    for command, sound in requests.items():
+        for name, value in product(
+            sound, (True, -1, 1e99, "", "\0\ud800", [[]], {"a": 1}, [16] * 9999)
+        ):
+            try:
+                line.first.request(command, **sound | {name: value})
+            except EldpError as error:
+                assert "internal error" not in str(error), (command, name, value)
+    assert "Traceback" not in line.first.log
 
 
 def test_what_keeps_it_from_starting_is_named_and_nothing_is_attached(lab):

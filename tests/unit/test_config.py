@@ -159,6 +159,7 @@ def _capped():
     [
         (lambda: "#" * (17 << 20), "limit of 16 MB"),
         (lambda: "a" + ".a" * 100_000 + " = 1", "limit of 16"),
+        (lambda: 'b = """\n\n"""\na' + ".a" * 16 + " = 1", "eldp.toml:4: a key nests"),
         (lambda: "a = { b = 1, " + "a." * 100_000 + "a = 1 }", "limit of 16"),
         (lambda: "a = " + "[" * 100_000, "nest past the limit"),
         (lambda: "fec = [" + "{}," * 5_000_000 + "]", "limit of 500,000 tables"),
