@@ -122,14 +122,38 @@ INLINE bool restore_source(struct __sk_buff *skb, u64 mark, u32 ifindex)
     return !bpf_skb_store_bytes(skb, MAC_SIZE, &source, MAC_SIZE, 0);
 }
 
+/* When generic XDP has had to copy a frame, Linux 6.9 and later forget the length of its Ethernet
+ * header, and TC would see and send the frame without it. This puts it in front again.
+ */
+INLINE bool regain_header(struct __sk_buff *skb, const u8 header[ETHERNET_SIZE])
+{
+    u64 source = 0;
+
+    if (!bpf_skb_load_bytes(skb, MAC_SIZE, &source, sizeof(source)) &&
+        source == u64_at(header + MAC_SIZE))
+        return true;
+    return !bpf_skb_change_head(skb, ETHERNET_SIZE, 0) &&
+           !bpf_skb_store_bytes(skb, 0, header, ETHERNET_SIZE, 0);
+}
+
 INLINE int follow_note(struct __sk_buff *skb)
 {
-    struct note note __attribute__((aligned(8)));
+    struct {
+        u8 unused[2]; /* aligns the note */
+        u8 destination[MAC_SIZE];
+        struct note note;
+        u16 type;
+    } __attribute__((aligned(8))) header;
 
-    if (bpf_skb_load_bytes(skb, MAC_SIZE, &note, sizeof(note)) ||
-        !is_note((u8)note.mark_and_target))
+    if (bpf_skb_load_bytes_relative(skb, 0, header.destination, ETHERNET_SIZE, BPF_HDR_START_MAC) ||
+        !is_note((u8)header.note.mark_and_target))
         return TC_ACT_UNSPEC;
+    if (!regain_header(skb, header.destination)) {
+        count_failure();
+        return TC_ACT_SHOT;
+    }
 
+    struct note note __attribute__((aligned(8))) = header.note;
     u64 mark = (u8)note.mark_and_target, ifindex = note.mark_and_target >> 8;
 
     if (mark == NOTE_REPLICATE)

@@ -104,3 +104,12 @@ def test_8_pairs_are_pushed_only_while_every_leaf_is_capable(tree):
         assert {len(frame.stack) for trunk in trunks for frame in trunk} == {depth}
         note = tree.routers["root"].show("fecs")[0].get("note")
         assert note == ("no EL: not capable: twig" if depth == 1 else None)
+
+
+def test_a_root_in_generic_xdp_replicates_too(tree):
+    root, settings = tree.routers["root"], tree.settings["root"]
+    root.eldp("detach")
+    root.start(settings | {"node": settings["node"] | {"xdp": "generic"}})
+    assert {row["mode"] for row in root.show("status")["interfaces"]} == {"generic"}
+    received, _ = tree.send(4)
+    assert {len(frames) for frames in received.values()} == {FLOWS}

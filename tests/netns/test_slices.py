@@ -66,6 +66,20 @@ def test_a_reload_changes_a_rate_without_losing_what_is_queued(lab):
     assert link.delivers(dscp=shaping.IN_CAPPED)
 
 
+def test_what_arrives_in_generic_xdp_is_shaped_too(lab):
+    line = Line(lab).with_lsps(both_ways=False)
+    dev = line.hops[0][0][0].dev
+    line.settings[line.first]["node"]["xdp"] = "generic"
+    line.settings[line.first] |= {
+        "slicing": {"slid_bits": 4, "link_rate": {dev: "100mbit"}},
+        "slice": [{"id": 1, "match": {"dscp": 8}, "rate": {dev: "50mbit"}}],
+    }
+    line.start()
+    assert line.delivers(dscp=8, size=1400) and line.delivers(version=6)
+    classes = line.first.run("tc", "-s", "class", "show", "dev", dev, "classid", "6790:14").stdout
+    assert " 50 pkt" in classes
+
+
 def test_someone_elses_root_qdisc_is_refused(lab):
     link = SharedLink(lab)
     link.shaper.run("tc", "qdisc", "add", "dev", link.dev, "root", "handle", "1:", "pfifo")
