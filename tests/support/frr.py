@@ -7,6 +7,12 @@ import subprocess
 from eldp.lab import wait_for
 
 
+def _usage(daemon):
+    return subprocess.run(
+        [f"/usr/lib/frr/{daemon}", "--help"], capture_output=True, text=True
+    ).stdout
+
+
 class Frr:
     """Starts zebra and `daemons`, such as "isisd", and gives them `configuration`."""
 
@@ -17,7 +23,9 @@ class Frr:
         (self.folder / "vtysh.conf").touch()
         shutil.chown(self.folder, "frr", "frr")
         self.processes = {}
-        for daemon in ("zebra", *daemons):
+        self._managed = "staticd" in daemons and "--config_file" not in _usage("staticd")
+        """From FRR 9 on, staticd takes its configuration only from mgmtd."""
+        for daemon in (*["mgmtd"] * self._managed, "zebra", *daemons):
             self.start(daemon)
         if configuration:
             self.configure(configuration)
@@ -26,13 +34,17 @@ class Frr:
         folder = self.folder
         options = [
             *("--vty_socket", folder, "--socket", folder / "zserv.api", "--vty_port", 0),
-            *("--pid_file", folder / f"{daemon}.pid", "--config_file", "/dev/null"),
-            *("--log", f"file:{folder / daemon}.log"),
+            *("--pid_file", folder / f"{daemon}.pid", "--log", f"file:{folder / daemon}.log"),
         ]
-        usage = subprocess.run([f"/usr/lib/frr/{daemon}", "--help"], capture_output=True).stdout
-        for option, place in (("--ctl_socket", folder), ("--bfdctl", folder / "bfdd.sock")):
-            if option.encode() in usage:
+        for option, place in (
+            ("--config_file", "/dev/null"),
+            ("--ctl_socket", folder),
+            ("--bfdctl", folder / "bfdd.sock"),
+        ):
+            if option in _usage(daemon):
                 options += option, place
+        if self._managed:  # mgmtd's sockets take no option of their own
+            options += "--pathspace", self.node.name
         self.processes[daemon] = self.node.spawn(
             f"/usr/lib/frr/{daemon}", *options, stdout=subprocess.DEVNULL
         )

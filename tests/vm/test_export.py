@@ -107,8 +107,9 @@ def test_a_route_that_is_not_eldps_is_never_changed_or_deleted(net):
 
 def test_fecs_are_exported_on_request_and_are_not_imported_again(net):
     def exported():
-        routes = net.router.run("ip", "-json", "route", "show", "table", "all", "proto", OURS)
-        return {route["dst"]: route for route in json.loads(routes.stdout)}
+        argv = "-json", "route", "show", "table", "all", "proto", OURS
+        listed = (net.router.run("ip", family, *argv).stdout for family in ("-4", "-6"))
+        return {route["dst"]: route for text in listed for route in json.loads(text)}
 
     def fec(prefix, *vias):
         paths = [{"via": v, "labels": [500, "EL"], "weight": w} for w, v in enumerate(vias, 1)]

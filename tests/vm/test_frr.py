@@ -1,5 +1,6 @@
 """FRR's ldpd fills the kernel's tables on three routers; eldp starts beside it at both edges."""
 
+import shutil
 import tomllib
 from ipaddress import ip_address
 from pathlib import Path
@@ -16,6 +17,9 @@ FLOWS = 50
 
 
 def start_frr(router, loopback, ends, routes):
+    for folder in map(Path, ("/run/frr", "/var/lib/frr")):  # for mgmtd; the guest has neither
+        folder.mkdir(parents=True, exist_ok=True)
+        shutil.chown(folder, "frr", "frr")
     enable_mpls(router, *(end.dev for end in ends))
     router.ip(f"address add {loopback} dev lo")
     interfaces = "".join(f"interface {end.dev}\nexit\n" for end in ends)
