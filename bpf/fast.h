@@ -239,8 +239,9 @@ INLINE void fast_push(struct packet *p, action_word action, struct cargo onto)
 
     u64 el = el_entry(p);
 
-    opaque(el);                 /* so that it is one value to keep across the call */
-    push(p, &way, 3, el, onto); /* the commonest first */
+    opaque(el); /* so that it is one value to keep across the call */
+    /* The commonest first. */
+    push(p, &way, 3, el, onto);
     push(p, &way, 4, el, onto);
     push(p, &way, 1, el, onto);
     push(p, &way, 2, el, onto);

@@ -1,7 +1,7 @@
 /* From a group of paths to the wire: choose, check, rewrite, count, send. */
 #pragma once
-#include "control.h"
 #include "hash.h"
+#include "lanes.h"
 #include "queue.h"
 
 /* The way out that a packet was given. */
@@ -18,14 +18,13 @@ INLINE struct way take_path(action_word group, u64 bucket)
     u8 *column = base_of(buckets) + bucket;
     u64 table = index_in(buckets, moved(group, ACTION_BIT(buckets), BUCKET_BITS), BUCKET_BITS);
 
-    opaque(column);
-    bucket += table;
+    opaque(column); /* or the bucket would be added after the wait for the group, not during it */
 
     u64 index = ACTION(group, first) + (u64)column[table];
     const struct path *path = entry_of(paths, index);
     const struct adjacency *adjacency = entry_of(adjacencies, path->adjacency);
 
-    return (struct way){bucket, index, path, adjacency};
+    return (struct way){table + bucket, index, path, adjacency};
 }
 
 INLINE void count_bucket(const struct packet *p, const struct way *way)

@@ -68,7 +68,7 @@ struct port {
     u64 mac;
     u64 rules; /* those of the slice classifier that apply here */
     u32 root;  /* of the IPv4 trie; the next node is the root of the IPv6 one */
-    u32 lanes; /* its row; see control.h */
+    u32 lanes; /* its row; see lanes.h */
     u16 role;
     u16 options;
     u32 slices[SPI_BIT ? 64 : 1]; /* by DSCP: what classify_ip() comes to, or ASK_SOURCE */
@@ -171,7 +171,7 @@ struct adjacency {
     u16 flags;
     u16 plain_mtu; /* for fast.h: the MTU, or 0 if a bond, a queue or a tag is in the way */
     u32 bond;      /* the action that lists its members */
-    u32 lanes;     /* its interface's row; see control.h */
+    u32 lanes;     /* its interface's row; see lanes.h */
 };
 BPF_TABLE("array", u32, struct adjacency, adjacencies, 16);
 

@@ -27,7 +27,7 @@ INLINE u64 slot_below(u64 reference, u64 byte)
 {
     u8 *column = base_of(nodes) + byte * sizeof(u32);
 
-    opaque(column);
+    opaque(column); /* or the byte would be added after the wait for the reference, not during it */
     return *(volatile u32 *)(column + index_in(nodes, reference << 2, 10));
 }
 
