@@ -1,6 +1,5 @@
 """eldp's routes in the kernel's tables."""
 
-import json
 import re
 import signal
 import socket
@@ -107,9 +106,10 @@ def test_a_route_that_is_not_eldps_is_never_changed_or_deleted(net):
 
 def test_fecs_are_exported_on_request_and_are_not_imported_again(net):
     def exported():
-        argv = "-json", "route", "show", "table", "all", "proto", OURS
-        listed = (net.router.run("ip", family, *argv).stdout for family in ("-4", "-6"))
-        return {route["dst"]: route for text in listed for route in json.loads(text)}
+        """From the text, since the JSON of iproute2 6.1 gives a prefix and its label one key."""
+        argv = "-oneline", "route", "show", "table", "all", "proto", OURS
+        listed = "".join(net.router.run("ip", family, *argv).stdout for family in ("-4", "-6"))
+        return {line.split()[0]: line for line in listed.splitlines()}
 
     def fec(prefix, *vias):
         paths = [{"via": v, "labels": [500, "EL"], "weight": w} for w, v in enumerate(vias, 1)]
@@ -122,8 +122,8 @@ def test_fecs_are_exported_on_request_and_are_not_imported_again(net):
     ]
     both_ways = {"export_fecs": True, "import": True}
     net.router.reload(net.settings(net.swap(100, 101), fecs=fecs, **both_ways))
-    wait_for(lambda: len(exported()) == 3, "the FECs")
-    assert [path["weight"] for path in exported()["198.18.9.0/24"]["nexthops"]] == [1, 2]
+    wait_for(lambda: exported().keys() == {row["prefix"] for row in fecs}, "the FECs")
+    assert re.findall(r"weight (\d+)", exported()["198.18.9.0/24"]) == ["1", "2"]
     with net.far_a.capture() as capture, net.router.socket(socket.AF_INET6) as sender:
         sender.sendto(b"by the kernel", ("2001:db8:9::1", 9))
         assert wait_for(capture.labelled, "the labelled packet")[0].labels == [500]
