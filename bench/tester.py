@@ -49,10 +49,8 @@ class Tester:
 
     def take_samples(self) -> list[Frame]:
         """Clears only the lengths, since the tester may be in the middle of writing a frame."""
-        rows, stride = (
-            list(map(self._samples.read, range(len(self._samples)))),
-            self._samples.stride,
-        )
-        for index in range(len(rows)):
-            self._samples.halves[index * stride // 4] = 0
+        samples = self._samples
+        rows = [samples.read(index) for index in range(len(samples))]
+        for index in range(len(samples)):
+            samples.raw(index)[:4] = bytes(4)
         return [Frame.decode(row["frame"][: row["length"]]) for row in rows if row["length"]]

@@ -24,7 +24,7 @@ class Frr:
         shutil.chown(self.folder, "frr", "frr")
         self.processes = {}
         self._managed = "staticd" in daemons and "--config_file" not in _usage("staticd")
-        """From FRR 9 on, staticd takes its configuration only from mgmtd."""
+        """In FRR 10, staticd takes its configuration only from mgmtd."""
         for daemon in (*["mgmtd"] * self._managed, "zebra", *daemons):
             self.start(daemon)
         if configuration:
