@@ -1,6 +1,7 @@
 """Fixtures that every suite shares."""
 
 import os
+import random
 from pathlib import Path
 
 import pytest
@@ -27,6 +28,12 @@ def pytest_configure(config):
 def pytest_runtest_setup(item):
     if os.geteuid() != 0 and "unit" not in item.path.parts:
         pytest.skip("needs root")
+
+
+@pytest.fixture(autouse=True)
+def _seeded_jitter():
+    """The protocols' timers draw on the shared generator. ELDP_TEST_SEED tries other timings."""
+    random.seed(int(os.environ.get("ELDP_TEST_SEED", "1")))
 
 
 @pytest.fixture(scope="session")

@@ -297,6 +297,8 @@ def test_a_restart_is_not_seen_by_the_neighbours():
     chain.run(45).start(2, resume=True)
     chain.run(2)
     after = chain.records(1)[lsp_id(2)]
+    for record in (before, after):  # they are listed in the order in which they came up
+        record.contents.neighbors.sort(key=lambda neighbor: neighbor.node)
     assert (after.lsp.sequence, after.contents) == (before.lsp.sequence + 1, before.contents)
     assert (chain.circuit().losses, chain.circuit(3, 2).losses) == (0, 0)
     assert not chain.speakers[2].restarting
