@@ -104,7 +104,7 @@ def _changes() -> Iterator[Figure]:
 
     def flap(router: Standalone) -> None:
         for carrier in (False, True) * 50:
-            router.set_wire("core0", carrier=carrier)
+            router.set_rewrite("core0", carrier=carrier)
 
     for name, work, count in (
         ("changing a route", change, 300),

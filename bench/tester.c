@@ -31,7 +31,7 @@ INLINE bool refresh(struct xdp_md *ctx, const struct job *job, u64 turn)
 {
     u64 length = (long)ctx->data_end - ctx->data;
 
-    opaque(length);
+    barrier_var(length);
     if (bpf_xdp_adjust_head(ctx, length - job->length))
         return false;
 
@@ -58,7 +58,7 @@ INLINE void keep_sample(struct xdp_md *ctx, u32 slot)
     struct sample *sample = entry_of(samples, slot);
     u64 length = bpf_xdp_get_buff_len(ctx);
 
-    opaque(length);
+    barrier_var(length);
     if (length > 0 && length <= sizeof(sample->frame) &&
         !bpf_xdp_load_bytes(ctx, 0, sample->frame, length))
         sample->length = length;
@@ -73,7 +73,7 @@ int tester(struct xdp_md *ctx)
 
     if (!job || !turn || *turn >= job->budget)
         return XDP_DROP;
-    if (rarely(*turn % 1024 == 0)) {
+    if (unlikely(*turn % 1024 == 0)) {
         if (bpf_ktime_get_ns() > job->deadline)
             return XDP_DROP;
         keep_sample(ctx, *turn / 1024 % SAMPLES);

@@ -89,7 +89,7 @@ INLINE u64 current_mark(const struct packet *p)
 /* Counts a packet at an ingress. Once a sample is due, it stays so until one is taken. */
 INLINE bool is_sample_due(const struct packet *p)
 {
-    return SAMPLE_BIT && rarely(++p->core->unsampled >= SAMPLE_INTERVAL);
+    return SAMPLE_BIT && unlikely(++p->core->unsampled >= SAMPLE_INTERVAL);
 }
 
 /* `slice` is the ID plus one, or 0. In slice 0, the result may be a reserved label. */

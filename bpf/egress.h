@@ -9,7 +9,7 @@
  */
 INLINE u64 pop_pair(struct packet *p, u64 *entry, u64 *first_el)
 {
-    if (rarely(*entry & BOTTOM_BIT))
+    if (unlikely(*entry & BOTTOM_BIT))
         return DROP_ELI_AT_BOTTOM;
     if (!ELC)
         return DROP_ELI_NOT_CAPABLE;
@@ -45,7 +45,7 @@ INLINE u64 pop_labels(struct packet *p, struct stack *stack, u64 branch, action_
         if (PIPE)
             stack->ttl = ttl_of(entry);
         if (is_eli(entry)) {
-            if (rarely((verdict = pop_pair(p, &entry, first_el)) != GO_ON))
+            if (unlikely((verdict = pop_pair(p, &entry, first_el)) != GO_ON))
                 return verdict;
             *action = label_action(0); /* like explicit null */
         } else {

@@ -45,7 +45,7 @@ INLINE u64 take_labelled(struct packet *p, struct arrival *arrival, u64 *type)
     u64 el = settled_number(0), verdict = pop_labels(p, &stack, arrival->branch, &action, &el);
     u64 kind = ACTION(action, kind);
 
-    if (rarely(verdict != GO_ON))
+    if (unlikely(verdict != GO_ON))
         return verdict;
     p->at = settled(p, p->at);
     stack.ttl = settled_number(stack.ttl);
@@ -66,10 +66,10 @@ INLINE u64 take_labelled(struct packet *p, struct arrival *arrival, u64 *type)
         p->at = settled(p, p->at + LABEL_SIZE);
         if (!holds(p, p->at, LABEL_SIZE))
             return DROP_TRUNCATED;
-    } else if (rarely(kind != KIND_POP)) {
+    } else if (unlikely(kind != KIND_POP)) {
         return refuse_label(p, &stack, action);
     }
-    if (rarely(!stack.ttl))
+    if (unlikely(!stack.ttl))
         return DROP_TTL_EXPIRED;
     arrival->label_ttl = stack.ttl;
     if (p->at[0] >> 4 != 4 && p->at[0] >> 4 != 6)
@@ -88,7 +88,7 @@ INLINE u64 forward(struct packet *p, const struct port *port)
     u64 type = u16_at(p->start + 12);
 
     p->at = p->start + ETHERNET_SIZE;
-    if (rarely(type == be16(TYPE_VLAN)) && port->role != ROLE_CIRCUIT &&
+    if (unlikely(type == be16(TYPE_VLAN)) && port->role != ROLE_CIRCUIT &&
         (verdict = enter_vlan(p, &port, &type)) != GO_ON)
         return verdict;
     p->at = settled(p, p->at);
@@ -102,11 +102,11 @@ INLINE u64 forward(struct packet *p, const struct port *port)
     if (arrival.branch) {
         p->role = ROLE_CORE; /* the original has passed the checks of its own port */
         p->start[0] = p->start[MAC_SIZE] = 0;
-    } else if (rarely(!is_addressed(p, port, type) || p->role == ROLE_NONE)) {
+    } else if (unlikely(!is_addressed(p, port, type) || p->role == ROLE_NONE)) {
         return XDP_PASS;
     }
     if (type == be16(TYPE_MPLS)) {
-        if (rarely(p->role != ROLE_CORE))
+        if (unlikely(p->role != ROLE_CORE))
             return DROP_LABELLED_ON_EDGE;
         if ((verdict = take_labelled(p, &arrival, &type)) != GO_ON)
             return verdict;
@@ -136,10 +136,10 @@ INLINE int take_frame(struct packet packet, const struct port *port)
     packet.length = packet.end - packet.start;
     if (packet.length > SURELY_WHOLE)
         packet.length = bpf_xdp_get_buff_len(packet.ctx);
-    if (usually(!linked(TRACING) && knows_time(packet.core)))
+    if (likely(!linked(TRACING) && knows_time(packet.core)))
         fast_forward(packet, port);
     /* Starting afresh keeps the short cuts' registers, and the verifier's states, apart. */
-    opaque(packet.ctx);
+    barrier_var(packet.ctx);
     follow_clock(packet.core);
     reload_bounds(&packet);
 
@@ -153,7 +153,7 @@ int eldp(struct xdp_md *ctx)
 {
     const struct port *port = port_of(ctx);
 
-    opaque(port); /* first, since all else waits for it */
+    barrier_var(port); /* first, since all else waits for it */
 
     struct packet packet = {.ctx = ctx, .core = this_core()};
 

@@ -19,13 +19,13 @@
 
 /* The hint matters: without it, the compiler thinks the rest unlikely and gives it no registers. */
 #define require(condition)                                                                         \
-    if (rarely(!(condition)))                                                                      \
+    if (unlikely(!(condition)))                                                                    \
     return
 
 /* A variable gets a register in all of its uses or in none. This gives a short cut its own. */
 INLINE u8 *own_start(struct packet *p)
 {
-    opaque(p->start);
+    barrier_var(p->start);
     return p->start;
 }
 
@@ -44,7 +44,7 @@ INLINE void commit(struct packet *p, const struct way *way, bool keeps_el)
         u64 index = way->adjacency->lanes + lane.number;
 
         count_receipt(p, lane.number);
-        if (rarely(lane.policed) && !police(p, index, p->length))
+        if (unlikely(lane.policed) && !police(p, index, p->length))
             end_with(conclude(p, DROP_POLICED));
         count_departure(p, index, p->length, leaves_with_el(way->path, keeps_el));
     }
@@ -81,10 +81,10 @@ INLINE u8 *find_el(const struct packet *p, u64 top, u64 *el)
         u64 entry = u32_at(at);
 
         passed |= entry;
-        opaque(passed);
+        barrier_var(passed);
         if (is_eli(entry)) {
             *el = u32_at(at + LABEL_SIZE);
-            opaque(*el);
+            barrier_var(*el);
             return passed & BOTTOM_BIT ? NULL : at + 2 * LABEL_SIZE;
         }
     }
@@ -108,10 +108,10 @@ INLINE bool ends_soon(const struct packet *p, const u8 *at)
 INLINE bool take_plain_el(struct packet *p, u64 el)
 {
     take_el(p, el);
-    opaque(p->entropy);
+    barrier_var(p->entropy);
     if (CONTROL_BITS)
-        opaque(p->control);
-    return usually(p->entropy >= FIRST_UNRESERVED) && !(p->control & SAMPLE_BIT);
+        barrier_var(p->control);
+    return likely(p->entropy >= FIRST_UNRESERVED) && !(p->control & SAMPLE_BIT);
 }
 
 INLINE void fast_switch(struct packet *p, u64 top, action_word action)
@@ -148,11 +148,11 @@ INLINE void fast_switch(struct packet *p, u64 top, action_word action)
 /* Whether the IP packet at offset `keep` is sound, has no options and fills the frame. */
 INLINE bool is_ordinary(const struct packet *p, const u8 *ip, u64 keep, bool v6)
 {
-    if (rarely(keep + ip_length(ip, v6) != p->length))
+    if (unlikely(keep + ip_length(ip, v6) != p->length))
         return false;
     if (v6)
-        return usually(ip[0] >> 4 == 6) && !has_local_source(ip, true);
-    return usually(ip[0] == 0x45) && usually(is_sound(header_sum(ip))) &&
+        return likely(ip[0] >> 4 == 6) && !has_local_source(ip, true);
+    return likely(ip[0] == 0x45) && likely(is_sound(header_sum(ip))) &&
            !has_local_source(ip, false);
 }
 
@@ -165,14 +165,14 @@ INLINE bool take_flow(struct packet *p, const u8 *ip, bool v6)
     u64 protocol = v6 ? ((struct ipv6 *)ip)->next : ((struct ipv4 *)ip)->protocol;
     u64 ports = u32_at(ip + fixed_header_size(v6));
 
-    if (rarely(!v6 && ((struct ipv4 *)ip)->fragment & FRAGMENT_BITS) ||
-        (protocol != IP_TCP && rarely(protocol != IP_UDP || is_tunnel_port(ports >> 16))))
+    if (unlikely(!v6 && ((struct ipv4 *)ip)->fragment & FRAGMENT_BITS) ||
+        (protocol != IP_TCP && unlikely(protocol != IP_UDP || is_tunnel_port(ports >> 16))))
         return false;
 
     u64 hash = mix_addresses(linked(FLOW_SEED), ip, v6);
 
     p->entropy = entropy_label(mix(hash, protocol << 32 | ports));
-    opaque(p->entropy); /* or it would be worked out later, and waited for */
+    barrier_var(p->entropy); /* or it would be worked out later, and waited for */
     p->basis = BASIS_FLOW;
     return true;
 }
@@ -218,7 +218,7 @@ INLINE void push(struct packet *p, const struct way *way, u64 count, u64 el, str
     bool failed = move_start(p->ctx, -(count * LABEL_SIZE + onto.gap));
 
     reload_bounds(p);
-    if (usually(!failed && holds(p, p->start, SHORTEST + count * LABEL_SIZE)))
+    if (likely(!failed && holds(p, p->start, SHORTEST + count * LABEL_SIZE)))
         write_and_send(p, way, count, el, onto);
     end_with(conclude(p, DROP_NO_HEADROOM));
 }
@@ -239,7 +239,7 @@ INLINE void fast_push(struct packet *p, action_word action, struct cargo onto)
 
     u64 el = el_entry(p);
 
-    opaque(el); /* so that it is one value to keep across the call */
+    barrier_var(el); /* so that it is one value to keep across the call */
     /* The commonest first. */
     push(p, &way, 3, el, onto);
     push(p, &way, 4, el, onto);
@@ -263,7 +263,7 @@ INLINE void fast_ingress(struct packet *p, const struct port *port, bool v6)
     u64 slice = SPI_BIT ? port->slices[ip_dscp(ip, v6) & 63] : 0;
 
     p->control = current_mark(p);
-    set_slice(p, rarely(slice == ASK_SOURCE) ? classify_ip(port->rules, ip, v6) : slice);
+    set_slice(p, unlikely(slice == ASK_SOURCE) ? classify_ip(port->rules, ip, v6) : slice);
     fast_push(p, action, (struct cargo){.is_ip = true, .v6 = v6});
 }
 
@@ -330,7 +330,7 @@ INLINE void fast_labelled(struct packet *p, const struct port *port)
     p->lanes = port->lanes;
     if (kind == KIND_FORWARD)
         return fast_switch(p, top, action);
-    opaque(kind); /* or these tests would become a switch, in an order of the compiler's */
+    barrier_var(kind); /* or these tests would become a switch, in an order of the compiler's */
     if (kind == KIND_POP)
         return fast_egress(p, port->root, top, 1);
     fast_egress(p, port->root, top, 0);
@@ -347,10 +347,10 @@ INLINE void fast_forward(struct packet p, const struct port *port)
         require((u64_at(p.start) & MAC_MASK) == port->mac);
         if (type == be16(TYPE_MPLS) && role == ROLE_CORE)
             return fast_labelled(&p, port);
-        opaque(type);
+        barrier_var(type);
         if (type == be16(TYPE_IPV4))
             return fast_ingress(&p, port, false);
-        opaque(type);
+        barrier_var(type);
         if (type == be16(TYPE_IPV6))
             return fast_ingress(&p, port, true);
     } else if (PSEUDOWIRES && role == ROLE_CIRCUIT) {

@@ -38,7 +38,7 @@ INLINE void take_ipv4(struct flow *flow)
     flow->next = ip->protocol;
     flow->at += ipv4_header_size(flow->at);
     /* Only the first fragment shows ports, so none may use them. */
-    if (rarely(ip->fragment & FRAGMENT_BITS)) {
+    if (unlikely(ip->fragment & FRAGMENT_BITS)) {
         flow->hash = mix(flow->hash, flow->next);
         flow->next = IP_NOTHING;
     }
@@ -74,7 +74,7 @@ INLINE void take_gre(struct flow *flow)
     u64 flags = flow->at[0], checksum = flags >> 7, key = flags >> 5 & 1, sequence = flags >> 4 & 1;
     u64 key_bits = -key, words = u64_at(flow->at + 4);
 
-    opaque(key_bits); /* arithmetic, not branches: each of those doubles the verifier's work */
+    barrier_var(key_bits); /* arithmetic, not branches: each of those doubles the verifier's work */
     flow->hash = mix(flow->hash, (u32)(words >> 32 * checksum) & key_bits);
     flow->next = protocol_of(u16_at(flow->at + 2));
     flow->at += 4 + 4 * (checksum + key + sequence);
@@ -160,7 +160,7 @@ INLINE u64 udp_session(const struct packet *p, const u8 *udp)
 
 INLINE u64 finish_flow(struct flow *flow, const struct packet *p)
 {
-    if (rarely(flow->next != IP_TCP && flow->next != IP_UDP)) {
+    if (unlikely(flow->next != IP_TCP && flow->next != IP_UDP)) {
 #pragma unroll
         for (int depth = 0; depth < MAX_TUNNELS && enter_tunnel(flow, p); depth++)
             ;

@@ -49,7 +49,7 @@ INLINE struct imposition imposition_for(const struct packet *p, const u8 *ip, u6
 
 INLINE u64 to_kernel(struct packet *p, struct arrival arrival, bool v6)
 {
-    if (rarely(p->role == ROLE_HOST))
+    if (unlikely(p->role == ROLE_HOST))
         return DROP_NO_ROUTE; /* the kernel would only send it here again */
     if (!arrival.label_ttl)
         return XDP_PASS;
@@ -75,7 +75,7 @@ INLINE bool find_host(struct way *way, const u8 *ip, bool v6)
 /* Cuts off Ethernet's padding, which under labels would pass for part of the packet. */
 INLINE bool trim(struct packet *p, u64 length)
 {
-    if (usually(p->length == length))
+    if (likely(p->length == length))
         return true;
     if (bpf_xdp_adjust_tail(p->ctx, length - p->length))
         return false;
@@ -107,7 +107,7 @@ INLINE u64 screen(struct packet *p, struct arrival arrival, action_word action, 
     if (kind == KIND_DROP)
         return DROP_NO_ROUTE;
     /* The kernel would route a customer's packet by the global table. It gets only its own. */
-    if (rarely(arrival.in_vrf)) {
+    if (unlikely(arrival.in_vrf)) {
         if (kind == KIND_KERNEL && !arrival.label_ttl)
             return XDP_PASS;
         return (labelled || plain) && !has_local_source(p->at, v6) ? GO_ON : DROP_NO_ROUTE;
@@ -127,13 +127,13 @@ INLINE void make_entropy(struct packet *p, u64 route, u64 hash, u64 matched_slic
 {
     const struct steering *steering = entry_of(steerings, route);
     u64 slice = SPI_BIT ? matched_slice ?: steering->slice : 0;
-    u64 given = rarely(linked(TRACING)) ? entry_of(traces, 0)->entropy : 0;
+    u64 given = unlikely(linked(TRACING)) ? entry_of(traces, 0)->entropy : 0;
 
     p->entropy = given ?: entropy_label(hash);
     p->basis = BASIS_FLOW;
     set_control(p, slice);
     /* A palette holds whole ELs, so it is of no use to a packet that is in another slice. */
-    if (rarely(steering->palette) && slice == steering->slice && !given)
+    if (unlikely(steering->palette) && slice == steering->slice && !given)
         p->entropy = entry_of(palettes, steering->palette)->els[p->entropy & 255];
 }
 
@@ -164,17 +164,17 @@ INLINE u64 route_ip(struct packet *p, struct arrival arrival, bool v6)
 
     verdict = !v6 ? check_ipv4_header(p, ip, length) : ip[0] >> 4 == 6 ? GO_ON : DROP_BAD_IP_HEADER;
 
-    if (rarely(verdict != GO_ON))
+    if (unlikely(verdict != GO_ON))
         return verdict;
     /* A driver that splits headers from data has a short first buffer after all. */
-    if (rarely(keep + length > p->length) &&
+    if (unlikely(keep + length > p->length) &&
         keep + length > (p->length = bpf_xdp_get_buff_len(p->ctx)))
         return DROP_TRUNCATED;
 
     u64 ttl = !PIPE && arrival.label_ttl ? arrival.label_ttl : ip_ttl(ip, v6);
 
-    if (usually(p->role != ROLE_HOST)) {
-        if (rarely(ttl <= 1))
+    if (likely(p->role != ROLE_HOST)) {
+        if (unlikely(ttl <= 1))
             return DROP_TTL_EXPIRED;
         ttl--;
     }
@@ -191,7 +191,7 @@ INLINE u64 route_ip(struct packet *p, struct arrival arrival, bool v6)
     if (ACTION(action, kind) == KIND_CONNECTED && way.destination >> 48 &&
         !find_group(&way, ip, v6) && !find_host(&way, ip, v6))
         return PUNT_RESOLVE;
-    if (rarely((verdict = admit(p, &way, length, tc_for(ip_dscp(ip, v6)), false)) != GO_ON)) {
+    if (unlikely((verdict = admit(p, &way, length, tc_for(ip_dscp(ip, v6)), false)) != GO_ON)) {
         if (verdict == DROP_TOO_BIG && !v6 && !(((struct ipv4 *)ip)->fragment & DONT_FRAGMENT))
             return PUNT_FRAGMENT;
         return verdict == DROP_NO_NEIGHBOR && ACTION(action, kind) == KIND_PLAIN ? PUNT_RESOLVE

@@ -125,7 +125,7 @@ INLINE bool has_local_source(const u8 *ip, bool v6)
 
     u64 first = *(volatile u8 *)(ip + 12);
 
-    return rarely(first == 127) || !is_within(first, 1, 223) ||
+    return unlikely(first == 127) || !is_within(first, 1, 223) ||
            *(volatile u16 *)(ip + 12) == be16(0xa9fe);
 }
 
@@ -133,7 +133,7 @@ INLINE u64 check_ipv4_header(const struct packet *p, const u8 *ip, u64 length)
 {
     u64 sum = header_sum(ip), size = sizeof(struct ipv4);
 
-    if (rarely(ip[0] != 0x45)) {
+    if (unlikely(ip[0] != 0x45)) {
         size = ipv4_header_size(ip);
         if (ip[0] >> 4 != 4 || size < sizeof(struct ipv4))
             return DROP_BAD_IP_HEADER;
@@ -144,7 +144,7 @@ INLINE u64 check_ipv4_header(const struct packet *p, const u8 *ip, u64 length)
             sum += u32_at(ip + option);
         }
     }
-    return usually(is_sound(sum) && length >= size) ? GO_ON : DROP_BAD_IP_HEADER;
+    return likely(is_sound(sum) && length >= size) ? GO_ON : DROP_BAD_IP_HEADER;
 }
 
 /* Whether `ip` is provably a packet of this version, and no pseudowire whose MAC address merely

@@ -50,7 +50,7 @@ INLINE struct place lane_of(const struct packet *p)
 
         place = (struct place){1ULL + entry->number, entry->policed};
     }
-    opaque(place.policed);
+    barrier_var(place.policed);
     return place;
 }
 

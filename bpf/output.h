@@ -2,6 +2,7 @@
 #pragma once
 #include "hash.h"
 #include "lanes.h"
+#include "liveness.h"
 #include "queue.h"
 
 /* The way out that a packet was given. */
@@ -18,7 +19,8 @@ INLINE struct way take_path(action_word group, u64 bucket)
     u8 *column = base_of(buckets) + bucket;
     u64 table = index_in(buckets, moved(group, ACTION_BIT(buckets), BUCKET_BITS), BUCKET_BITS);
 
-    opaque(column); /* or the bucket would be added after the wait for the group, not during it */
+    barrier_var(
+        column); /* or the bucket would be added after the wait for the group, not during it */
 
     u64 index = ACTION(group, first) + (u64)column[table];
     const struct path *path = entry_of(paths, index);
@@ -39,7 +41,7 @@ INLINE struct way choose_path(const struct packet *p, action_word group)
     struct way way = take_path(group, bucket);
 
     way.destination = *(volatile u64 *)&way.adjacency->destination;
-    if (rarely(linked(TRACING))) {
+    if (unlikely(linked(TRACING))) {
         struct trace *trace = entry_of(traces, 0);
 
         trace->entropy = p->entropy;
@@ -63,7 +65,7 @@ INLINE u64 admit(struct packet *p, const struct way *way, u64 kept, u64 tc, bool
 {
     u64 size = kept + way->path->depth * LABEL_SIZE, mtu = way->destination >> 48;
 
-    if (usually(size <= mtu))
+    if (likely(size <= mtu))
         return enter_lane(p, way->adjacency->lanes, ETHERNET_SIZE + size, tc,
                           leaves_with_el(way->path, keeps_el));
     if (!mtu)
@@ -81,7 +83,7 @@ INLINE bool make_room(struct packet *p, u64 keep, u64 room)
     long shift = keep - room;
 
     if (shift) {
-        if (rarely(move_start(p->ctx, shift)))
+        if (unlikely(move_start(p->ctx, shift)))
             return false;
         p->length -= shift;
     }
@@ -106,7 +108,7 @@ INLINE u8 *write_ethernet(const struct packet *p, u64 destination, u64 source, u
     if (!holds(p, at, ETHERNET_SIZE + TAG_SIZE))
         return NULL;
     write_addresses(at, destination, source);
-    if (rarely(source >> 48)) {
+    if (unlikely(source >> 48)) {
         u16_at(at + 12) = be16(TYPE_VLAN);
         u16_at(at + 14) = be16(source >> 48);
         at += TAG_SIZE;
@@ -117,7 +119,7 @@ INLINE u8 *write_ethernet(const struct packet *p, u64 destination, u64 source, u
 
 INLINE u64 ethernet_size(u64 source)
 {
-    return rarely(source >> 48) ? ETHERNET_SIZE + TAG_SIZE : ETHERNET_SIZE;
+    return unlikely(source >> 48) ? ETHERNET_SIZE + TAG_SIZE : ETHERNET_SIZE;
 }
 
 /* What the packet contributes to the labels that a path pushes, as stack entries. */
@@ -137,7 +139,7 @@ INLINE bool push_labels(const struct packet *p, u8 *at, const struct path *path,
         /* With no branch for the verifier to follow round the loop. */
         u64 is_el = -tc_of(path->stack[i]) >> 32;
 
-        opaque(is_el);
+        barrier_var(is_el);
 
         u64 entry = (with.el & is_el) | ((path->stack[i] | with.fields) & ~is_el);
 
@@ -164,7 +166,7 @@ INLINE void count_load(const struct packet *p, u64 path)
 /* A bond's members are a group of their own. Returns the interface of the one to use, or 0. */
 INLINE u64 choose_member(const struct packet *p, const struct adjacency *bond)
 {
-    action_word members = action_at(bond->bond);
+    action_word members = *(volatile u64 *)entry_of(bonds, bond->bond);
     struct way member = take_path(members, member_bucket(p->entropy));
 
     if (!ACTION(members, count))
@@ -180,12 +182,12 @@ INLINE u64 transmit(struct packet *p, const struct way *way)
     const struct adjacency *adjacency = way->adjacency;
     u64 ifindex = adjacency->ifindex, flags = adjacency->flags;
 
-    if (rarely(flags & ADJACENCY_BOND) && !(ifindex = choose_member(p, adjacency)))
+    if (unlikely(flags & ADJACENCY_BOND) && !(ifindex = choose_member(p, adjacency)))
         return DROP_PATH_DOWN;
     TRACE(ifindex, ifindex);
     if (!linked(TRACING))
         count_load(p, way->index);
-    if (rarely(flags & ADJACENCY_QUEUED))
+    if (unlikely(flags & ADJACENCY_QUEUED))
         return hand_over(p, ifindex, flags & ADJACENCY_CIRCUIT);
     bpf_redirect(ifindex, 0);
     return XDP_REDIRECT;
@@ -205,7 +207,7 @@ INLINE u64 send(struct packet *p, const struct way *way, u64 keep, u64 type, str
 
     u8 *at = write_ethernet(p, way->destination, source, depth ? be16(TYPE_MPLS) : type);
 
-    if (rarely(!at || (depth && !push_labels(p, settled(p, at), way->path, depth, with))))
+    if (unlikely(!at || (depth && !push_labels(p, settled(p, at), way->path, depth, with))))
         return DROP_TRUNCATED;
     return transmit(p, way);
 }

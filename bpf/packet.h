@@ -48,19 +48,19 @@ struct packet {
 INLINE bool holds(const struct packet *p, const u8 *at, u64 size)
 {
     at += size;
-    opaque(at);
-    return usually(at <= p->end);
+    barrier_var(at);
+    return likely(at <= p->end);
 }
 
 INLINE u64 offset_of(const struct packet *p, const u8 *at)
 {
-    opaque(at);
+    barrier_var(at);
     return at - p->start;
 }
 
 INLINE u8 *at_offset(const struct packet *p, u64 offset)
 {
-    opaque(offset);
+    barrier_var(offset);
     return p->start + (offset & 0x3fff);
 }
 

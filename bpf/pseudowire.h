@@ -18,7 +18,7 @@ INLINE u64 enter_pseudowire(struct packet *p, const struct port *circuit)
     u64 flow_label = circuit->options & PORT_FLOW_LABEL ? LABEL_SIZE : 0;
     u64 below = flow_label + (circuit->options & PORT_CONTROL_WORD ? CONTROL_WORD_SIZE : 0);
 
-    if (rarely(ACTION(action, kind) != KIND_FORWARD && ACTION(action, kind) != KIND_STEERED))
+    if (unlikely(ACTION(action, kind) != KIND_FORWARD && ACTION(action, kind) != KIND_STEERED))
         return DROP_NO_ROUTE;
     if (!holds(p, p->start, ETHERNET_SIZE + 2 * TAG_SIZE))
         return DROP_TRUNCATED;
@@ -32,7 +32,7 @@ INLINE u64 enter_pseudowire(struct packet *p, const struct port *circuit)
     struct way way = choose_path(p, action);
     u64 verdict = admit(p, &way, p->length + below, tc, false);
 
-    if (rarely(verdict != GO_ON))
+    if (unlikely(verdict != GO_ON))
         return verdict;
 
     u64 source = *(volatile u64 *)&way.adjacency->source, depth = way.path->depth;
@@ -45,7 +45,7 @@ INLINE u64 enter_pseudowire(struct packet *p, const struct port *circuit)
     u8 *at = write_ethernet(p, way.destination, source, be16(TYPE_MPLS));
     u8 *after = at_offset(p, ethernet_size(source) + depth * LABEL_SIZE);
 
-    if (rarely(!at) || !holds(p, after, LABEL_SIZE + CONTROL_WORD_SIZE))
+    if (unlikely(!at) || !holds(p, after, LABEL_SIZE + CONTROL_WORD_SIZE))
         return DROP_TRUNCATED;
     if (flow_label) { /* its TTL is 1, so that it dies if it ever reaches the top */
         u32_at(after) = label_field(p->entropy) | BOTTOM_BIT | ttl_field(1);
@@ -96,7 +96,7 @@ INLINE u64 leave_pseudowire(struct packet *p, action_word action)
 
     u64 verdict = admit(p, &way, p->length - keep - ETHERNET_SIZE - tagged * TAG_SIZE, tc, false);
 
-    if (rarely(verdict != GO_ON))
+    if (unlikely(verdict != GO_ON))
         return verdict;
     if (vlan) /* the two ends may number their circuits differently */
         u16_at(at + 14) = (u16_at(at + 14) & be16(0xf000)) | be16(vlan);

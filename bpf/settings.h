@@ -32,11 +32,11 @@ enum linked {
 #define linked(name) bpf_pseudo_fd(15, LINKED_##name)
 
 #define INLINE static inline __attribute__((always_inline))
-#define usually(condition) __builtin_expect(!!(condition), 1)
-#define rarely(condition) __builtin_expect(!!(condition), 0)
+#define likely(condition) __builtin_expect(!!(condition), 1)
+#define unlikely(condition) __builtin_expect(!!(condition), 0)
 
 /* Hides a value's origin from the compiler, which then keeps the checks that the verifier needs. */
-#define opaque(value) asm volatile("" : "+r"(value))
+#define barrier_var(value) asm volatile("" : "+r"(value))
 
 /* Ends the program on the spot. A `return` would lead every way out through one shared tail. */
 INLINE void end_with(u64 action)
@@ -48,9 +48,9 @@ INLINE void end_with(u64 action)
 /* 1 or 0, for a value below 2^63. */
 INLINE u64 is_zero(u64 value)
 {
-    opaque(value);
+    barrier_var(value);
     value--;
-    opaque(value);
+    barrier_var(value);
     return value >> 63;
 }
 
@@ -58,15 +58,15 @@ INLINE u64 is_zero(u64 value)
 INLINE bool is_within(u64 value, u64 least, u64 most)
 {
     value -= least;
-    opaque(value);
-    return usually(value <= most - least);
+    barrier_var(value);
+    return likely(value <= most - least);
 }
 
 /* The position of the lowest bit that is set, as the number of bits below it. */
 INLINE u64 lowest_bit(u64 bits)
 {
     bits = ~bits & (bits - 1);
-    opaque(bits);
+    barrier_var(bits);
     return __builtin_popcountll(bits);
 }
 

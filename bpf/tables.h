@@ -168,12 +168,16 @@ struct adjacency {
     u64 destination; /* a MAC address, and above it the MTU, which is 0 while it is unusable */
     u64 source;      /* a MAC address, and above it a VLAN id or 0 */
     u32 ifindex;
-    u16 flags;
+    u16 watch;     /* see liveness.h */
     u16 plain_mtu; /* for fast.h: the MTU, or 0 if a bond, a queue or a tag is in the way */
-    u32 bond;      /* the action that lists its members */
-    u32 lanes;     /* its interface's row; see lanes.h */
+    u16 flags;
+    u16 bond;  /* its entry in `bonds` */
+    u32 lanes; /* its interface's row; see lanes.h */
 };
 BPF_TABLE("array", u32, struct adjacency, adjacencies, 16);
+
+/* For each bond, the group of its members. */
+BPF_TABLE("array", u32, struct action, bonds, 2);
 
 /* Which next hop each adjacency is, for `show maps` and for the next daemon. */
 struct next_hop {
@@ -225,7 +229,7 @@ BPF_TABLE("array", u32, struct trace, traces, 1);
 
 #define TRACE(field, value)                                                                        \
     do {                                                                                           \
-        if (rarely(linked(TRACING)))                                                               \
+        if (unlikely(linked(TRACING)))                                                             \
             entry_of(traces, 0)->field = (value);                                                  \
     } while (0)
 
@@ -243,5 +247,5 @@ INLINE action_word label_action(u64 label)
 {
     u64 index = index_in(labels, label, 0);
 
-    return usually(index == label) ? *(volatile u64 *)entry_at(labels, index * sizeof(u64)) : 0;
+    return likely(index == label) ? *(volatile u64 *)entry_at(labels, index * sizeof(u64)) : 0;
 }

@@ -26,7 +26,7 @@ INLINE u64 scan_stack(const struct packet *p, struct stack *stack)
     /* Without branches: the verifier would follow each one through every later turn. */
 #pragma nounroll
     do {
-        if (rarely(depth == MAX_STACK))
+        if (unlikely(depth == MAX_STACK))
             return DROP_STACK_TOO_DEEP;
         if (!holds(p, at, LABEL_SIZE))
             return DROP_TRUNCATED;
@@ -37,13 +37,13 @@ INLINE u64 scan_stack(const struct packet *p, struct stack *stack)
 
     stack->end = offset_of(p, at);
     stack->el = stack->el_end = 0;
-    if (rarely(stack->end > stack->first + MAX_STACK * LABEL_SIZE))
+    if (unlikely(stack->end > stack->first + MAX_STACK * LABEL_SIZE))
         return DROP_STACK_TOO_DEEP;
     if (!eli)
         return GO_ON;
     stack->el_end = start + (lowest_bit(eli) + 2) * LABEL_SIZE;
     at = at_offset(p, stack->el_end - LABEL_SIZE);
-    if (rarely(stack->el_end > stack->end) || !holds(p, at, LABEL_SIZE))
+    if (unlikely(stack->el_end > stack->end) || !holds(p, at, LABEL_SIZE))
         return DROP_ELI_AT_BOTTOM;
     stack->el = u32_at(at);
     return GO_ON;
@@ -81,7 +81,7 @@ INLINE void find_entropy(struct packet *p, const struct stack *stack)
 {
     u64 el = label_of(stack->el);
 
-    if (usually(el >= FIRST_UNRESERVED && within_erld(stack, stack->el_end))) {
+    if (likely(el >= FIRST_UNRESERVED && within_erld(stack, stack->el_end))) {
         take_el(p, stack->el);
         TRACE(el_position, (stack->el_end - stack->first) / LABEL_SIZE);
     } else if (!p->entropy) {
@@ -109,7 +109,7 @@ INLINE u64 expose(const struct packet *p, const struct way *way, u8 *at, bool la
     bool to_customer = way->adjacency->flags & ADJACENCY_EDGE;
 
     if (at[0] >> 4 == 4) {
-        if (rarely(is_probe(at, false)) && to_customer)
+        if (unlikely(is_probe(at, false)) && to_customer)
             return probe_verdict(p, at, false);
         if (!PIPE)
             set_ip_ttl(at, false, ttl);
@@ -120,7 +120,7 @@ INLINE u64 expose(const struct packet *p, const struct way *way, u8 *at, bool la
         return DROP_NOT_IP;
     if (!holds(p, at, sizeof(struct ipv6)))
         return DROP_TRUNCATED;
-    if (rarely(is_probe(at, true)) && to_customer)
+    if (unlikely(is_probe(at, true)) && to_customer)
         return probe_verdict(p, at, true);
     if (!PIPE)
         set_ip_ttl(at, true, ttl);
@@ -133,9 +133,9 @@ INLINE u64 switch_label(struct packet *p, struct stack *stack, action_word actio
 {
     u64 top = u32_at(p->at), keep = offset_of(p, p->at) + LABEL_SIZE, verdict;
 
-    if (rarely((verdict = scan_stack(p, stack)) != GO_ON))
+    if (unlikely((verdict = scan_stack(p, stack)) != GO_ON))
         return verdict;
-    if (rarely(stack->ttl <= 1))
+    if (unlikely(stack->ttl <= 1))
         return DROP_TTL_EXPIRED;
     find_entropy(p, stack);
     settle_packet(p);
@@ -153,18 +153,18 @@ INLINE u64 switch_label(struct packet *p, struct stack *stack, action_word actio
     };
 
     /* A slice has to reach the egress too. */
-    if (rarely(way.path->flags & PATH_POP_PAIR) && stack->el_end == keep + 2 * LABEL_SIZE &&
+    if (unlikely(way.path->flags & PATH_POP_PAIR) && stack->el_end == keep + 2 * LABEL_SIZE &&
         !(ttl_of(stack->el) & SPI_BIT)) {
         keep = stack->el_end;
         with.bottom = stack->el & BOTTOM_BIT;
     }
     verdict = admit(p, &way, p->length - keep, tc_of(top), stack->el_end > keep);
-    if (rarely(verdict != GO_ON))
+    if (unlikely(verdict != GO_ON))
         return verdict == DROP_TOO_BIG && may_fragment(p, at_offset(p, stack->end)) ? PUNT_FRAGMENT
                                                                                     : verdict;
     if (!way.path->depth) {
         verdict = expose(p, &way, at_offset(p, keep), !with.bottom, stack->ttl - 1, &type);
-        if (rarely(verdict != GO_ON))
+        if (unlikely(verdict != GO_ON))
             return verdict;
     }
     return send(p, &way, keep, type, with);

@@ -27,14 +27,15 @@ INLINE u64 slot_below(u64 reference, u64 byte)
 {
     u8 *column = base_of(nodes) + byte * sizeof(u32);
 
-    opaque(column); /* or the byte would be added after the wait for the reference, not during it */
+    barrier_var(
+        column); /* or the byte would be added after the wait for the reference, not during it */
     return *(volatile u32 *)(column + index_in(nodes, reference << 2, 10));
 }
 
 /* What was found below a reference, or else the leaf that the reference displaced. */
 INLINE u64 or_fallback(u64 found, u64 reference)
 {
-    return usually(found) ? found : *(volatile u32 *)&entry_of(heads, reference >> 8)->fallback;
+    return likely(found) ? found : *(volatile u32 *)&entry_of(heads, reference >> 8)->fallback;
 }
 
 /* Written out, since a loop would keep the way back on the stack. */

@@ -74,10 +74,10 @@ INLINE bool punt(const struct packet *p, u64 verdict, u64 excess)
 
     u64 length = bpf_xdp_get_buff_len(ctx);
 
-    opaque(length);
+    barrier_var(length);
     if (length > MAX_FRAME)
         length = MAX_FRAME;
-    opaque(length);
+    barrier_var(length);
     if (length < ETHERNET_SIZE || bpf_xdp_load_bytes(ctx, 0, record->frame, length))
         return false;
     record->verdict = verdict;
@@ -107,7 +107,7 @@ INLINE int conclude(struct packet *p, u64 verdict)
     if (verdict == XDP_PASS && holds(p, p->start, ETHERNET_SIZE) && is_note(p->start[6]))
         verdict = DROP_BAD_SOURCE;
     TRACE(verdict, verdict);
-    if (usually(verdict < GO_ON))
+    if (likely(verdict < GO_ON))
         return verdict == HANDED_OVER ? XDP_PASS : verdict;
     TRACE(excess, p->excess);
     if (linked(TRACING))

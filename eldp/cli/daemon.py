@@ -46,7 +46,7 @@ def check(file: Path, offline: bool) -> None:
     config = load_config(file)
     if not offline:
         from eldp.kernel.watch import read_links
-        from eldp.node.interfaces import check_against_host
+        from eldp.router.interfaces import check_against_host
 
         check_against_host(config, read_links())
     _warn(config.warnings)

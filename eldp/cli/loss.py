@@ -11,7 +11,7 @@ from eldp.cli.common import json_option, print_json, print_table
 from eldp.config.text import read_text
 from eldp.control import request
 from eldp.errors import ConfigError, EldpError
-from eldp.oam.loss import compare
+from eldp.features.slices.loss import compare
 
 _router = click.Path(exists=True, path_type=Path)
 

@@ -8,7 +8,7 @@ from eldp.config.reader import Table, boolean, keyword, suggest
 from eldp.config.topology import read_topology
 from eldp.errors import ConfigError
 from eldp.model.topology import Topology
-from eldp.placement.head_end import HeadEnd, Outcome, Request
+from eldp.placement.head_end import HeadEnd, Placements, Request
 from eldp.placement.planner import ERLD_RULES, PREFERENCES, STRATEGIES, Criteria
 from eldp.placement.routes import NoAddress
 from eldp.placement.segments import SegmentError, split_segment
@@ -19,7 +19,7 @@ class SrConfig:
     head_end: HeadEnd
     topology: Topology
     """That of the file; empty without one."""
-    outcome: Outcome | None = None
+    outcome: Placements | None = None
     """What follows from the file, where no protocol can add to it."""
 
 
@@ -75,12 +75,12 @@ def _topology(table: Table, install: bool) -> Topology:
         raise table.error("topology", str(error)) from None
 
 
-def _checked(sr: SrConfig, table: Table, config: Config) -> Outcome:
+def _checked(sr: SrConfig, table: Table, config: Config) -> Placements:
     policies, routers = config.routes.policies, sr.topology.routers
     if not routers:
         for policy in policies.values():
             raise policy.table.error("segments", "no topology; add sr.topology, [isis] or BGP-LS")
-        return Outcome()
+        return Placements()
     if (here := sr.head_end.find_in(sr.topology)) is None:
         name = config.node.name
         raise table.error(

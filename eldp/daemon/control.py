@@ -15,7 +15,7 @@ from typing import Any
 from eldp.config.load import Config
 from eldp.control import SOCKET_NAME, short_path
 from eldp.errors import ConfigError, EldpError
-from eldp.node.service import Command
+from eldp.router.service import Command
 
 log = logging.getLogger(__name__)
 

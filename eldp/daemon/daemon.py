@@ -24,16 +24,16 @@ from eldp.daemon.systemd import notify
 from eldp.datapath.compiler import Compiled
 from eldp.datapath.libbpf import require_privilege
 from eldp.errors import EldpError
-from eldp.node.core import Node
-from eldp.node.metrics import counter, gauge
-from eldp.node.service import Command, Service
+from eldp.router.core import Core
+from eldp.router.metrics import counter, gauge
+from eldp.router.service import Command, Service
 from eldp.state import State
 
 log = logging.getLogger(__name__)
 
 _MANY_OBJECTS = 200_000
 
-Services = dict[type[Service], Service]
+Services = dict[type[Service[Core]], Service[Core]]
 
 
 def run(file: Path, state: State) -> None:
@@ -69,7 +69,7 @@ def _collector_paused() -> Iterator[None]:
 
 class Daemon:
     def __init__(self, state: State) -> None:
-        self.node = Node(state)
+        self.node = Core(state)
         self._services: Services = {}
         self._control = ControlServer(state.folder, self._commands)
         self._metrics = MetricsServer(self._collect)
@@ -92,7 +92,7 @@ class Daemon:
             await self._control.start()
             self.node.state.save("namespace", os.stat("/proc/self/ns/net").st_ino)
             with _collector_paused():
-                self.node.prepare(config)
+                await self.node.prepare(config)
                 await self._apply(config, services, compiled)
             await self.node.resolve_next_hops()
         self._ready = True
@@ -166,17 +166,20 @@ class Daemon:
         self.node.check(config)
         group_id(config)
         services = self._services_for(config)
-        for service in services.values():
-            service.check(config)
-        return services, await self.node.compile(config)
+        with contextlib.ExitStack() as undo:
+            for service in services.values():
+                await service.acquire(config, undo)
+            compiled = await self.node.compile(config)
+            undo.pop_all()
+        return services, compiled
 
     async def _apply(self, config: Config, services: Services, compiled: Compiled | None) -> None:
         await self._metrics.listen(config.metrics.listen)
         self._control.admit(group_id(config))
         self._services |= services
         for service in services.values():
-            service.prepare(config)
-        self.node.configure(config, compiled)
+            await service.prepare(config)
+        await self.node.configure(config, compiled)
         for kind in reversed([kind for kind in self._services if kind not in services]):
             await self._services.pop(kind).stop(withdraw=True)
         for service in services.values():
@@ -219,7 +222,9 @@ class Daemon:
         }
         if view := core.get(str(table)):
             return view()
-        return [row for service in self._services.values() for row in service.rows(str(table))]
+        return [
+            row for service in self._services.values() for row in service.rows(str(table)) if row
+        ]
 
     def _collect(self) -> Iterator[Metric]:
         yield gauge("ready", "Whether the routes are loaded.", [], {(): self._ready})
@@ -231,4 +236,4 @@ class Daemon:
         yield gauge("last_reload_successful", "Whether the last reload was applied.", [], succeeded)
         yield from node_metrics(self.node)
         for service in self._services.values():
-            yield from service.metrics()
+            yield from filter(None, service.metrics())

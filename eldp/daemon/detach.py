@@ -10,7 +10,7 @@ from eldp.datapath.libbpf import require_privilege
 from eldp.datapath.manifest import Manifest
 from eldp.errors import EldpError
 from eldp.kernel.watch import read_links
-from eldp.node.attachments import Attachments
+from eldp.router.attachments import Attachments
 from eldp.state import Locked, State
 
 _PATIENCE = 120

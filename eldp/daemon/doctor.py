@@ -11,20 +11,20 @@ from typing import Any, NamedTuple
 from eldp.config.load import Config, load_config
 from eldp.config.reader import suggest
 from eldp.control import request
-from eldp.datapath.adjacencies import Wire
 from eldp.datapath.attach import own_program
 from eldp.datapath.dataplane import Dataplane, compile_dataplane
 from eldp.datapath.libbpf import require_privilege
-from eldp.datapath.ports import Role
 from eldp.datapath.settings import Settings
 from eldp.errors import ConfigError, EldpError
 from eldp.kernel import ethtool
 from eldp.kernel.devices import RedirectTargets
 from eldp.kernel.offloads import offload_problems
 from eldp.kernel.watch import read_links
+from eldp.model.forwarding import L2Rewrite, Role
 from eldp.model.host import Host, Link
-from eldp.node.interfaces import assignments, find_interface
-from eldp.node.settings import settings_for
+from eldp.model.interface import find_interface
+from eldp.router.interfaces import assignments
+from eldp.router.settings import settings_for
 from eldp.state import State
 
 DEFAULT_FILE = Path("/etc/eldp/eldp.toml")
@@ -116,7 +116,7 @@ def _data_plane(state: State, config: Config | None) -> Finding:
             seed=0,
             punt_rate=1,
             state_dir=f"{state.name} (doctor)",
-            locate=lambda hop: Wire(),
+            locate=lambda hop: L2Rewrite(),
         ).program
     except (EldpError, OSError) as error:
         return _from_message(Level.ERROR, "bcc", error)

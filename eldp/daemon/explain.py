@@ -5,19 +5,18 @@ from typing import Any
 
 from eldp.config import reader
 from eldp.config.reader import Table, integer
-from eldp.datapath.outcome import Outcome
-from eldp.datapath.ports import Port, Role
 from eldp.errors import ConfigError
+from eldp.model.forwarding import Fate, Port, Role
 from eldp.model.labels import ELI, MAX_LABEL, StackEntry
 from eldp.model.packet import Frame, ip_packet
 from eldp.model.prefix import Prefix
-from eldp.node.core import Node
-from eldp.node.service import Row
+from eldp.router.core import Core
+from eldp.router.service import Row
 
 _KEYS = ("src", "dst", "protocol", "sport", "dport", "dscp", "flow_label", "ttl", "size")
 
 
-def explain(node: Node, arguments: dict[str, Any]) -> Row:
+def explain(node: Core, arguments: dict[str, Any]) -> Row:
     frame, dev = read_question(arguments)
     port: Port | Role | None = Role.CORE if frame.stack else Role.EDGE
     if dev:
@@ -82,7 +81,7 @@ def _frame(given: Table) -> Frame:
     return Frame(b"", b"", tuple(stack), payload)
 
 
-def _why(node: Node, outcome: Outcome) -> str:
+def _why(node: Core, outcome: Fate) -> str:
     erld = node.config.node.erld
     if outcome.verdict == "kernel":
         return "no labelled route is the longest match, so the kernel gets the packet"

@@ -10,14 +10,15 @@ from prometheus_client.metrics_core import Metric
 
 from eldp import __version__
 from eldp.daemon import views
-from eldp.datapath.paths import Load, Use
+from eldp.datapath.paths import Load
 from eldp.errors import EldpError
+from eldp.model.forwarding import Use
 from eldp.model.labels import format_stack
-from eldp.node.core import Node
-from eldp.node.metrics import counter, gauge
+from eldp.router.core import Core
+from eldp.router.metrics import counter, gauge
 
 
-def node_metrics(node: Node) -> Iterator[Metric]:
+def node_metrics(node: Core) -> Iterator[Metric]:
     yield gauge("info", "The running version.", ["version"], {(__version__,): 1})
     yield from _path_metrics(node)
     for kind, name, text in (
@@ -43,17 +44,17 @@ def node_metrics(node: Node) -> Iterator[Metric]:
     yield counter("netlink_overruns", "Times that the host's state was read again.", [], overruns)
 
 
-def _path_metrics(node: Node) -> Iterator[Metric]:
+def _path_metrics(node: Core) -> Iterator[Metric]:
     """Past metrics.max_paths, an interface's further paths share one series."""
     loads, ever = node.dataplane.paths.loads()
-    wires, limit = node.dataplane.adjacencies.wires, node.config.metrics.max_paths
+    rewrites, limit = node.dataplane.adjacencies.rewrites, node.config.metrics.max_paths
     series: dict[Use, dict[tuple[str, ...], list[Load]]] = {use: defaultdict(list) for use in Use}
     up: dict[tuple[str, ...], float] = {}
     for (hop, labels, use), load in loads.items():
         name: tuple[str, ...] = (hop.dev,)
         if use is Use.INGRESS and len(up) < limit:
             name = (hop.dev, str(hop.via or ""), format_stack(labels))
-            up[name] = wires[hop].usable
+            up[name] = rewrites[hop].usable
         elif use is Use.INGRESS:
             name = (hop.dev, "other", "other")
         series[use][name].append(load)

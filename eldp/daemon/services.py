@@ -4,8 +4,9 @@ import importlib
 from collections.abc import Callable, Iterator
 
 from eldp.config.load import Config
-from eldp.node.service import Service
-from eldp.node.settings import replicates, slicing_of
+from eldp.router.core import Core
+from eldp.router.service import Service
+from eldp.router.settings import replicates, slicing_of
 
 
 def _has(section: str) -> Callable[[Config], bool]:
@@ -29,34 +30,34 @@ def _uses_host_port(config: Config) -> bool:
 
 
 _SERVICES: dict[str, Callable[[Config], bool]] = {
-    "eldp.node.host_traffic:HostTraffic": _uses_host_port,
-    "eldp.node.slices:Slices": _always,
-    "eldp.node.circuits:Circuits": _has("services"),
-    "eldp.oam.marking:Marking": lambda config: bool(slicing_of(config).mark_bit),
-    "eldp.oam.sampling:Sampling": _has("slicing"),
-    "eldp.node.carrier:CarrierWatch": lambda config: config.node.carrier_poll_ms > 0,
-    "eldp.oam.exceptions:Exceptions": _always,
-    "eldp.node.fairness:Fairness": _always,
-    "eldp.node.kernel_mpls:KernelMpls": _always,
+    "eldp.features.host_traffic.service:HostTraffic": _uses_host_port,
+    "eldp.features.slices.shaping:Slices": _always,
+    "eldp.features.pseudowires.circuits:Circuits": _has("services"),
+    "eldp.features.slices.marking:Marking": lambda config: bool(slicing_of(config).mark_bit),
+    "eldp.features.slices.sampling:Sampling": _has("slicing"),
+    "eldp.router.carrier:CarrierWatch": lambda config: config.node.carrier_poll_ms > 0,
+    "eldp.features.icmp.service:Icmp": _always,
+    "eldp.features.fairness.service:Fairness": _always,
+    "eldp.features.kernel_mpls.service:KernelMpls": _always,
     "eldp.signalling.isis.service:Isis": _has("isis"),
     "eldp.signalling.ldp.service:Ldp": _has("ldp"),
     "eldp.signalling.rsvp.service:Rsvp": _has("rsvp"),
     "eldp.signalling.bgp.service:Bgp": _has("bgp"),
-    "eldp.node.segment_routing:SegmentRouting": _uses_topology,
+    "eldp.features.segment_routing.service:SegmentRouting": _uses_topology,
     "eldp.oam.service:Oam": _uses_oam,
 }
 """In the order in which they are configured."""
 
 
-def _load(name: str) -> type[Service]:
+def _load(name: str) -> type[Service[Core]]:
     module, _, attribute = name.partition(":")
-    kind: type[Service] = getattr(importlib.import_module(module), attribute)
+    kind: type[Service[Core]] = getattr(importlib.import_module(module), attribute)
     return kind
 
 
-def needed_by(config: Config) -> list[type[Service]]:
+def needed_by(config: Config) -> list[type[Service[Core]]]:
     return [_load(name) for name, needed in _SERVICES.items() if needed(config)]
 
 
-def every_service() -> Iterator[type[Service]]:
+def every_service() -> Iterator[type[Service[Core]]]:
     return map(_load, _SERVICES)

@@ -4,24 +4,23 @@ from collections.abc import Iterator
 from typing import Any
 
 from eldp import __version__
-from eldp.datapath.paths import PathKey, Use
-from eldp.datapath.ports import Role
 from eldp.errors import ConfigError
+from eldp.model.forwarding import PathKey, Role, Use
+from eldp.model.interface import find_interface
 from eldp.model.prefix import Prefix
 from eldp.model.route import Action, NextHop, Path, Source, is_circuit_table
-from eldp.node.core import Node
-from eldp.node.interfaces import find_interface
-from eldp.node.service import Row
 from eldp.rib.table import Entry, Table
+from eldp.router.core import Core
+from eldp.router.service import Row
 
 _UNLABELLED = (Source.CONNECTED, Source.IP)
 
 
-def _ip_tables(node: Node) -> dict[str | None, Table[Prefix]]:
+def _ip_tables(node: Core) -> dict[str | None, Table[Prefix]]:
     return {name: t for name, t in node.rib.prefix_tables().items() if not is_circuit_table(name)}
 
 
-def status(node: Node) -> Row:
+def status(node: Core) -> Row:
     config = node.config.node
     return {
         "name": config.name,
@@ -41,7 +40,7 @@ def status(node: Node) -> Row:
     }
 
 
-def interfaces(node: Node) -> Iterator[Row]:
+def interfaces(node: Core) -> Iterator[Row]:
     forwarder = node.forwarder
     for name, assignment in forwarder.assigned.items():
         if assignment.role is Role.HOST:
@@ -49,18 +48,18 @@ def interfaces(node: Node) -> Iterator[Row]:
         interface = find_interface(node.host, name)
         devices = interface.devices if interface else ()
         modes = {forwarder.attachments.modes.get(device.index, "none") for device in devices}
-        wire = forwarder.next_hops.locate(NextHop(name, None))
+        rewrite = forwarder.next_hops.locate(NextHop(name, None))
         yield {
             "name": name,
             "role": assignment.role.value,
             "mode": next((m for m in ("none", "generic", "native") if m in modes), "missing"),
-            "up": wire.carrier,
-            "mtu": wire.mtu,
-            "transmit": "queued" if wire.queued else "redirect",
+            "up": rewrite.carrier,
+            "mtu": rewrite.mtu,
+            "transmit": "queued" if rewrite.queued else "redirect",
         }
 
 
-def fecs(node: Node, prefix: str | None = None) -> list[Row]:
+def fecs(node: Core, prefix: str | None = None) -> list[Row]:
     """With `prefix`, the FECs within it; or, if there are none, the longest that holds it."""
     try:
         within = None if prefix is None else Prefix.parse(str(prefix))
@@ -85,12 +84,12 @@ def fecs(node: Node, prefix: str | None = None) -> list[Row]:
     return rows
 
 
-def labels(node: Node) -> list[Row]:
+def labels(node: Core) -> list[Row]:
     table, described = node.rib.labels, dict[Entry, Row]()
     return [{"label": key, **_route(node, table, key, described)} for key in sorted(table.best)]
 
 
-def _route(node: Node, table: Table[Any], key: object, described: dict[Entry, Row]) -> Row:
+def _route(node: Core, table: Table[Any], key: object, described: dict[Entry, Row]) -> Row:
     best, *others = table.candidates(key)
     if best not in described:
         route = best.route
@@ -113,18 +112,18 @@ def _route(node: Node, table: Table[Any], key: object, described: dict[Entry, Ro
     return described[best] | {"overrides": losers} if losers else described[best]
 
 
-def _path(node: Node, path: Path) -> Row:
-    wire = node.dataplane.adjacencies.wires.get(path.next_hop)
+def _path(node: Core, path: Path) -> Row:
+    rewrite = node.dataplane.adjacencies.rewrites.get(path.next_hop)
     return {
         "via": path.via and str(path.via),
         "dev": path.dev,
         "labels": list(path.labels),
         "weight": path.weight,
-        "up": bool(wire and wire.usable),
+        "up": bool(rewrite and rewrite.usable),
     }
 
 
-def paths(node: Node, use: Use = Use.INGRESS) -> list[Row]:
+def paths(node: Core, use: Use = Use.INGRESS) -> list[Row]:
     """One row for each next hop and stack, summed over the routes that have it."""
     loads, _ = node.dataplane.paths.loads()
     shown: dict[PathKey, Row] = {}
@@ -141,7 +140,7 @@ def paths(node: Node, use: Use = Use.INGRESS) -> list[Row]:
     return list(shown.values())
 
 
-def bonds(node: Node) -> list[Row]:
+def bonds(node: Core) -> list[Row]:
     """The load of each member of each bond."""
     rows = []
     for row in paths(node, Use.MEMBER):
@@ -152,7 +151,7 @@ def bonds(node: Node) -> list[Row]:
     return rows
 
 
-def tables(node: Node) -> list[Row]:
+def tables(node: Core) -> list[Row]:
     return [
         {"table": slots.what, "used": slots.used, "limit": slots.capacity}
         for slots in node.dataplane.tables()

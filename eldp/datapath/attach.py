@@ -36,22 +36,22 @@ def own_program(ifindex: int, name: str, state_dir: str) -> tuple[str, Manifest]
     return mode, manifest
 
 
-def attach_xdp(ifindex: int, name: str, program: Program, wish: str, state_dir: str) -> str:
-    """Attaches, or replaces atomically. `wish` is a mode or "auto". Returns the mode."""
+def attach_xdp(ifindex: int, name: str, program: Program, xdp_mode: str, state_dir: str) -> str:
+    """Attaches, or replaces atomically. `xdp_mode` is a mode or "auto". Returns the mode."""
     try:
         if current := own_program(ifindex, name, state_dir):
             mode, manifest = current
-            if wish in (mode, "auto"):
+            if xdp_mode in (mode, "auto"):
                 if manifest.program.id != program.id:
                     libbpf.set_xdp(ifindex, mode, program, manifest.program)
                 return mode
             libbpf.set_xdp(ifindex, mode, None, manifest.program)
-        if wish != "generic":
+        if xdp_mode != "generic":
             try:
                 libbpf.set_xdp(ifindex, "native", program, None)
                 return "native"
             except OSError as error:
-                if wish == "native" or error.errno in (errno.EBUSY, errno.EEXIST, errno.ENODEV):
+                if xdp_mode == "native" or error.errno in (errno.EBUSY, errno.EEXIST, errno.ENODEV):
                     raise
                 log.warning("%s: no native XDP (%s); using generic mode", name, error.strerror)
         libbpf.set_xdp(ifindex, "generic", program, None)

@@ -8,22 +8,22 @@ from pathlib import Path
 from typing import Any
 
 from eldp.datapath import libbpf
-from eldp.datapath.adjacencies import Adjacencies, Wire
+from eldp.datapath.adjacencies import Adjacencies
 from eldp.datapath.compiler import SOURCES, Compiled, compile_file
 from eldp.datapath.fib import Fib
 from eldp.datapath.groups import Groups
-from eldp.datapath.legacy import Legacy
 from eldp.datapath.libbpf import Program
 from eldp.datapath.linker import link
 from eldp.datapath.manifest import PROGRAM_NAME, attach_manifest
 from eldp.datapath.maps import Array
-from eldp.datapath.outcome import Outcome
 from eldp.datapath.paths import Load, Paths
-from eldp.datapath.ports import Port, Ports
+from eldp.datapath.ports import Ports
+from eldp.datapath.previous import PreviousDataplane
 from eldp.datapath.settings import Settings
 from eldp.datapath.slices import Classifier, Lanes
 from eldp.datapath.store import Slots, Store
 from eldp.datapath.trie import Nodes
+from eldp.model.forwarding import Fate, L2Rewrite, Port
 from eldp.model.route import NextHop
 from eldp.model.slices import Slicing
 
@@ -43,12 +43,15 @@ class Dataplane:
         seed: int,
         punt_rate: int,
         state_dir: str,
-        locate: Callable[[NextHop], Wire],
+        locate: Callable[[NextHop], L2Rewrite],
+        watches: Array | None = None,
     ) -> None:
         self.settings, self.seed, self.punt_rate = settings, seed, punt_rate
         self._install: Callable[[], None] | None = None
         self._programs: dict[str, Program] = {}
         self.store = Store(compiled, self._relink)
+        if watches:
+            self.store.maps["watches"] = watches
         self.lanes = Lanes(self.store, settings)
         self.adjacencies = Adjacencies(self.store, locate, self.lanes)
         self.paths = Paths(self.store, self.adjacencies, settings.pipe)
@@ -102,13 +105,13 @@ class Dataplane:
         """Names the veth whose far end is the host port."""
         self.store.array("relay").publish(0, value=ifindex)
 
-    def inherit_counters(self, legacy: Legacy) -> None:
+    def inherit_counters(self, previous: PreviousDataplane) -> None:
         """Adds what the old data plane has counted since the last call."""
-        for key, load in legacy.take_loads():
+        for key, load in previous.take_loads():
             self.paths.credit(key, load)
-        for lane, lane_load in legacy.take_lanes():
+        for lane, lane_load in previous.take_lanes():
             self.lanes.credit(lane, lane_load)
-        for name, count in legacy.take_verdicts():
+        for name, count in previous.take_verdicts():
             if name in self.store.enums:
                 self.count(name, count)
 
@@ -116,7 +119,7 @@ class Dataplane:
         """Counts a drop that happened outside the program, by its name in C."""
         self.store.counters["verdicts"].credit(self.store.enums[verdict], [packets])
 
-    def count_sent(self, outcome: Outcome) -> None:
+    def count_sent(self, outcome: Fate) -> None:
         """Counts a packet that the daemon sent in the program's stead."""
         by = {f"by_{outcome.basis}": 1}
         for key in filter(None, (outcome.path, outcome.member)):
@@ -135,7 +138,7 @@ class Dataplane:
         owners = (self.fib, self.fib.nodes, self.groups, self.paths, self.adjacencies)
         return [owner.slots for owner in owners]
 
-    def probe(self, frame: bytes, port: Port, entropy: int = 0) -> Outcome:
+    def probe(self, frame: bytes, port: Port, entropy: int = 0) -> Fate:
         """Runs an untagged frame through the same instructions and maps as if `port` received it.
 
         Nothing is sent or counted.
@@ -150,7 +153,7 @@ class Dataplane:
         name = self.verdict_names.get(trace["verdict"], "")
         bases = {number: name for name, number in self._compiled.enums["basis"].items()}
         chosen = trace["path"] > 0
-        return Outcome(
+        return Fate(
             verdict=actions.get(trace["verdict"]) or short_name(name),
             frame=result.frame,
             dropped=name.startswith("DROP"),

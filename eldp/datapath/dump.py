@@ -6,10 +6,10 @@ from typing import Any
 
 from eldp.datapath import libbpf
 from eldp.datapath.counters import Counters
-from eldp.datapath.legacy import Legacy
 from eldp.datapath.manifest import Manifest
 from eldp.datapath.maps import Array
 from eldp.datapath.paths import words_stack
+from eldp.datapath.previous import PreviousDataplane
 from eldp.errors import ConfigError, EldpError
 
 Row = dict[str, Any]
@@ -74,7 +74,7 @@ class _Decoder:
 
     def __init__(self, manifest: Manifest) -> None:
         self._enums = manifest.enums
-        self._legacy = Legacy(manifest)
+        self._previous = PreviousDataplane(manifest)
 
     def __call__(self, name: str, row: Row) -> Row:
         row.pop("unused", None)
@@ -106,7 +106,7 @@ class _Decoder:
         slots = range(row["first"], row["first"] + row["count"])
         if row["kind"] == "replicate":
             return row
-        paths = [self._legacy.paths[slot][0] for slot in slots if slot in self._legacy.paths]
+        paths = [self._previous.paths[slot][0] for slot in slots if slot in self._previous.paths]
         return row | {
             "paths": [
                 {"via": p.via and str(p.via), "dev": p.dev, "labels": p.labels} for p in paths
@@ -117,7 +117,7 @@ class _Decoder:
         return {"label": row.pop("index"), **self._actions(row)}
 
     def _paths(self, row: Row) -> Row:
-        hop = self._legacy.hops[row["adjacency"]]
+        hop = self._previous.hops[row["adjacency"]]
         labels = words_stack(row.pop("stack")[: row["depth"]])
         return row | {
             "flags": self._names("path_flag", row["flags"], flags=True),
@@ -127,7 +127,7 @@ class _Decoder:
         }
 
     def _adjacencies(self, row: Row) -> Row:
-        hop = self._legacy.hops[row["index"]]
+        hop = self._previous.hops[row["index"]]
         return {
             "index": row["index"],
             "via": hop.via and str(hop.via),
@@ -141,7 +141,7 @@ class _Decoder:
         }
 
     def _next_hops(self, row: Row) -> Row:
-        hop = self._legacy.hops.get(row["index"])
+        hop = self._previous.hops.get(row["index"])
         return {"index": row["index"], "via": hop and hop.via and str(hop.via), "dev": row["dev"]}
 
     def _buckets(self, row: Row) -> Row:

@@ -6,12 +6,12 @@ from itertools import cycle, groupby, islice
 from operator import attrgetter
 
 from eldp.datapath.groups import Group, Groups, Precedent
-from eldp.datapath.paths import Use
 from eldp.datapath.store import Slots, Store
 from eldp.datapath.trie import Nodes, Trie
 from eldp.errors import EldpError
 from eldp.model import labels as mpls
-from eldp.model.route import MAX_PALETTE, Action, Path, Route
+from eldp.model.forwarding import Use
+from eldp.model.route import MAX_ALLOWED_ELS, Action, Path, Route
 from eldp.rib.rib import Change
 from eldp.rib.table import Entry
 
@@ -100,7 +100,11 @@ class Fib:
             paths = tuple(Path(None, member) for member in members)
             binding = self._bonds[name]
             self._point(binding, self._target("FORWARD", paths, Use.MEMBER, _groups_of(binding)))
-        return {name: binding.slot for name, binding in self._bonds.items()}
+        self._store.reserve(len(bonds) + 1, "bonds")
+        for number, binding in enumerate(self._bonds.values(), 1):
+            assert binding.target
+            self._store.array("bonds").publish(number, **binding.target.fields)
+        return {name: number for number, name in enumerate(self._bonds, 1)}
 
     def _bind(self, entry: Entry, predecessor: Entry | None) -> None:
         route, paths = entry.route, entry.paths
@@ -115,7 +119,7 @@ class Fib:
         if (
             route.action is Action.FORWARD
             and binding.slot
-            and (route.palette or route.slice is not None)
+            and (route.allowed_els or route.slice is not None)
         ):
             kind = "STEERED"
             self._steer(binding, route)
@@ -128,9 +132,9 @@ class Fib:
         self._point(binding, target)
 
     def _steer(self, binding: _Binding, route: Route) -> None:
-        if route.palette and not binding.palette:
+        if route.allowed_els and not binding.palette:
             binding.palette = self._palettes.take()
-            els = list(islice(cycle(route.palette), MAX_PALETTE))
+            els = list(islice(cycle(route.allowed_els), MAX_ALLOWED_ELS))
             self._store.array("palettes").write(binding.palette, els=els)
         slice_field = 0 if route.slice is None else route.slice + 1
         self._store.array("steerings").publish(

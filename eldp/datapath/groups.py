@@ -11,8 +11,9 @@ from functools import partial
 from typing import NamedTuple
 
 from eldp.datapath.adjacencies import Adjacencies
-from eldp.datapath.paths import Paths, Use
+from eldp.datapath.paths import Paths
 from eldp.datapath.store import Slots, Store
+from eldp.model.forwarding import Use
 from eldp.model.route import NextHop, Path
 from eldp.rib import buckets
 
@@ -106,7 +107,7 @@ class Groups:
             self._buckets.raw(table.index)[:] = self._balanced(self.read(table), table.members)
 
     def _balanced(self, content: bytes, members: Members) -> bytes:
-        up = tuple(self._adjacencies.wires[hop].usable for hop, _ in members)
+        up = tuple(self._adjacencies.rewrites[hop].usable for hop, _ in members)
         return buckets.rebalance(content, tuple(weight for _, weight in members), up)
 
     def _table_for(self, paths: tuple[Path, ...], precedent: Precedent | None) -> BucketTable:
@@ -121,7 +122,7 @@ class Groups:
         else:
             content = buckets.renumber(precedent.buckets, _successors(precedent.paths, paths))
         unchanged = precedent and members == tuple((p.next_hop, p.weight) for p in precedent.paths)
-        usable = [self._adjacencies.wires[hop].usable for hop, _ in members]
+        usable = [self._adjacencies.rewrites[hop].usable for hop, _ in members]
         if not unchanged or set(content) != {n for n, up in enumerate(usable) if up}:
             content = self._balanced(content, members)  # otherwise, adaptive moves are kept
         if same := next((table for table in existing if self.read(table) == content), None):

@@ -14,7 +14,7 @@ from eldp.datapath.store import Store
 from eldp.errors import EldpError
 
 LAYOUT_VERSION = 1
-"""Raise it when a map's meaning changes, and teach legacy.py to read the older one."""
+"""Raise it when a map's meaning changes, and teach previous.py to read the older one."""
 
 PROGRAM_NAME = "eldp"
 _MAP_NAME = "eldp_manifest"

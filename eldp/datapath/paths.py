@@ -1,37 +1,16 @@
 """Paths in the maps: their label stacks and their counters."""
 
 from collections.abc import Iterable, Sequence
-from enum import Enum
 from typing import NamedTuple
 
 from eldp.datapath.adjacencies import Adjacencies
 from eldp.datapath.store import Slots, Store
+from eldp.model.forwarding import PathKey, Use
 from eldp.model.labels import EL, ELI, Stack, StackEntry, decode_stack
-from eldp.model.route import NextHop, Path
+from eldp.model.route import Path
 
 MAX_PATH_SLOTS = (1 << 21) - 1
 _EL_MARK = StackEntry(0, tc=7, ttl=0)
-
-
-class Use(Enum):
-    """What a group of paths serves; the values are the flags of `struct path`."""
-
-    INGRESS = ""
-    TRANSIT = "PATH_SWITCHED"
-    PLAIN = "PATH_PLAIN"
-    MEMBER = "PATH_MEMBER"
-
-
-class PathKey(NamedTuple):
-    """What an operator calls one path, however many groups have it."""
-
-    hop: NextHop
-    labels: Stack
-    use: Use
-
-    @classmethod
-    def of(cls, path: Path, use: Use) -> "PathKey":
-        return cls(path.next_hop, path.labels, Use.INGRESS if use is Use.TRANSIT else use)
 
 
 class Load(NamedTuple):

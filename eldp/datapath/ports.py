@@ -1,8 +1,6 @@
 """The interfaces that packets arrive on."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from enum import StrEnum
 
 from eldp.datapath.adjacencies import mac_word
 from eldp.datapath.fib import Fib
@@ -10,35 +8,9 @@ from eldp.datapath.maps import Array
 from eldp.datapath.slices import LOCAL, Lanes
 from eldp.datapath.store import Store
 from eldp.errors import CapacityError
-from eldp.model.slices import Rule
+from eldp.model.forwarding import Port, Role
 
 _MAX_SLOTS = 1 << 20
-
-
-class Role(StrEnum):
-    EDGE = "edge"
-    CORE = "core"
-    HOST = "host"
-    VRF = "vrf"
-    CIRCUIT = "circuit"
-
-
-@dataclass(frozen=True)
-class Port:
-    """A configured interface, as it appears on one device that runs the program."""
-
-    name: str
-    role: Role
-    ifindex: int
-    mac: bytes
-    vlan: int = 0
-    vrf: str | None = None
-    control_word: bool = False
-    flow_label: bool = False
-    rules: int = 0
-    """Those of the slice classifier that apply, a bit each."""
-    by_dscp: tuple[Rule | None, ...] = ()
-    """The first of them that can match each DSCP."""
 
 
 class Ports:

@@ -6,17 +6,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from eldp.config.load import parse_config
-from eldp.datapath.adjacencies import Wire
 from eldp.datapath.dataplane import Dataplane, compile_dataplane
-from eldp.datapath.ports import Port, Role
 from eldp.lab.router import plain_values
+from eldp.model.forwarding import L2Rewrite, Port, Role
 from eldp.model.host import Host
 from eldp.model.packet import Frame
 from eldp.model.route import NextHop, Source
-from eldp.node.interfaces import assignments
-from eldp.node.mirror import BUILT_IN
-from eldp.node.settings import settings_for, slicing_of, static_routes
 from eldp.rib.rib import Rib, Update
+from eldp.router.interfaces import assignments
+from eldp.router.mirror import BUILT_IN
+from eldp.router.settings import settings_for, slicing_of, static_routes
 
 MAC = bytes.fromhex("020000000001")
 """The router's own, on every interface."""
@@ -45,7 +44,7 @@ class Standalone:
         self.config = config = parse_config(plain_values(settings), Path("standalone.toml"))
         self.rib = Rib(Host())
         self.rib.set_msd(config.node.msd)
-        self._wires: dict[str, dict[str, Any]] = {}
+        self._rewrites: dict[str, dict[str, Any]] = {}
         constants = settings_for(config)
         self.compiled = compile_dataplane(constants, cache)
         self.dataplane = Dataplane(
@@ -70,10 +69,10 @@ class Standalone:
         self.dataplane.set_slices(slicing_of(self.config))
         self.announce(Source.STATIC, self.rib.completed(Source.STATIC, static_routes(self.config)))
 
-    def set_wire(self, dev: str, **changes: Any) -> None:
-        """Changes fields of the `Wire` of each next hop on `dev`, such as `carrier` or `mtu`."""
-        self._wires.setdefault(dev, {}).update(changes)
-        hops = [hop for hop in self.dataplane.adjacencies.wires if hop.dev == dev]
+    def set_rewrite(self, dev: str, **changes: Any) -> None:
+        """Changes the `L2Rewrite` of each next hop on `dev`, such as its `carrier` or `mtu`."""
+        self._rewrites.setdefault(dev, {}).update(changes)
+        hops = [hop for hop in self.dataplane.adjacencies.rewrites if hop.dev == dev]
         self.dataplane.groups.refresh(hops)
 
     def receive_on(self, name: str, vlan: int = 0) -> None:
@@ -88,6 +87,10 @@ class Standalone:
         verdict, out, _ = self.dataplane.program.run(data)
         return Result(_VERDICTS[verdict], out)
 
-    def _locate(self, hop: NextHop) -> Wire:
-        wire = Wire(2 + zlib.crc32(hop.dev.encode()) % 1000, 0, MAC, mac_of(hop), 1500, True)
-        return replace(wire, edge=hop.dev in self.config.node.edge, **self._wires.get(hop.dev, {}))
+    def _locate(self, hop: NextHop) -> L2Rewrite:
+        rewrite = L2Rewrite(
+            2 + zlib.crc32(hop.dev.encode()) % 1000, 0, MAC, mac_of(hop), 1500, True
+        )
+        return replace(
+            rewrite, edge=hop.dev in self.config.node.edge, **self._rewrites.get(hop.dev, {})
+        )

@@ -9,7 +9,7 @@ from eldp.model.prefix import Address, Prefix
 
 MAX_PATHS = 64
 MAX_WEIGHT = 1000
-MAX_PALETTE = 256
+MAX_ALLOWED_ELS = 256
 
 
 class Source(StrEnum):
@@ -114,8 +114,8 @@ class Route:
     """Whether its source knows the egress to be capable, for other sources to pass on."""
     fec: Prefix | RsvpLsp | None = None
     """What a label or a tunnel was signalled for, for LSP ping to check."""
-    palette: tuple[int, ...] = ()
-    """The only ELs that an ingress may give its flows; at most MAX_PALETTE."""
+    allowed_els: tuple[int, ...] = ()
+    """The only ELs that an ingress may give its flows; at most MAX_ALLOWED_ELS."""
     slice: int | None = None
     vrf: str | None = None
 

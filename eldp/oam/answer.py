@@ -4,15 +4,15 @@ from dataclasses import replace
 
 from eldp.model.labels import ELI, FIRST_UNRESERVED, IPV6_EXPLICIT_NULL
 from eldp.model.route import Action
-from eldp.node.core import Node
 from eldp.oam.downstream import Downstream, Request
 from eldp.oam.echo.fec import NilFec, lsp_positions
 from eldp.oam.echo.mapping import ALL_ROUTERS, UNKNOWN_NEIGHBOUR, Arrival, Flag, Interface
 from eldp.oam.echo.message import REPLY, VALIDATE, Code, Echo
 from eldp.oam.sockets import addresses_on
 from eldp.oam.stacks import el_positions, lsp_labels
-from eldp.oam.validation import binds, check_egress, check_label
+from eldp.oam.validation import binds, check_egress, check_label, is_edge
 from eldp.rib.table import Entry
+from eldp.router.api import Node
 
 _ENDS_HERE = (Action.POP, Action.VRF, Action.PSEUDOWIRE)
 
@@ -57,9 +57,8 @@ async def _switch(node: Node, request: Request, position: int, entry: Entry) -> 
         return (
             reply if reply.code == Code.EGRESS else reply_to(echo, Code.NO_MPLS_FORWARDING, depth)
         )
-    hops = node.forwarder.next_hops
-    paths = [path for path in entry.paths if hops.locate(path.next_hop).usable]
-    if entry.route.action is not Action.KERNEL and all(path.dev in hops.edges for path in paths):
+    paths = [path for path in entry.paths if node.locate(path.next_hop).usable]
+    if entry.route.action is not Action.KERNEL and all(is_edge(node, path.dev) for path in paths):
         return reply_to(echo, Code.NO_MPLS_FORWARDING, depth)
     if request.mapping is None:
         return reply_to(echo, Code.SWITCHED, depth)

@@ -9,8 +9,6 @@ from eldp.config import reader
 from eldp.errors import ConfigError, EldpError
 from eldp.model.labels import FIRST_UNRESERVED, MAX_LABEL
 from eldp.model.prefix import Prefix
-from eldp.node.core import Node
-from eldp.node.service import Row
 from eldp.oam.bfd.monitor import Monitor
 from eldp.oam.echo import message
 from eldp.oam.echo.fec import describe
@@ -20,6 +18,8 @@ from eldp.oam.pinger import NotSent, Pinger
 from eldp.oam.search import NO_REPLY, Branch
 from eldp.oam.stacks import folded
 from eldp.oam.trace import MAX_TTL, Trace
+from eldp.router.api import Node
+from eldp.router.service import Row
 
 T = TypeVar("T")
 

@@ -4,12 +4,10 @@ import asyncio
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
-from eldp.datapath.outcome import Outcome
-from eldp.datapath.ports import Port
+from eldp.model.forwarding import Fate, Port
 from eldp.model.labels import EL, ELI, FIRST_UNRESERVED, IMPLICIT_NULL, ROUTER_ALERT, Stack
 from eldp.model.packet import Frame
 from eldp.model.route import NextHop, Path, Source
-from eldp.node.core import Node
 from eldp.oam.datagram import Datagram, address_of, loopback_base
 from eldp.oam.echo.fec import EntropyFec, NilFec, lsp_positions
 from eldp.oam.echo.mapping import (
@@ -24,6 +22,7 @@ from eldp.oam.echo.mapping import (
 from eldp.oam.echo.message import Echo
 from eldp.oam.echo.multipath import Form, Multipath
 from eldp.oam.stacks import el_positions, first_el, lsp_labels, spelt_out, with_label, with_ttl
+from eldp.router.api import Node
 
 MAX_ASKED = 256
 """How many of a request's labels or addresses are looked up."""
@@ -69,7 +68,7 @@ def mapping_for(node: Node, path: Path, source: Source, labels: list[int]) -> Ma
         labels = [IMPLICIT_NULL, *labels]
     protocols = own + [Protocol.UNKNOWN] * (len(labels) - 1)
     interface = Interface(path.via, path.via) if path.via else Interface(UNKNOWN_NEIGHBOUR[4], 0)
-    mtu = node.forwarder.next_hops.locate(path.next_hop).mtu
+    mtu = node.locate(path.next_hop).mtu
     return Mapping(interface, mtu, labels=tuple(map(DownstreamLabel, labels, protocols)))
 
 
@@ -95,7 +94,7 @@ class Downstream:
         self._varied = el_positions(self._frame.labels)[:1] or bottom
 
     async def mappings(self, paths: list[Path], source: Source) -> tuple[Mapping, ...]:
-        taken: dict[tuple[NextHop, Stack], dict[int, Outcome]] = defaultdict(dict)
+        taken: dict[tuple[NextHop, Stack], dict[int, Fate]] = defaultdict(dict)
         for count, key in enumerate(self._offered(), 1):
             outcome = self._node.probe(self._frame_for(key), self._request.port)
             if outcome.path:
@@ -119,7 +118,7 @@ class Downstream:
         payload = datagram._replace(destination=destination, payload=b"").encode()
         return self._frame._replace(payload=payload)
 
-    def _mapping(self, path: Path, source: Source, taken: dict[int, Outcome]) -> Mapping:
+    def _mapping(self, path: Path, source: Source, taken: dict[int, Fate]) -> Mapping:
         pushes = EL in path.labels and self._request.knows_entropy
         flags = Flag.PUSHES_EL * pushes
         flags |= Flag.BY_LABEL * (self._by_label and self._request.knows_entropy)
@@ -131,7 +130,7 @@ class Downstream:
             changes=self._changes(labels),
         )
 
-    def _outgoing(self, path: Path, example: Outcome | None) -> list[int]:
+    def _outgoing(self, path: Path, example: Fate | None) -> list[int]:
         if example and example.verdict == "forward":
             return Frame.decode(example.frame).labels
         below = self._switched[1:]
@@ -139,7 +138,7 @@ class Downstream:
             below = below[2:]
         return spelt_out(path.labels, self.outcome.entropy or FIRST_UNRESERVED) + below
 
-    def _multipath(self, taken: dict[int, Outcome], pushes: bool) -> Multipath:
+    def _multipath(self, taken: dict[int, Fate], pushes: bool) -> Multipath:
         """The cases of RFC 8012 sections 8.1 to 8.4."""
         offer = self._request.offer
         fitting = Form.LABEL_MASK if self._by_label else offer.address_form

@@ -11,15 +11,15 @@ from eldp.model.labels import ELI, without_pairs
 from eldp.model.packet import Frame
 from eldp.model.prefix import Address, Prefix
 from eldp.model.route import Action, Over, Path, RsvpLsp, Source
-from eldp.node.core import Node
 from eldp.oam.datagram import Datagram, address_of, loopback_base
 from eldp.oam.echo import message
 from eldp.oam.echo.fec import ANY_IGP, ISIS, EntropyFec, Fec, Kind, NilFec, PrefixFec
 from eldp.oam.sockets import own_addresses
 from eldp.oam.stacks import el_positions, first_el, lsp_labels, with_label, with_ttl
-from eldp.oam.validation import KINDS, is_core
+from eldp.oam.validation import KINDS, is_core, is_edge
 from eldp.rib.resolve import MAX_RECURSION
 from eldp.rib.table import Entry
+from eldp.router.api import Node
 
 
 @dataclass(frozen=True)
@@ -60,11 +60,10 @@ class Lsp:
         if found is None or found[1].route.action is not Action.FORWARD:
             raise EldpError(f"no LSP to {target}; `eldp show fecs` lists those there are")
         self.prefix, self.entry = found
-        edges = node.forwarder.next_hops.edges
         self.paths = [
             path
             for path in self.entry.paths
-            if is_core(node, path.dev) or (path.labels and path.dev not in edges)
+            if is_core(node, path.dev) or (path.labels and not is_edge(node, path.dev))
         ]
         if not self.paths:
             raise EldpError(f"no LSP to {target}: {self.entry.problem or 'no path is in the core'}")
@@ -92,7 +91,7 @@ class Lsp:
         """`launch` as things are now, but to the same neighbour even if its key has left that."""
         if (fresh := self.launch(launch.key)) and fresh.path == launch.path:
             return fresh
-        mac = self._node.forwarder.next_hops.locate(launch.path.next_hop).destination
+        mac = self._node.locate(launch.path.next_hop).destination
         return replace(launch, frame=launch.frame._replace(destination=mac)) if mac else launch
 
     def datagram(self, launch: Launch, ports: tuple[int, int], payload: bytes) -> Datagram:
@@ -104,7 +103,7 @@ class Lsp:
         frame = launch.frame._replace(
             stack=with_ttl(launch.frame.stack, ttl), payload=datagram.encode()
         )
-        return self._node.forwarder.send_frame(launch.ifindex, frame.encode(), launch.priority)
+        return self._node.send_frame(launch.ifindex, frame.encode(), launch.priority)
 
     def fecs(self, path: Path) -> tuple[Fec, ...]:
         """The LSPs that a path nests, outermost first, as far as the routes tell."""

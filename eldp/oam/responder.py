@@ -7,11 +7,9 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
-from eldp.datapath.ports import Role
+from eldp.model.forwarding import Punt, Role
 from eldp.model.packet import Frame
 from eldp.model.prefix import NEVER_FORWARDED, Address
-from eldp.node.core import Node
-from eldp.node.forwarder import Punt
 from eldp.oam.answer import answer, reply_to
 from eldp.oam.datagram import NETWORK_CONTROL, Datagram, is_probe
 from eldp.oam.downstream import Request
@@ -20,6 +18,7 @@ from eldp.oam.echo.message import Code, Echo, ReplyMode, ntp_time
 from eldp.oam.echo.multipath import Form
 from eldp.oam.echo.tlv import EchoError, NotUnderstood
 from eldp.oam.sockets import own_addresses, send_routed, settings_of
+from eldp.router.api import Node
 
 log = logging.getLogger(__name__)
 

@@ -3,20 +3,17 @@
 import asyncio
 from collections import Counter
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 
 from prometheus_client.metrics_core import Metric
 
 from eldp.config.load import Config
 from eldp.config.oam import OamConfig, WatchedLsp
-from eldp.datapath.ports import Role
 from eldp.errors import EldpError
+from eldp.model.forwarding import Punt, Role
 from eldp.model.host import HostChange
 from eldp.model.packet import Frame
 from eldp.model.prefix import Prefix
-from eldp.node.core import Node
-from eldp.node.forwarder import Punt
-from eldp.node.metrics import counter, gauge
-from eldp.node.service import Command, Row, Service
 from eldp.oam.bfd.egress import Egress
 from eldp.oam.bfd.endpoint import ROLES, Endpoints
 from eldp.oam.bfd.monitor import Monitor
@@ -27,11 +24,14 @@ from eldp.oam.datagram import Datagram
 from eldp.oam.pinger import Pinger
 from eldp.oam.responder import Responder
 from eldp.oam.sockets import Listener, Received, has_ipv6, settings_of
+from eldp.router.api import Node
+from eldp.router.metrics import counter, gauge
+from eldp.router.service import Command, Row, Service
 
 _BACKGROUND_TRACES = 4
 
 
-class Oam(Service):
+class Oam(Service[Node]):
     def __init__(self, node: Node) -> None:
         super().__init__(node)
         self._pinger, self._endpoints = Pinger(), Endpoints()
@@ -44,7 +44,7 @@ class Oam(Service):
         self._listeners: dict[tuple[int, int], Listener] = {}
         """By IP version and port."""
 
-    def check(self, config: Config) -> None:
+    async def acquire(self, config: Config, undo: ExitStack) -> None:
         for version, port in _ports(config.section(OamConfig)) - self._listeners.keys():
             self._listen(version, port).close()
 

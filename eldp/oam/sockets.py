@@ -10,11 +10,11 @@ from ipaddress import ip_address
 from typing import NamedTuple
 
 from eldp.config.oam import OamConfig
+from eldp.model.interface import find_interface
 from eldp.model.packet import Frame
 from eldp.model.prefix import Address
-from eldp.node.core import Node
-from eldp.node.interfaces import find_interface
 from eldp.oam.datagram import NETWORK_CONTROL, ROUTER_ALERT, Datagram
+from eldp.router.api import Node
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 from eldp.model.labels import EL, FIRST_UNRESERVED
 from eldp.model.route import Path
-from eldp.node.core import Node
 from eldp.oam.datagram import loopback_base
 from eldp.oam.downstream import mapping_for
 from eldp.oam.echo.fec import Fec, Kind, PrefixFec
@@ -18,6 +17,7 @@ from eldp.oam.lsp import Launch, Lsp, target_stack
 from eldp.oam.pinger import PORTS, NotSent, Pinger
 from eldp.oam.search import Answer, Branch, Search, Way
 from eldp.oam.stacks import el_positions, spelt_out
+from eldp.router.api import Node
 
 MAX_TTL = 30
 _IN_FLIGHT = 48
@@ -42,7 +42,7 @@ class Trace:
         self._in_flight = asyncio.Semaphore(_IN_FLIGHT)
         reachable = {*node.rib.fecs.best[lsp.prefix].paths, *(launch.path for launch in aside)}
         for path in lsp.paths:
-            if path in reachable and node.forwarder.next_hops.locate(path.next_hop).usable:
+            if path in reachable and node.locate(path.next_hop).usable:
                 labels = spelt_out(path.labels, FIRST_UNRESERVED)
                 mapping = mapping_for(node, path, lsp.entry.source, labels)
                 way = Way(lsp.fecs(path), mapping, labelled=EL in path.labels)

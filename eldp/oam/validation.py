@@ -1,21 +1,24 @@
 """Checks a request's FECs against the routes (RFC 8029 section 4.4.1, RFC 8287 section 7.4)."""
 
-from eldp.datapath.ports import Role
+from eldp.model.forwarding import Role
 from eldp.model.prefix import NEVER_FORWARDED, Prefix
 from eldp.model.route import Action, RsvpLsp, Source
-from eldp.node.core import Node
 from eldp.oam.echo.fec import OSPF, AdjacencyFec, Fec, Kind, PrefixFec
 from eldp.oam.echo.message import Code
 from eldp.oam.sockets import addresses_on
 from eldp.rib.table import Entry
+from eldp.router.api import Node
 
 KINDS = {Source.LDP: Kind.LDP, Source.BGP: Kind.BGP, Source.ISIS: Kind.SR, Source.SR: Kind.SR}
 """Of a route from any other source, eldp does not know who signalled it."""
 
 
 def is_core(node: Node, dev: str | None) -> bool:
-    assignment = node.forwarder.assigned.get(dev or "")
-    return assignment is not None and assignment.role is Role.CORE
+    return node.roles.get(dev or "") is Role.CORE
+
+
+def is_edge(node: Node, dev: str | None) -> bool:
+    return node.roles.get(dev or "") in (Role.EDGE, Role.VRF)
 
 
 def binds(entry: Entry, fec: Fec) -> bool:

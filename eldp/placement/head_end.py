@@ -26,7 +26,7 @@ class Placed(NamedTuple):
 
 
 @dataclass
-class Outcome:
+class Placements:
     """A policy is known by its name, and a binding SID that is anchored here by its label."""
 
     placed: dict[str | int, Placed] = field(default_factory=dict)
@@ -54,8 +54,8 @@ class HeadEnd:
         )
         return topology.local or next(same_id, self.name if self.name in routers else None)
 
-    def work_out(self, topology: Topology) -> Outcome:
-        outcome = Outcome()
+    def work_out(self, topology: Topology) -> Placements:
+        outcome = Placements()
         if (here := self.find_in(topology)) is None:
             missing = ConfigError(f'the topology has no node "{self.name}", which this router is')
             outcome.refused.update(dict.fromkeys(self.policies, missing))

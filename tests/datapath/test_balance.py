@@ -72,11 +72,11 @@ def test_three_stages_with_consecutive_seeds_do_not_polarise(labels):
 
 def test_losing_one_of_four_paths_moves_no_flow_of_the_other_three(box):
     before = assignment(box.routes(labels={16: spread(17)}))
-    box.set_wire("core1", carrier=False)
+    box.set_rewrite("core1", carrier=False)
     during = assignment(box)
     assert all(new == old for old, new in zip(before, during, strict=True) if old != "core1")
     assert_shares(Counter(during), dict.fromkeys(["core0", "core2", "core3"], 1))
-    box.set_wire("core1", carrier=True)
+    box.set_rewrite("core1", carrier=True)
     assert assignment(box) == before
 
 
@@ -101,7 +101,7 @@ def test_a_bonds_member_is_chosen_independently_of_the_path(box):
     box.dataplane.set_bonds({"bond0": ("m0", "m1")})
     box.routes(labels={16: spread(17, count=2)})
     for dev in CORES[:2]:
-        box.set_wire(dev, bond="bond0")
+        box.set_rewrite(dev, bond="bond0")
     port = next(iter(box.dataplane.ports.all.values()))
     outcomes = [
         box.dataplane.probe(frame(16, *pair(el), ip()).encode(), port) for el in range(16, N)

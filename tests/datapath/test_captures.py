@@ -61,8 +61,8 @@ def but_for_ttl(packet):
 def test_every_routable_packet_comes_out_whole_with_one_el_a_flow(captures):
     ingress = Box([fec([path(0, 16, "EL")], EVERYTHING)])
     egress = Box(labels={16: None}).plain_route(*EVERYTHING)
-    ingress.set_wire("core0", mtu=9100)
-    egress.set_wire("ce0", mtu=9000)
+    ingress.set_rewrite("core0", mtu=9100)
+    egress.set_rewrite("ce0", mtu=9000)
     els, packets = defaultdict(set), 0
     for file in sorted((captures / "ip").iterdir()):
         link_type, frames = read_capture(file)
@@ -91,7 +91,7 @@ def test_labelled_captures_are_switched_each_flow_on_one_path(box, captures, nam
     labelled = [(came, flow) for came, flow in zip(frames, flows(file), strict=True) if came.stack]
     box.routes(labels={came.labels[0]: spread(16009) for came, _ in labelled})
     for dev in box.config.node.core:
-        box.set_wire(dev, mtu=9000)
+        box.set_rewrite(dev, mtu=9000)
     ways = defaultdict(set)
     for came, flow in labelled:
         sent = came._replace(destination=MAC, vlans=())

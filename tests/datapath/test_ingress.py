@@ -18,7 +18,7 @@ EVERYTHING = ["0.0.0.0/0", "::/0"]
 @both
 def test_4_2_pushes_tl_eli_el_above_the_application_label(box, version):
     box.routes([fec([path(0, 16009, "EL", 24000)])])
-    (hop,) = box.dataplane.adjacencies.wires
+    (hop,) = box.dataplane.adjacencies.rewrites
     out = box.out(frame(ip(version, dscp=46)))
     el = out.labels[2]
     assert (out.destination, out.source) == (mac_of(hop), MAC)
@@ -180,15 +180,15 @@ def test_each_drop_is_counted_under_its_reason(box, sent, reason):
 
 def test_a_route_with_no_usable_path_drops_and_says_why(box):
     box.routes([fec([path(0, 16009)])])
-    box.set_wire("core0", destination=None)
+    box.set_rewrite("core0", destination=None)
     assert box.fate(frame(ip())) == "no_neighbor"
-    box.set_wire("core0", carrier=False)
+    box.set_rewrite("core0", carrier=False)
     assert box.fate(frame(ip())) == "path_down"
 
 
 def test_tags_are_read_and_written(box):
     box.routes([fec([path(0, 16009, "EL")])])
-    box.set_wire("core0", vlan=300)
+    box.set_rewrite("core0", vlan=300)
     box.receive_on("ce0", vlan=100)
     out = box.out(frame(ip(), vlans=(100,)))
     assert (out.vlans, out.labels[:2], out.payload) == ((300,), [16009, ELI], ip(ttl=63))
@@ -197,7 +197,7 @@ def test_tags_are_read_and_written(box):
 
 def test_a_jumbo_frame_in_several_buffers_is_whole_and_counted(box):
     box.routes([fec([path(0, 16123, "EL")], FECS)])
-    box.set_wire("core0", mtu=9000)
+    box.set_rewrite("core0", mtu=9000)
     out = box.out(frame(ip(size=8968)))
     assert out.payload == ip(size=8968, ttl=63)
     assert box.fate(frame(ip(size=8969, fragment=DONT_FRAGMENT))) == "too_big"

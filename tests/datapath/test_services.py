@@ -134,7 +134,7 @@ def test_a_vlan_circuit_takes_its_own_tag_only_and_gives_it_back(router):
     assert router.out(sent).payload == sent.encode()
     assert router.fate(frame(ip(), vlans=(101,))) == router.fate(frame(ip())) == "kernel"
     router.receive_on("core0")
-    router.set_wire("ac3.100", vlan=100)
+    router.set_rewrite("ac3.100", vlan=100)
     assert router.out(frame(30003, sent._replace(vlans=(200,)).encode())) == Frame.decode(
         sent.encode()
     )

@@ -170,7 +170,7 @@ def test_a_palette_holds_flows_to_its_els(box):
     box.routes([fec(spread(16009, "EL"))])
     prefix = Prefix.parse(FECS[0])
     paths = box.rib.fecs.best[prefix].route.paths
-    box.announce(Source.BFD, Update({prefix: Route(paths, palette=(100, 200, 300))}))
+    box.announce(Source.BFD, Update({prefix: Route(paths, allowed_els=(100, 200, 300))}))
     assert {box.el(frame(ip(sport=n))) for n in range(100)} == {100, 200, 300}
     box.announce(Source.BFD, Update({prefix: None}))
     assert len({box.el(frame(ip(sport=n))) for n in range(100)}) == 100

@@ -2,10 +2,10 @@
 
 import pytest
 
+from eldp.features.fairness.group_loads import GROUPS_PER_STEP
+from eldp.features.fairness.service import MAX_SERIES
 from eldp.lab import wait_for
 from eldp.lab.traffic import FIRST_PORT
-from eldp.node.fairness import MAX_SERIES
-from eldp.node.group_loads import GROUPS_PER_STEP
 from eldp.rib.buckets import imbalance
 from tests.support.metrics import samples
 from tests.support.operations import Fork, repeating

@@ -60,7 +60,7 @@ class Box(Standalone):
     def way(self, frame):
         """The interface that it leaves on."""
         mac = self.out(frame).destination
-        return next(hop.dev for hop in self.dataplane.adjacencies.wires if mac_of(hop) == mac)
+        return next(hop.dev for hop in self.dataplane.adjacencies.rewrites if mac_of(hop) == mac)
 
     def el(self, frame):
         labels = self.out(frame).labels
@@ -83,8 +83,8 @@ class Box(Standalone):
         self.routes()
         for source in (Source.IP, Source.BFD, Source.LDP):
             self.announce(source, self.rib.completed(source, Update()))
-        self._wires.clear()
-        self.dataplane.groups.refresh(list(self.dataplane.adjacencies.wires))
+        self._rewrites.clear()
+        self.dataplane.groups.refresh(list(self.dataplane.adjacencies.rewrites))
         self.receive_on("core0")
         self.collect()
 

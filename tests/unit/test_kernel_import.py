@@ -5,13 +5,13 @@ import pytest
 
 from eldp.config.kernel import KernelConfig
 from eldp.config.node import NodeConfig
+from eldp.features.kernel_mpls.translation import Translator
 from eldp.kernel.messages import Hop
 from eldp.kernel.mpls import POP_HERE, LabelRoute, decode_label_route, encode_label_route
 from eldp.kernel.netlink import PROTOCOL
 from eldp.model.host import Host, KernelRoute, Link
 from eldp.model.prefix import Prefix
 from eldp.model.route import MAX_PATHS, POP, Action, Path
-from eldp.node.kernel_import import Translator
 
 VIA, FEC = ip_address("198.18.1.2"), Prefix.parse("198.19.0.9/32")
 GOOD = Path(VIA, "core0", (100,))

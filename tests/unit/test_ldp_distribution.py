@@ -12,8 +12,8 @@ from eldp.config.node import NodeConfig
 from eldp.model.host import Host, KernelRoute, Link
 from eldp.model.prefix import Prefix
 from eldp.model.route import Path, Route, Source
-from eldp.node.local_labels import LocalLabels
 from eldp.rib.rib import Rib, Update
+from eldp.router.labels import LabelManager
 from eldp.signalling.ldp.bindings import Bindings
 from eldp.signalling.ldp.codec import LdpError
 from eldp.signalling.ldp.distribution import Distribution
@@ -57,7 +57,7 @@ class Lsr:
         lo = Link(1, "lo", bytes(6), 65536, True, addresses=(IPv4Interface(f"{OWN}/32"),))
         self.host = Host({"lo": lo})
         self.rib = Rib(self.host)
-        self.labels = LocalLabels(State(folder), lambda label: False)
+        self.labels = LabelManager(State(folder), self.rib, None)
         self.labels.range = range(LOCAL, LOCAL + 2)
         self.config = SimpleNamespace(
             node=NodeConfig(core=("eth0", "eth1", "eth2"), edge=("eth3",))

@@ -4,7 +4,7 @@ from ipaddress import ip_address as ip
 
 import pytest
 
-from eldp.model.route import MAX_PALETTE, Path
+from eldp.model.route import MAX_ALLOWED_ELS, Path
 from eldp.oam.bfd.packet import BfdError, Control, Diagnostic, State
 from eldp.oam.bfd.session import Intervals, Session
 from eldp.oam.bfd.steering import Health, plan
@@ -116,12 +116,12 @@ def test_a_next_hop_whose_paths_are_all_down_is_taken_out():
 
 
 def test_flows_get_only_good_els_where_some_paths_are_down():
-    paths, palette = plan((LEFT, RIGHT), known(1))
+    paths, allowed_els = plan((LEFT, RIGHT), known(1))
     assert paths == (LEFT, RIGHT)
-    assert len(palette) == MAX_PALETTE
-    assert {key // 1000 for key, _ in palette} == {2, 3, 4}
-    paths, palette = plan((LEFT, RIGHT), known(1, 2, 3))
-    assert (paths, {key // 1000 for key, _ in palette}) == ((RIGHT,), {4})
+    assert len(allowed_els) == MAX_ALLOWED_ELS
+    assert {key // 1000 for key, _ in allowed_els} == {2, 3, 4}
+    paths, allowed_els = plan((LEFT, RIGHT), known(1, 2, 3))
+    assert (paths, {key // 1000 for key, _ in allowed_els}) == ((RIGHT,), {4})
 
 
 def test_nothing_is_steered_where_it_would_not_help():

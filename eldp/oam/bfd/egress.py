@@ -5,12 +5,12 @@ import time
 
 from eldp.config.oam import Timers
 from eldp.model.prefix import Address
-from eldp.node.core import Node
-from eldp.node.service import Row
 from eldp.oam.bfd.endpoint import Endpoint, Endpoints, source_port
 from eldp.oam.bfd.packet import MULTIHOP_PORT, Control, State
 from eldp.oam.datagram import Datagram
 from eldp.oam.sockets import send_routed, settings_of
+from eldp.router.api import Node
+from eldp.router.service import Row
 
 LINGER = 10
 """Seconds that a session which is down waits for its ingress."""

@@ -13,9 +13,9 @@ from typing import ClassVar
 
 from eldp.config.oam import Timers
 from eldp.model.prefix import Address
-from eldp.node.service import Row
 from eldp.oam.bfd.packet import BfdError, Control, Diagnostic, State
 from eldp.oam.bfd.session import Intervals, Session
+from eldp.router.service import Row
 
 log = logging.getLogger(__name__)
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 from eldp.config.oam import Timers
 from eldp.model.prefix import Address
-from eldp.node.service import Row
 from eldp.oam.bfd.endpoint import Endpoint, Endpoints, source_port
 from eldp.oam.bfd.packet import PORT, Control
 from eldp.oam.bfd.steering import Health
 from eldp.oam.echo.message import Echo
 from eldp.oam.lsp import Launch, Lsp, target_stack
 from eldp.oam.pinger import NotSent, Pinger
+from eldp.router.service import Row
 
 BOOTSTRAP_INTERVAL = 1
 

@@ -8,8 +8,6 @@ from collections.abc import Iterator
 
 from eldp.config.oam import WatchedLsp
 from eldp.errors import EldpError
-from eldp.node.core import Node
-from eldp.node.service import Row
 from eldp.oam.bfd.endpoint import Endpoints
 from eldp.oam.bfd.ingress import Found, IngressEndpoint
 from eldp.oam.bfd.steering import Steering
@@ -17,6 +15,8 @@ from eldp.oam.lsp import Launch, Lsp, underlying
 from eldp.oam.pinger import Pinger
 from eldp.oam.sockets import settings_of
 from eldp.oam.trace import Trace
+from eldp.router.api import Node
+from eldp.router.service import Row
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +66,7 @@ class Monitor:
     def follow_next_hops(self) -> None:
         for session in self._sessions:
             session.launch = session.lsp.renewed(session.launch)
-        locate, paths = self._node.forwarder.next_hops.locate, self._lsp.paths if self._lsp else []
+        locate, paths = self._node.locate, self._lsp.paths if self._lsp else []
         if (usable := [locate(path.next_hop).usable for path in paths]) != self._usable:
             self._usable = usable
             self._changed()

@@ -5,13 +5,13 @@ import socket
 from collections.abc import Iterable
 
 from eldp.config.oam import Neighbor
+from eldp.model.interface import find_interface
 from eldp.model.prefix import Address
-from eldp.node.core import Node
-from eldp.node.interfaces import find_interface
-from eldp.node.service import Row
 from eldp.oam.bfd.endpoint import Endpoint, Endpoints, source_port
 from eldp.oam.bfd.packet import PORT, Control, State
 from eldp.oam.sockets import Received, udp_socket
+from eldp.router.api import Node
+from eldp.router.service import Row
 
 log = logging.getLogger(__name__)
 

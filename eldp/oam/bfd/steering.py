@@ -9,10 +9,10 @@ from typing import NamedTuple
 from eldp.errors import EldpError
 from eldp.model.labels import EL
 from eldp.model.prefix import Prefix
-from eldp.model.route import MAX_PALETTE, Path, Route, Source
-from eldp.node.core import Node
+from eldp.model.route import MAX_ALLOWED_ELS, Path, Route, Source
 from eldp.oam.lsp import Lsp
 from eldp.rib.rib import Update
+from eldp.router.api import Node
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ class Health(NamedTuple):
 
 class Detour(NamedTuple):
     paths: tuple[Path, ...]
-    palette: tuple[tuple[int, Path], ...]
+    allowed_els: tuple[tuple[int, Path], ...]
     """Good ELs, each with the first hop by which it is good."""
 
 
@@ -46,7 +46,7 @@ def plan(paths: Sequence[Path], known: Sequence[Health]) -> Detour | None:
         return Detour(kept, ()) if out else None
     # A path has keys in proportion to its share. Taking them in turns spares the small ones.
     turns = zip_longest(*([(key, path.first_hop) for key in path.keys] for path in good))
-    return Detour(kept, tuple(filter(None, chain.from_iterable(turns)))[:MAX_PALETTE])
+    return Detour(kept, tuple(filter(None, chain.from_iterable(turns)))[:MAX_ALLOWED_ELS])
 
 
 class Steering:
@@ -65,17 +65,17 @@ class Steering:
             route = replace(
                 lsp.entry.route,
                 paths=detour.paths,
-                palette=tuple(dict.fromkeys(key for key, _ in detour.palette)),
+                allowed_els=tuple(dict.fromkeys(key for key, _ in detour.allowed_els)),
                 note=f"avoids {broken} of {len(known)} paths, which BFD finds broken",
             )
             self._announce(route)
             # A next hop that leaves or returns moves ELs, which may not be good by their new one.
             still = (
                 key
-                for key, first_hop in detour.palette
+                for key, first_hop in detour.allowed_els
                 if (launch := lsp.launch(key)) and launch.path == first_hop
             )
-            self._announce(replace(route, palette=tuple(dict.fromkeys(still))))
+            self._announce(replace(route, allowed_els=tuple(dict.fromkeys(still))))
 
     def withdraw(self) -> None:
         self._applied = None

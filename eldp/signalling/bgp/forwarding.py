@@ -4,9 +4,10 @@ from collections.abc import Container
 
 from eldp.model.prefix import Address, Prefix
 from eldp.model.route import Action, Over, Route, Source
-from eldp.node.core import Node
 from eldp.rib.rib import Update
+from eldp.router.api import Node
 from eldp.signalling.bgp.neighbor import Reach
+from eldp.steps import finish
 
 _PERHAPS_OURS = (Source.BGP, Source.HELD, Source.BFD)  # the last two are copies of other routes
 
@@ -70,7 +71,7 @@ class NodeForwarding:
         self._node.announce(Source.BGP, Update(fecs, labels))
 
     def withdraw_all(self) -> None:
-        self._node.announce(Source.BGP, Update(), complete=True)
+        finish(self._node.announce_all(Source.BGP, Update()))
         for prefix in list(self._labelled):
             self.release(prefix)
 

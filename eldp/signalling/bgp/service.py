@@ -13,9 +13,9 @@ from eldp.config.load import Config
 from eldp.errors import EldpError
 from eldp.model.prefix import Address
 from eldp.model.route import Source
-from eldp.node.core import Node
-from eldp.node.service import Row, Service
 from eldp.rib.rib import Update as RibUpdate
+from eldp.router.api import Node
+from eldp.router.service import Row, Service
 from eldp.signalling.bgp import views
 from eldp.signalling.bgp.connections import Listener, Peer
 from eldp.signalling.bgp.forwarding import NodeForwarding
@@ -38,7 +38,7 @@ _ROOM_RETRY = 30
 _ANY_NUMBER = 255
 
 
-class Bgp(Service):
+class Bgp(Service[Node]):
     _speaker: Speaker
 
     def __init__(self, node: Node) -> None:

@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterator
 from prometheus_client.metrics_core import Metric
 
 from eldp.model.prefix import Prefix
-from eldp.node.metrics import counter, gauge
-from eldp.node.service import Row
+from eldp.router.metrics import counter, gauge
+from eldp.router.service import Row
 from eldp.signalling.bgp.connections import Peer
 from eldp.signalling.bgp.messages import Family
 from eldp.signalling.bgp.neighbor import Candidate, Reach

@@ -7,8 +7,8 @@ from typing import Any
 
 from eldp.errors import CapacityError
 from eldp.model.route import Route, Source
-from eldp.node.core import Node
 from eldp.rib.rib import Update
+from eldp.router.api import Node
 from eldp.signalling.isis.routing import Outcome
 
 log = logging.getLogger(__name__)

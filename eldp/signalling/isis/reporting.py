@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from prometheus_client.metrics_core import Metric
 
-from eldp.node.metrics import counter, gauge
-from eldp.node.service import Row
+from eldp.router.metrics import counter, gauge
+from eldp.router.service import Row
 from eldp.signalling.isis.database import Database
 from eldp.signalling.isis.pdus import ATTACHED, OVERLOAD
 from eldp.signalling.isis.routing import Outcome

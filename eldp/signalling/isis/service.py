@@ -5,6 +5,7 @@ import contextlib
 import logging
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from ipaddress import IPv4Address
 
 from prometheus_client.metrics_core import Metric
@@ -17,9 +18,9 @@ from eldp.model.host import HostChange
 from eldp.model.prefix import Prefix
 from eldp.model.route import Route, Source
 from eldp.model.topology import Topology
-from eldp.node.core import Node
-from eldp.node.service import Row, Service
 from eldp.rib.rib import Update
+from eldp.router.api import Node
+from eldp.router.service import Row, Service
 from eldp.signalling.isis import advertising, reporting
 from eldp.signalling.isis.installing import install
 from eldp.signalling.isis.pdus import LLC
@@ -30,6 +31,7 @@ from eldp.signalling.isis.speaker import Sent, Speaker
 from eldp.signalling.isis.spf import Exit
 from eldp.signalling.isis.topology import topology_of
 from eldp.state import State
+from eldp.steps import finish
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +45,7 @@ def _section(config: Config) -> IsisConfig:
     return section
 
 
-class Isis(Service):
+class Isis(Service[Node]):
     _speaker: Speaker
     _kernel: ip_routes.IpRoutes
 
@@ -62,7 +64,7 @@ class Isis(Service):
         self._timer: asyncio.TimerHandle | None = None
         self._worker: asyncio.Task[None] | None = None
 
-    def check(self, config: Config) -> None:
+    async def acquire(self, config: Config, undo: ExitStack) -> None:
         isis, table = _section(config), config.root.table("isis")
         for interface in isis.interfaces:
             name, link = interface.name, self.node.host.links.get(interface.name)
@@ -76,7 +78,7 @@ class Isis(Service):
                 remedy = f"raise it, or set lsp_mtu = {link.mtu - len(LLC)} on every router"
                 raise table.error("interfaces", f"its MTU is too small for LSPs; {remedy}", name)
 
-    def prepare(self, config: Config) -> None:
+    async def prepare(self, config: Config) -> None:
         self.node.labels.reserved["srgb"] = _section(config).srgb or range(0)
 
     async def configure(self, config: Config) -> None:
@@ -111,7 +113,7 @@ class Isis(Service):
             port.close()
         self._kernel.close()
         if withdraw:
-            node.announce(Source.ISIS, Update(), complete=True)
+            finish(node.announce_all(Source.ISIS, Update()))
             node.set_topology("isis", None)
             node.converged(Source.ISIS)
             for owner in self._label_owners:

@@ -9,11 +9,12 @@ from eldp.errors import CapacityError
 from eldp.model.labels import IMPLICIT_NULL, IPV4_EXPLICIT_NULL
 from eldp.model.prefix import NEVER_FORWARDED, Address, Prefix
 from eldp.model.route import Route, Source
-from eldp.node.core import Node
 from eldp.rib.rib import Update
+from eldp.router.api import Node
 from eldp.signalling.ldp.bindings import Bindings
 from eldp.signalling.ldp.decision import NO_LSP, Decision, Surroundings, decide
 from eldp.signalling.ldp.peer import Binding
+from eldp.steps import finish
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +55,7 @@ class Distribution:
                 self._node.labels.release(_owner(fec))
 
     def withdraw(self) -> None:
-        self._node.announce(Source.LDP, Update(), complete=True)
+        finish(self._node.announce_all(Source.LDP, Update()))
         for fec in self._labels:
             self._node.labels.release(_owner(fec))
 
@@ -99,12 +100,10 @@ class Distribution:
 
     def _survey(self, config: LdpConfig) -> Surroundings:
         node = self._node
-        assigned = node.forwarder.assigned
-        in_vrf = {name for name, assignment in assigned.items() if assignment.vrf}
         found = [
             (link, own)
             for link in node.host.links.values()
-            if link.name not in in_vrf
+            if link.name not in node.host.private
             for own in link.addresses
             if isinstance(own.ip, IPv4Address)
         ]
@@ -124,7 +123,7 @@ class Distribution:
             host=node.host,
             elc=node.config.node.elc,
             core=set(node.config.node.core),
-            edge=set(node.config.node.edge) - in_vrf,
+            edge=set(node.config.node.edge) - node.host.private,
             own=self._own,
             tunnels_up=tuple(each for each in config.neighbors.values() if each.tunnel in tunnels),
             sr_route=self._sr_route,

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 
 from prometheus_client.metrics_core import Metric
 
@@ -13,10 +14,10 @@ from eldp.errors import EldpError
 from eldp.model.host import HostChange
 from eldp.model.prefix import Prefix
 from eldp.model.route import Source
-from eldp.node.core import Node
-from eldp.node.metrics import counter, gauge
-from eldp.node.service import Row, Service
 from eldp.rib.rib import Update
+from eldp.router.api import Node
+from eldp.router.metrics import counter, gauge
+from eldp.router.service import Row, Service
 from eldp.signalling.ldp import views
 from eldp.signalling.ldp.bindings import Bindings
 from eldp.signalling.ldp.discovery import Discovery
@@ -35,13 +36,13 @@ _QUIET = 3.0
 _RETRY_REFUSED = 30.0
 
 
-class Ldp(Service):
+class Ldp(Service[Node]):
     def __init__(self, node: Node) -> None:
         super().__init__(node)
         self._counts = Counts()
         self._instance: _Instance | None = None
 
-    def check(self, config: Config) -> None:
+    async def acquire(self, config: Config, undo: ExitStack) -> None:
         ldp = config.section(LdpConfig)
         if ldp and not self.node.host.owns(ldp.transport_address):
             address = ldp.transport_address
@@ -50,7 +51,7 @@ class Ldp(Service):
                 f"add it with `ip address add {address}/32 dev lo`"
             )
 
-    def prepare(self, config: Config) -> None:
+    async def prepare(self, config: Config) -> None:
         if self._instance is None:
             self.node.expect(Source.LDP)
 

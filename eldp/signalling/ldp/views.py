@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 
 from eldp.model.prefix import Prefix
-from eldp.node.service import Row
+from eldp.router.service import Row
 from eldp.signalling.ldp.bindings import Bindings
 from eldp.signalling.ldp.discovery import Discovery
 from eldp.signalling.ldp.speaker import Speaker

@@ -14,10 +14,10 @@ from eldp.config.rsvp import RsvpConfig
 from eldp.model.host import HostChange
 from eldp.model.packet import IpPacket
 from eldp.model.route import Route, RsvpLsp, Source
-from eldp.node.core import Node
-from eldp.node.metrics import counter, gauge
-from eldp.node.service import Row, Service
 from eldp.rib.rib import Update
+from eldp.router.api import Node
+from eldp.router.metrics import counter, gauge
+from eldp.router.service import Row, Service
 from eldp.signalling.link_sockets import LinkSockets
 from eldp.signalling.rsvp import codec, sockets, views
 from eldp.signalling.rsvp.engine import Engine
@@ -60,7 +60,7 @@ class _Forwarding:
                 log.info("RSVP-TE tunnel %s is %s", tunnel, "up" if route else "down")
 
 
-class Rsvp(Service):
+class Rsvp(Service[Node]):
     _config: RsvpConfig
     _router: Router
 
@@ -75,7 +75,7 @@ class Rsvp(Service):
         self._host_changed = False
         self._started = 0.0
 
-    def prepare(self, config: Config) -> None:
+    async def prepare(self, config: Config) -> None:
         if self._engine is None:
             self.node.expect(Source.RSVP)
 

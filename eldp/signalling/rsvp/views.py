@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from eldp.node.service import Row
+from eldp.router.service import Row
 from eldp.signalling.rsvp.lsp import Lsp
 from eldp.signalling.rsvp.routing import Neighbour
 

@@ -1,0 +1,1 @@
+"""What runs beside the core, a folder each. No feature knows another."""

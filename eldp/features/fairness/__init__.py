@@ -1,0 +1,1 @@
+"""How evenly paths are loaded, and adaptive balancing."""

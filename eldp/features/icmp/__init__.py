@@ -1,0 +1,1 @@
+"""ICMP errors, fragments, and packets that wait for a neighbour."""

@@ -1,0 +1,1 @@
+"""Routes shared with the kernel's own MPLS."""

@@ -1,0 +1,1 @@
+"""Segment lists and binding SIDs."""

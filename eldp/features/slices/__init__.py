@@ -1,0 +1,1 @@
+"""Slices: shaping, alternate marking, sampling and loss."""

@@ -1,0 +1,36 @@
+"""From the name of an interface to the devices that carry its frames."""
+
+from typing import NamedTuple
+
+from eldp.model.host import Host, Link
+
+
+class Interface(NamedTuple):
+    """A name in the configuration, taken down to the devices that carry its frames."""
+
+    link: Link
+    """What has its addresses and neighbours."""
+    trunk: Link
+    """What its tag is sent on: `link`, unless that is a VLAN device."""
+    vlan: int
+    members: tuple[Link, ...]
+    """Of `trunk`, if that is a bond."""
+
+    @property
+    def devices(self) -> tuple[Link, ...]:
+        return self.members if self.trunk.kind == "bond" else (self.trunk,)
+
+
+def find_interface(host: Host, name: str) -> Interface | None:
+    """`eth0.100` is a VLAN device if there is one, and otherwise a tag that eldp alone handles."""
+    base, _, digits = name.rpartition(".")
+    if link := host.links.get(name):
+        trunk = (link.vlan and host.link_at(link.parent)) or link
+        trunk = link if trunk.vlan else trunk  # two tags are more than the data plane reads
+        vlan = link.vlan if trunk is not link else 0
+    elif (link := host.links.get(base)) and digits.isdecimal() and 1 <= int(digits) <= 4094:
+        trunk, vlan = link, int(digits)
+    else:
+        return None
+    members = [m for m in host.links.values() if trunk.kind == "bond" and m.master == trunk.index]
+    return Interface(link, trunk, vlan, tuple(sorted(members, key=lambda member: member.name)))

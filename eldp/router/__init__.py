@@ -1,0 +1,1 @@
+"""The core of one router: life cycle, scheduler, reconciler, labels, and what protocols see."""

@@ -1,0 +1,77 @@
+"""Works out, from the configuration and the host, where the program runs and how frames leave."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from eldp.config.load import Config
+from eldp.config.reader import suggest
+from eldp.model.forwarding import Port, Role
+from eldp.model.host import Host
+from eldp.model.interface import find_interface
+from eldp.model.slices import Slicing
+from eldp.router.settings import slicing_of
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """What the configuration makes of an interface."""
+
+    role: Role
+    vrf: str | None = None
+    control_word: bool = False
+    flow_label: bool = False
+
+    def applied_to(self, port: Port, slicing: Slicing) -> Port:
+        rules, by_dscp = (
+            slicing.rules_for(port.name, port.vlan),
+            slicing.by_dscp(port.name, port.vlan),
+        )
+        return replace(port, **vars(self), rules=rules, by_dscp=by_dscp)
+
+
+def assignments(config: Config) -> dict[str, Assignment]:
+    node, customers = config.node, config.routes.customers
+    listed = {name: Assignment(Role.EDGE) for name in node.edge}
+    listed |= {name: Assignment(Role.CORE) for name in node.core}
+    for name, one in customers.items():
+        role = Role.CIRCUIT if one.circuit else Role.VRF
+        listed[name] = Assignment(role, one.table, one.control_word, one.flow_label)
+    # A slice that matches a VLAN opens that tag on the edge ports. What is listed wins.
+    tags = {
+        f"{name}.{vlan}": listed[name]
+        for rule in slicing_of(config).rules
+        for vlan in rule.vlans
+        for name in rule.interfaces or node.edge
+        if name in node.edge and name not in customers and "." not in name
+    }
+    return tags | listed
+
+
+def ports(host: Host, assigned: dict[str, Assignment], slicing: Slicing) -> Iterator[Port]:
+    for name, assignment in assigned.items():
+        if (interface := find_interface(host, name)) and interface.link.ethernet:
+            for device in interface.devices:
+                port = Port(name, assignment.role, device.index, interface.link.mac, interface.vlan)
+                yield assignment.applied_to(port, slicing)
+
+
+def check_against_host(config: Config, host: Host, running: Config | None = None) -> None:
+    """Refuses a missing interface or subnet, unless the running configuration names it too."""
+    known = {name for _, _, name in running.routes.interfaces} if running else set()
+    for table, key, name in config.routes.interfaces:
+        interface = find_interface(host, name)
+        if interface is None and name not in known:
+            usable = [link.name for link in host.links.values() if link.ethernet]
+            raise table.error(key, f"no such interface; {suggest(name, usable)}", name)
+        if interface and not interface.link.ethernet:
+            raise table.error(key, "not an Ethernet interface; name one that is", name)
+        if interface and (bond := host.link_at(interface.trunk.master)) and bond.kind == "bond":
+            raise table.error(key, f"a member of a bond; name {bond.name} instead", name)
+    gateways = {path.via for _, path in running.routes.gateways} if running else set()
+    for table, path in config.routes.gateways:
+        if path.via and path.via not in gateways:
+            gateways.add(path.via)
+            if host.owns(path.via):
+                raise table.error("via", "this router's own address; give the neighbour's")
+            if host.link_towards(path.via) is None:
+                raise table.error("via", "on no connected subnet; correct it, or add dev")

@@ -1,0 +1,69 @@
+"""Where each next hop is on the wire, and the upkeep of its neighbour entry."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+
+from eldp.model.forwarding import L2Rewrite, Role
+from eldp.model.host import Host
+from eldp.model.interface import Interface, find_interface
+from eldp.model.prefix import Address
+from eldp.model.route import NextHop
+
+
+class NextHops:
+    def __init__(self, host: Host, solicit: Callable[[int, Address], None]) -> None:
+        self.macs: dict[NextHop, bytes] = {}
+        """The last known address of each. It serves while the kernel's entry is being renewed."""
+        self.held_down: dict[tuple[str, Address | None], set[str]] = defaultdict(set)
+        """Who, such as BFD, has declared a neighbour dead."""
+        self.roles: dict[str, Role] = {}
+        self.is_queued: Callable[[str, Interface], bool] = lambda name, interface: False
+        self._host = host
+        self._solicit = solicit
+
+    def locate(self, hop: NextHop) -> L2Rewrite:
+        if (interface := find_interface(self._host, hop.dev)) is None:
+            self.macs.pop(hop, None)
+            return L2Rewrite()
+        link = interface.link
+        carrier = link.up and not link.standby and not self.held_down.get((hop.dev, hop.via))
+        queued = self.is_queued(hop.dev, interface)
+        # The kernel's own way out goes through its VLAN and bond devices.
+        role = self.roles.get(hop.dev)
+        device = link if queued and role is not Role.CIRCUIT else interface.trunk
+        return L2Rewrite(
+            ifindex=device.index,
+            vlan=interface.vlan if device is interface.trunk else 0,
+            source=link.mac,
+            destination=hop.mac or self._resolve(hop, interface),
+            mtu=link.mtu,
+            carrier=carrier,
+            edge=role in (Role.EDGE, Role.VRF),
+            circuit=role is Role.CIRCUIT,
+            queued=queued,
+            bond=device.name if device.kind == "bond" and not queued else None,
+        )
+
+    def unsettled(self, hops: Iterable[NextHop]) -> bool:
+        """Whether any is neither resolved nor found absent yet."""
+        for hop in hops:
+            interface = find_interface(self._host, hop.dev)
+            if hop.via and not hop.mac and hop not in self.macs and interface and interface.link.up:
+                neighbour = self._host.neighbours.get((interface.link.index, hop.via))
+                if not (neighbour and neighbour.failed):
+                    return True
+        return False
+
+    def _resolve(self, hop: NextHop, interface: Interface) -> bytes | None:
+        if hop.via is None:
+            return bytes(6)  # the packet or the bond says where to
+        link = interface.link
+        neighbour = self._host.neighbours.get((link.index, hop.via))
+        if not link.up or (neighbour and neighbour.failed):
+            self.macs.pop(hop, None)
+        elif neighbour and neighbour.mac:
+            self.macs[hop] = neighbour.mac
+        # XDP's traffic does not count as use, so the kernel would neither ask nor check again.
+        if link.up and (neighbour is None or neighbour.stale or not neighbour.mac):
+            self._solicit(link.index, hop.via)
+        return self.macs.get(hop)
