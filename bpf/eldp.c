@@ -43,10 +43,14 @@ INLINE u64 take_labelled(struct packet *p, struct arrival *arrival, u64 *type)
     struct stack stack = {.first = offset_of(p, p->at)};
     action_word action = 0;
     u64 el = settled_number(0), verdict = pop_labels(p, &stack, arrival->branch, &action, &el);
-    u64 kind = ACTION(action, kind);
+    u64 route = 0;
 
     if (unlikely(verdict != GO_ON))
         return verdict;
+    action = resolve(p, action, &route);
+
+    u64 kind = ACTION(action, kind);
+
     p->at = settled(p, p->at);
     stack.ttl = settled_number(stack.ttl);
     take_popped_el(p, &stack, el);
@@ -132,6 +136,7 @@ INLINE const struct port *port_of(const struct xdp_md *ctx)
 
 INLINE int take_frame(struct packet packet, const struct port *port)
 {
+    packet.core->used = true;
     reload_bounds(&packet);
     packet.length = packet.end - packet.start;
     if (packet.length > SURELY_WHOLE)

@@ -32,7 +32,7 @@ INLINE u8 *own_start(struct packet *p)
 /* `p->length` is by now that of the frame as it will leave. */
 INLINE bool fits(const struct packet *p, const struct way *way)
 {
-    return p->length - ETHERNET_SIZE <= way->adjacency->plain_mtu;
+    return p->length - ETHERNET_SIZE <= way->adjacency->plain_mtu && !is_down(way->adjacency);
 }
 
 /* Past this point there is no starting over. Counts the packet, or drops it if it is policed. */
@@ -181,7 +181,9 @@ INLINE bool take_flow(struct packet *p, const u8 *ip, bool v6)
 struct cargo {
     bool is_ip;
     bool v6;
-    u64 gap; /* for a new Ethernet header, and perhaps a control word */
+    u64 gap;   /* for a new Ethernet header, and perhaps a control word */
+    bool over; /* by a route over an LSP, whose own label is `inner` */
+    u64 inner;
 };
 
 INLINE void write_and_send(struct packet *p, const struct way *way, u64 depth, u64 el,
@@ -201,6 +203,8 @@ INLINE void write_and_send(struct packet *p, const struct way *way, u64 depth, u
         u64 entry = way->path->stack[i];
 
         entry = i > 0 && entry == EL_MARK ? el : entry | fields;
+        if (onto.over && i == way->path->hole)
+            entry |= onto.inner;
         if (i < depth)
             stack[i] = i + 1 < depth ? entry : entry | BOTTOM_BIT;
     }
@@ -223,7 +227,7 @@ INLINE void push(struct packet *p, const struct way *way, u64 count, u64 el, str
     end_with(conclude(p, DROP_NO_HEADROOM));
 }
 
-INLINE void fast_push(struct packet *p, action_word action, struct cargo onto)
+INLINE void push_on_path(struct packet *p, action_word action, struct cargo onto)
 {
     require(ACTION(action, kind) == KIND_FORWARD);
     require(!SPI_BIT || p->entropy >= FIRST_UNRESERVED);
@@ -234,8 +238,13 @@ INLINE void fast_push(struct packet *p, action_word action, struct cargo onto)
     p->length += depth * LABEL_SIZE + onto.gap;
     require(is_within(depth, 1, SHORT_STACK));
     require(fits(p, &way));
+    require(!onto.over || way.path->holes <= 1);
     require(!is_sample_due(p));
     commit(p, &way, false);
+    if (onto.over) {
+        count_route(p, way.path);
+        onto.inner = entry_of(inner_labels, p->inner + way.path->inner)->entry;
+    }
 
     u64 el = el_entry(p);
 
@@ -247,6 +256,15 @@ INLINE void fast_push(struct packet *p, action_word action, struct cargo onto)
     push(p, &way, 2, el, onto);
     push(p, &way, 5, el, onto);
     push(p, &way, 6, el, onto);
+}
+
+INLINE void fast_push(struct packet *p, action_word action, struct cargo onto)
+{
+    if (likely(ACTION(action, kind) != KIND_OVER))
+        return push_on_path(p, action, onto);
+    p->inner = ACTION(action, first);
+    onto.over = true;
+    push_on_path(p, action_at(pathlist_of(action)), onto);
 }
 
 INLINE void fast_ingress(struct packet *p, const struct port *port, bool v6)

@@ -154,7 +154,7 @@ INLINE u64 route_ip(struct packet *p, struct arrival arrival, bool v6)
 
     u64 slice = SPI_BIT ? settled_number(classify_ip(p->entropy ? 0 : arrival.rules, ip, v6)) : 0;
     u64 route = arrival.branch ?: match_address(arrival.root, ip + (v6 ? 24 : 16), v6);
-    action_word action = action_at(route);
+    action_word action = resolve(p, action_at(route), &route);
     u64 verdict = screen(p, arrival, action, v6);
 
     if (verdict != GO_ON)

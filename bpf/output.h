@@ -14,6 +14,16 @@ struct way {
     u64 destination; /* the adjacency's, read once; fast.h does without */
 };
 
+/* Steps from a route over an LSP to its pathlist. `route` is the action's place in `actions`. */
+INLINE action_word resolve(struct packet *p, action_word action, u64 *route)
+{
+    u64 over = -is_zero(ACTION(action, kind) ^ KIND_OVER); /* no branch, for the verifier's sake */
+
+    p->inner = settled_number(ACTION(action, first) & over);
+    *route = (pathlist_of(action) & over) | (*route & ~over);
+    return (action_at(pathlist_of(action) & over) & over) | (action & ~over);
+}
+
 INLINE struct way take_path(action_word group, u64 bucket)
 {
     u8 *column = base_of(buckets) + bucket;
@@ -29,6 +39,44 @@ INLINE struct way take_path(action_word group, u64 bucket)
     return (struct way){table + bucket, index, path, adjacency};
 }
 
+/* The next hop's address, and above it the MTU, which is 0 if it is unusable. */
+INLINE u64 destination_of(const struct adjacency *adjacency)
+{
+    return is_down(adjacency) ? 0 : *(volatile u64 *)&adjacency->destination;
+}
+
+/* For a bucket whose path is unusable: its standby, or else any that is usable, or else `failed`.
+ */
+INLINE u64 reroute(action_word group, u64 bucket, u64 failed)
+{
+    u64 member = entry_of(standbys, ACTION(group, buckets))->members[bucket];
+
+#pragma nounroll
+    for (u64 tried = 0; tried <= MAX_PATHS; tried++) {
+        u64 index = ACTION(group, first) + member, count = settled_number(ACTION(group, count));
+
+        if (tried > count)
+            break;
+        if (destination_of(entry_of(adjacencies, entry_of(paths, index)->adjacency)) >> 48)
+            return index;
+        member = (bucket + tried) % count;
+    }
+    return failed;
+}
+
+INLINE struct way take_usable_path(action_word group, u64 bucket)
+{
+    struct way way = take_path(group, bucket);
+
+    if (unlikely(!(destination_of(way.adjacency) >> 48)) && ACTION(group, count) > 1)
+        way.index = reroute(group, bucket, way.index);
+    way.index = settled_number(way.index);
+    way.path = entry_of(paths, way.index);
+    way.adjacency = entry_of(adjacencies, way.path->adjacency);
+    way.destination = settled_number(destination_of(way.adjacency));
+    return way;
+}
+
 INLINE void count_bucket(const struct packet *p, const struct way *way)
 {
     if (ADAPTIVE)
@@ -38,9 +86,8 @@ INLINE void count_bucket(const struct packet *p, const struct way *way)
 INLINE struct way choose_path(const struct packet *p, action_word group)
 {
     u64 bucket = path_bucket(p->entropy);
-    struct way way = take_path(group, bucket);
+    struct way way = take_usable_path(group, bucket);
 
-    way.destination = *(volatile u64 *)&way.adjacency->destination;
     if (unlikely(linked(TRACING))) {
         struct trace *trace = entry_of(traces, 0);
 
@@ -48,6 +95,7 @@ INLINE struct way choose_path(const struct packet *p, action_word group)
         trace->basis = p->basis;
         trace->bucket = bucket;
         trace->path = way.index + 1;
+        trace->inner = p->inner;
     } else {
         count_bucket(p, &way);
     }
@@ -69,7 +117,9 @@ INLINE u64 admit(struct packet *p, const struct way *way, u64 kept, u64 tc, bool
         return enter_lane(p, way->adjacency->lanes, ETHERNET_SIZE + size, tc,
                           leaves_with_el(way->path, keeps_el));
     if (!mtu)
-        return way->adjacency->flags & ADJACENCY_NO_CARRIER ? DROP_PATH_DOWN : DROP_NO_NEIGHBOR;
+        return way->adjacency->flags & ADJACENCY_NO_CARRIER || is_down(way->adjacency)
+                   ? DROP_PATH_DOWN
+                   : DROP_NO_NEIGHBOR;
     p->excess = size - mtu;
     return DROP_TOO_BIG;
 }
@@ -131,9 +181,25 @@ struct imposition {
 
 #define EL_MARK TC_BITS /* stands for the EL in a path's stack, where no other entry has a TC */
 
-INLINE bool push_labels(const struct packet *p, u8 *at, const struct path *path, u64 depth,
+/* Puts the route's own labels into the holes of the stack that was pushed at `stack`. */
+INLINE bool fill_holes(const struct packet *p, u8 *stack, const struct path *path)
+{
+    u8 *at = settled(p, stack + path->hole * LABEL_SIZE);
+
+#pragma nounroll
+    for (u64 i = 0; i < MSD && i < *(volatile u8 *)&path->holes; i++, at += LABEL_SIZE) {
+        if (!holds(p, at, LABEL_SIZE))
+            return false;
+        u32_at(at) |= entry_of(inner_labels, p->inner + path->inner + i)->entry;
+    }
+    return true;
+}
+
+INLINE bool push_labels(const struct packet *p, u8 *stack, const struct path *path, u64 depth,
                         struct imposition with)
 {
+    u8 *at = stack;
+
 #pragma nounroll
     for (u64 i = 0; i < MSD; at += LABEL_SIZE) {
         /* With no branch for the verifier to follow round the loop. */
@@ -147,27 +213,38 @@ INLINE bool push_labels(const struct packet *p, u8 *at, const struct path *path,
             break;
         if (++i == depth) {
             u32_at(at) = entry | with.bottom;
-            return true;
+            return fill_holes(p, stack, path);
         }
         u32_at(at) = entry;
     }
     return false;
 }
 
-INLINE void count_load(const struct packet *p, u64 path)
+INLINE void add_load(const struct packet *p, struct load *load)
 {
-    struct load *load = counter_of(p->core, loads, path);
-
     /* A mask, since an older verifier forgets a comparison once the value is on the stack. */
     ((u64 *)load->packets)[p->basis & 3] += 1;
     load->bytes += p->length;
+}
+
+INLINE void count_load(const struct packet *p, u64 path)
+{
+    add_load(p, counter_of(p->core, loads, path));
+}
+
+/* On a pathlist's path, a packet counts for its own route too: operators see whole stacks. */
+INLINE void count_route(const struct packet *p, const struct path *path)
+{
+    u64 rank = entry_of(inner_labels, p->inner)->rank;
+
+    add_load(p, counter_of(p->core, route_loads, path->by_route + rank));
 }
 
 /* A bond's members are a group of their own. Returns the interface of the one to use, or 0. */
 INLINE u64 choose_member(const struct packet *p, const struct adjacency *bond)
 {
     action_word members = *(volatile u64 *)entry_of(bonds, bond->bond);
-    struct way member = take_path(members, member_bucket(p->entropy));
+    struct way member = take_usable_path(members, member_bucket(p->entropy));
 
     if (!ACTION(members, count))
         return 0;
@@ -185,8 +262,11 @@ INLINE u64 transmit(struct packet *p, const struct way *way)
     if (unlikely(flags & ADJACENCY_BOND) && !(ifindex = choose_member(p, adjacency)))
         return DROP_PATH_DOWN;
     TRACE(ifindex, ifindex);
-    if (!linked(TRACING))
+    if (!linked(TRACING)) {
         count_load(p, way->index);
+        if (way->path->flags & PATH_SHARED)
+            count_route(p, way->path);
+    }
     if (unlikely(flags & ADJACENCY_QUEUED))
         return hand_over(p, ifindex, flags & ADJACENCY_CIRCUIT);
     bpf_redirect(ifindex, 0);

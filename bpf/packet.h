@@ -38,6 +38,7 @@ struct packet {
     u64 basis;
     u64 control; /* the EL's control bits */
     u64 class;   /* of its queue, on a shaped interface */
+    u64 inner;   /* of a route over an LSP: where its own labels are */
     u64 excess;  /* how many bytes too big it is */
 };
 
@@ -89,8 +90,10 @@ INLINE void settle_packet(struct packet *p)
     }
 }
 
+/* In assembly, or the compiler may keep a pointer into the context, which the verifier refuses. */
 INLINE void reload_bounds(struct packet *p)
 {
-    p->start = (u8 *)(long)p->ctx->data;
-    p->end = (u8 *)(long)p->ctx->data_end;
+    asm volatile("%0 = *(u32 *)(%2 + 0); %1 = *(u32 *)(%2 + 4)"
+                 : "=&r"(p->start), "=r"(p->end)
+                 : "r"(p->ctx));
 }

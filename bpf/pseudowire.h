@@ -14,7 +14,7 @@ INLINE u64 route_of(const struct port *circuit)
 INLINE u64 enter_pseudowire(struct packet *p, const struct port *circuit)
 {
     u64 route = route_of(circuit);
-    action_word action = action_at(route);
+    action_word action = resolve(p, action_at(route), &route);
     u64 flow_label = circuit->options & PORT_FLOW_LABEL ? LABEL_SIZE : 0;
     u64 below = flow_label + (circuit->options & PORT_CONTROL_WORD ? CONTROL_WORD_SIZE : 0);
 

@@ -85,8 +85,10 @@ INLINE void count_failure(void)
 {
     struct core *core = this_core();
 
-    if (core)
-        count_verdict(core, DROP_SEND_FAILED);
+    if (!core)
+        return;
+    core->used = true;
+    count_verdict(core, DROP_SEND_FAILED);
 }
 
 INLINE int make_copies(struct __sk_buff *skb, struct note note)

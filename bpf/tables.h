@@ -1,8 +1,9 @@
 /* Every map and its layout. The daemon learns both from here, through bcc.
  *
  *   labels[label] ------------------------+
- *                                         +-> action -> buckets -> path -> adjacency
- *   nodes, heads (the trie) -> actions[] -+
+ *                                         +-> action -> buckets -> path -> adjacency -> watch
+ *   nodes, heads (the trie) -> actions[] -+     ^   |
+ *                                               +---+ over an LSP: its pathlist, and inner_labels
  *
  * The daemon writes arrays through shared memory, an aligned word at a time. What is wider than a
  * word is written before anything points to it, and reused only long after nothing does.
@@ -14,6 +15,7 @@
 
 #define BUCKET_BITS 10
 #define BUCKETS (1 << BUCKET_BITS)
+#define MAX_PATHS 64
 #define RUNS 5
 #define MAX_FRAME 9728
 
@@ -21,6 +23,7 @@
  * however many it adds to. COUNTERS only declares a table's layout; the daemon gives it its place.
  */
 struct core {
+    u64 used;  /* whether it has seen a packet. The daemon adds up the rows of no others */
     u64 jiffy; /* when it last read the clock, which is too slow to read for each packet */
     u64 now;   /* what the clock said */
     u64 mark;  /* the colour that an ingress gives at that time */
@@ -96,6 +99,7 @@ enum kind {
     KIND_PSEUDOWIRE_CW,
     KIND_REPLICATE, /* `first` and `count` are those of its branches in `actions` */
     KIND_STEERED,   /* like KIND_FORWARD, but it has a say in the EL */
+    KIND_OVER,      /* see pathlist_of(); `first` is where its own labels are in `inner_labels` */
 };
 
 /* One word, so that a new group of paths is published by one write. */
@@ -107,6 +111,22 @@ struct action {
 } __attribute__((aligned(8)));
 BPF_TABLE("array", u32, struct action, labels, 1024);
 BPF_TABLE("array", u32, struct action, actions, 64);
+
+/* Beside each of these two: 1 for a protocol's route, which the next daemon holds on to. */
+BPF_TABLE("array", u32, u64, learnt_labels, 1024);
+BPF_TABLE("array", u32, u64, learnt_actions, 64);
+
+/* Routes over the same LSPs share a pathlist: an action whose paths have holes in their stacks, for
+ * each route's own labels. So a change of an LSP is one write, to that action.
+ */
+struct inner_label {
+    u32 entry; /* as on the wire */
+    u32 rank;  /* of the route, among those of its pathlist */
+};
+BPF_TABLE("array", u32, struct inner_label, inner_labels, 64);
+
+/* The time of the RIB that the maps agree with. The next daemon compares it with its file's. */
+BPF_TABLE("array", u32, u64, as_of, 1);
 
 /* Beside `actions`, for KIND_STEERED. */
 struct steering {
@@ -137,6 +157,8 @@ struct bucket_table {
     u8 members[BUCKETS]; /* offsets from a group's first path */
 };
 BPF_TABLE("array", u32, struct bucket_table, buckets, 8);
+/* Where each bucket goes if its member fails. The daemon will come to the same result. */
+BPF_TABLE("array", u32, struct bucket_table, standbys, 8);
 
 enum path_flag {
     PATH_POP_PAIR = 1,
@@ -144,6 +166,7 @@ enum path_flag {
     PATH_PLAIN = 4,    /* of one of the kernel's unlabelled routes */
     PATH_MEMBER = 8,   /* a member of a bond */
     PATH_PAIRS = 16,
+    PATH_SHARED = 32, /* of a pathlist */
 };
 
 struct path {
@@ -151,6 +174,10 @@ struct path {
     u8 depth;
     u8 flags;
     u16 weight;
+    u8 hole;        /* where in `stack` a route's own labels go, */
+    u8 holes;       /* how many, */
+    u16 inner;      /* and which of them is the first */
+    u32 by_route;   /* where its counters start in `route_loads`, one for each rank */
     u32 stack[MSD]; /* as on the wire, less what comes from the packet; see push_labels() */
 };
 BPF_TABLE("array", u32, struct path, paths, 64);
@@ -206,6 +233,7 @@ struct load {
     u64 bytes;
 };
 COUNTERS(struct load, loads, 64);
+COUNTERS(struct load, route_loads, 64);
 
 struct bucket_load {
     u64 bytes[ADAPTIVE ? BUCKETS : 1];
@@ -219,7 +247,8 @@ struct trace {
     u32 basis;
     u32 el_position;
     u32 bucket;
-    u32 path;   /* plus one */
+    u32 path; /* plus one */
+    u32 inner;
     u32 member; /* the path of the bond's member, plus one */
     u32 ifindex;
     u32 excess;
@@ -248,4 +277,11 @@ INLINE action_word label_action(u64 label)
     u64 index = index_in(labels, label, 0);
 
     return likely(index == label) ? *(volatile u64 *)entry_at(labels, index * sizeof(u64)) : 0;
+}
+
+/* Of an action of KIND_OVER: the pathlist's place in `actions`, which fills `count` and `buckets`.
+ */
+INLINE u64 pathlist_of(action_word over)
+{
+    return (u32)over >> ACTION_BIT(count);
 }

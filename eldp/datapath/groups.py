@@ -16,6 +16,7 @@ from eldp.datapath.store import Slots, Store
 from eldp.model.forwarding import Use
 from eldp.model.route import NextHop, Path
 from eldp.rib import buckets
+from eldp.steps import finish
 
 MAX_BUCKET_TABLES = 65_535
 
@@ -47,11 +48,14 @@ class Group:
 
 class Groups:
     def __init__(self, store: Store, paths: Paths, adjacencies: Adjacencies) -> None:
-        self.slots = Slots(store, "next-hop sets", MAX_BUCKET_TABLES, "buckets", "bucket_loads")
+        self.slots = Slots(
+            store, "next-hop sets", MAX_BUCKET_TABLES, "buckets", "standbys", "bucket_loads"
+        )
         self.all: dict[tuple[tuple[Path, ...], Use], Group] = {}
         self.tables: dict[Members, list[BucketTable]] = {}
         self._buckets = store.array("buckets")
         self._paths = paths
+        self._standbys = store.array("standbys")
         self._adjacencies = adjacencies
         self._tables_with: dict[NextHop, set[BucketTable]] = defaultdict(set)
         self._only_one = BucketTable(0, (), users=1)  # table 0 is all zeros
@@ -105,6 +109,15 @@ class Groups:
         # A packet reads one bucket, which is one byte: it sees its old path or its new one.
         for table in self._tables_with.get(hop, ()):
             self._buckets.raw(table.index)[:] = self._balanced(self.read(table), table.members)
+            self._plan(table)
+
+    def _plan(self, table: BucketTable) -> None:
+        hops = [hop for hop, _ in table.members]
+        weights = tuple(weight for _, weight in table.members)
+        up = tuple(self._adjacencies.rewrites[hop].usable for hop in hops)
+        self._standbys.raw(table.index)[:] = finish(
+            buckets.standbys(self.read(table), weights, up, hops)
+        )
 
     def _balanced(self, content: bytes, members: Members) -> bytes:
         up = tuple(self._adjacencies.rewrites[hop].usable for hop, _ in members)
@@ -129,6 +142,7 @@ class Groups:
             return same
         table = BucketTable(self.slots.take(), members)
         self._buckets.raw(table.index)[:] = content
+        self._plan(table)
         self.tables.setdefault(members, []).append(table)
         for hop, _ in members:
             self._tables_with[hop].add(table)

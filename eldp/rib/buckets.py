@@ -1,7 +1,9 @@
 """Weighted bucket tables that move as few flows as they can."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+
+from eldp.steps import Steps
 
 BUCKETS = 1024
 VACANT = 255
@@ -54,6 +56,19 @@ def rebalance(table: bytes, weights: tuple[int, ...], up: tuple[bool, ...]) -> b
         if surplus[result[bucket]] > 0:
             move(bucket, min(surplus, key=surplus.__getitem__))
     return bytes(result)
+
+
+def standbys(
+    table: bytes, weights: tuple[int, ...], up: tuple[bool, ...], hops: Sequence[Hashable]
+) -> Steps[bytes]:
+    """Where `rebalance` will put each bucket if the next hop of its member fails."""
+    outcomes = {}
+    for hop in {hops[member] for member in set(table)}:
+        left = tuple(alive and other != hop for alive, other in zip(up, hops, strict=True))
+        outcomes[hop] = rebalance(table, weights, left)
+        yield None
+    by_member = [outcomes.get(hop, table) for hop in hops]
+    return bytes(by_member[member][bucket] for bucket, member in enumerate(table))
 
 
 def renumber(table: bytes, successors: Sequence[int | None]) -> bytes:
