@@ -1,12 +1,13 @@
 """`[bgp]`: the speaker, what it originates, and its neighbours."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from ipaddress import IPv4Address
 from typing import Any
 
 from eldp.config import reader
 from eldp.config.load import Config
 from eldp.config.reader import Table, boolean, integer, keyword
+from eldp.config.secret import Secret
 from eldp.model.prefix import NEVER_FORWARDED, Address, Prefix
 from eldp.model.route import MAX_PATHS
 
@@ -14,7 +15,6 @@ FAMILIES = ("ipv4-labeled", "ipv6-labeled", "ipv4-unicast", "ipv6-unicast", "lin
 MAX_NEIGHBORS = 256
 MAX_NETWORKS = 10_000
 MAX_PREFIXES = 2_000_000
-_MAX_PASSWORD = 80  # the kernel's TCP_MD5SIG_MAXKEYLEN
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class NeighborConfig:
     asn: int
     families: tuple[str, ...] = ("ipv4-labeled",)
     local_address: Address | None = None
-    password: str | None = field(default=None, repr=False)
+    password: Secret | None = None
     hold_time: int = 90
     max_prefixes: int = 1_000_000
     advertise: str = "all"
@@ -93,7 +93,7 @@ def _parse_neighbor(row: Table, own_asn: int, hold_time: int) -> NeighborConfig:
         asn=row.require("asn", _asn),
         families=families or (f"ipv{address.version}-labeled",),
         local_address=row.get("local_address", _unicast, None),
-        password=_password(row),
+        password=row.get("password", reader.password, None),
         hold_time=row.get("hold_time", _hold_time, hold_time),
         max_prefixes=row.get("max_prefixes", integer(1, MAX_PREFIXES), NeighborConfig.max_prefixes),
         advertise=row.get("advertise", keyword("all", "local", "none"), NeighborConfig.advertise),
@@ -112,13 +112,6 @@ def _parse_neighbor(row: Table, own_asn: int, hold_time: int) -> NeighborConfig:
     if neighbor.terminate and neighbor.asn == own_asn and not neighbor.next_hop_self:
         raise row.error("terminate", "needs this router to be the next hop; add next_hop_self")
     return neighbor
-
-
-def _password(row: Table) -> str | None:
-    value = row.values.get("password")
-    if value is None or (isinstance(value, str) and 1 <= len(value.encode()) <= _MAX_PASSWORD):
-        return value
-    raise row.error("password", f"must be text of 1 to {_MAX_PASSWORD} bytes", "...")
 
 
 def _asn(value: Any) -> int:

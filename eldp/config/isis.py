@@ -8,6 +8,7 @@ from typing import Any
 from eldp.config import reader
 from eldp.config.load import Config
 from eldp.config.reader import Table, boolean, integer, keyword, number
+from eldp.config.secret import Secret
 from eldp.config.text import read_text
 from eldp.errors import ConfigError
 from eldp.model.labels import MAX_DEPTH
@@ -26,7 +27,7 @@ _link_metric, _prefix_metric = integer(1, 0xFFFFFF), integer(0, 0xFE000000)
 
 @dataclass(frozen=True)
 class Key:
-    secret: bytes = field(repr=False)
+    secret: Secret
     algorithm: str = "hmac-md5"
     id: int = 0
 
@@ -219,31 +220,30 @@ def _interfaces(table: Table, common: Interface, config: Config) -> tuple[Interf
 
 
 def _keys(table: Table) -> Keys:
-    """No message from here shows a secret."""
     given = table.values["authentication"]
     if not all(isinstance(row, dict) for row in (given if isinstance(given, list) else [given])):
-        raise table.error("authentication", 'must be like { key = "secret" }', "...")
+        raise table.error("authentication", 'must be like { key = "secret" }')
     return tuple(map(_key, table.tables("authentication")))
 
 
 def _key(row: Table) -> Key:
-    known = ("key", "key_file", "algorithm", "key_id")
-    Table(dict.fromkeys(row.values), row.file, row.where).only(*known)  # refuses with no values
-    row.only(*known)
+    row.only("key", "key_file", "algorithm", "key_id")
     if ("key" in row) == ("key_file" in row):
-        raise row.error("key", "give either key or key_file", "...")
+        raise row.error("key", "give either key or key_file")
     secret = row.values.get("key")
     if "key_file" in row:
+        file = row.path("key_file")
         try:
-            secret = read_text(row.path("key_file"), 4 * _MAX_SECRET).strip()
-        except ConfigError as error:
-            raise row.error("key_file", str(error)) from None
+            secret = read_text(file, 4 * _MAX_SECRET).strip()
+        except ConfigError as error:  # the name may be the key itself
+            problem = str(error).replace(str(file), "that file", 1)
+            raise row.error("key_file", problem) from None
     if not isinstance(secret, str) or not 1 <= len(secret) <= _MAX_SECRET:
-        raise row.error("key", f"must be text of 1 to {_MAX_SECRET} characters", "...")
+        raise row.error("key", f"must be text of 1 to {_MAX_SECRET} characters")
     algorithm = row.get("algorithm", keyword(*ALGORITHMS), Key.algorithm)
     if algorithm == "hmac-md5" and "key_id" in row:
         raise row.error("key_id", "HMAC-MD5 has no key IDs; remove it, or choose an algorithm")
-    return Key(secret.encode(), algorithm, row.get("key_id", integer(0, 0xFFFF), 0))
+    return Key(Secret(secret), algorithm, row.get("key_id", integer(0, 0xFFFF), 0))
 
 
 class _Sids:

@@ -7,11 +7,11 @@ from typing import Any
 from eldp.config import reader
 from eldp.config.load import Config
 from eldp.config.reader import Table, boolean, integer
+from eldp.config.secret import Secret
 from eldp.config.signalling import core_interfaces, ipv4_router_id, unicast_ipv4
 from eldp.model.prefix import Prefix
 
 MAX_NEIGHBORS = 256
-_MAX_PASSWORD_SIZE = 80
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Neighbor:
     address: IPv4Address
     """Its transport address."""
     targeted: bool = False
-    password: str | None = field(default=None, repr=False)
+    password: Secret | None = None
     tunnel: str | None = None
     fecs: tuple[Prefix, ...] = ()
     """What goes over `tunnel`. If empty, what is routed the same way as `address`."""
@@ -31,7 +31,7 @@ class LdpConfig:
     transport_address: IPv4Address
     interfaces: tuple[str, ...] = ()
     neighbors: dict[IPv4Address, Neighbor] = field(default_factory=dict)
-    password: str | None = field(default=None, repr=False)
+    password: Secret | None = None
     accept_targeted: bool = False
     hello_hold_time: int = 15
     targeted_hold_time: int = 45
@@ -45,7 +45,7 @@ class LdpConfig:
     def uses_targeted(self) -> bool:
         return self.accept_targeted or any(each.targeted for each in self.neighbors.values())
 
-    def password_for(self, address: IPv4Address) -> str | None:
+    def password_for(self, address: IPv4Address) -> Secret | None:
         neighbor = self.neighbors.get(address)
         return (neighbor and neighbor.password) or self.password
 
@@ -60,7 +60,7 @@ def parse(root: Table, config: Config) -> LdpConfig:
         transport_address=table.get("transport_address", unicast_ipv4, router_id),
         interfaces=core_interfaces(table, config),
         neighbors=_neighbors(table, config),
-        password=_password(table),
+        password=table.get("password", reader.password, None),
         accept_targeted=table.get("accept_targeted", boolean, default.accept_targeted),
         hello_hold_time=table.get("hello_hold_time", seconds, default.hello_hold_time),
         targeted_hold_time=table.get("targeted_hold_time", seconds, default.targeted_hold_time),
@@ -85,7 +85,7 @@ def _neighbors(table: Table, config: Config) -> dict[IPv4Address, Neighbor]:
         neighbor = Neighbor(
             address=row.require("address", unicast_ipv4),
             targeted=row.get("targeted", boolean, tunnel is not None),
-            password=_password(row),
+            password=row.get("password", reader.password, None),
             tunnel=tunnel,
             fecs=row.each("fecs", _ipv4_prefix),
         )
@@ -98,13 +98,6 @@ def _neighbors(table: Table, config: Config) -> dict[IPv4Address, Neighbor]:
         if len(neighbors) > MAX_NEIGHBORS:
             raise row.error("address", f"past the limit of {MAX_NEIGHBORS} neighbours")
     return neighbors
-
-
-def _password(table: Table) -> str | None:
-    value = table.values.get("password")
-    if value is None or (isinstance(value, str) and 0 < len(value.encode()) <= _MAX_PASSWORD_SIZE):
-        return value
-    raise table.error("password", f"must be text of 1 to {_MAX_PASSWORD_SIZE} bytes", "...")
 
 
 def _ipv4_prefix(value: Any) -> Prefix:

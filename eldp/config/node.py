@@ -73,7 +73,9 @@ def _dscp_to_tc(table: Table) -> tuple[int, ...]:
     mapping = list(CLASS_SELECTORS)
     for key in table.values:
         if key not in map(str, range(64)):
-            raise table.error(key, "not a DSCP; use a key from 0 to 63, as in { 46 = 5 }")
+            raise table.error(
+                key, "not a DSCP; use a key from 0 to 63, as in { 46 = 5 }", reader.HIDDEN
+            )
         mapping[int(key)] = table.require(key, integer(0, 7))
     return tuple(mapping)
 

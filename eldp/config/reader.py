@@ -1,4 +1,8 @@
-"""Typed access to a TOML table, whose errors name file, key, value and remedy."""
+"""Typed access to a TOML table, whose errors name file, key, value and remedy.
+
+A slip can put a secret anywhere. So no error shows the value of a key that is not known, what
+stands in place of a table, or the values within one.
+"""
 
 from __future__ import annotations
 
@@ -8,9 +12,11 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from ipaddress import ip_address
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
 
+from eldp.config.secret import Secret
 from eldp.errors import ConfigError
 from eldp.model.labels import FIRST_UNRESERVED, MAX_LABEL
 from eldp.model.prefix import Address, Prefix
@@ -19,6 +25,14 @@ T = TypeVar("T")
 D = TypeVar("D")
 Kind = Callable[[Any], T]
 """Converts a TOML value, or raises a ValueError that says what to write instead."""
+
+HIDDEN = object()
+"""In place of the value that an error is about, where that may be a secret."""
+_SECRET_KEY = re.compile(r"\b(password|authentication|key)\b", re.IGNORECASE)
+
+
+class Unquoted(ValueError):
+    """A `Kind` refuses a value that the message must not show."""
 
 
 class Table:
@@ -37,7 +51,7 @@ class Table:
         folded: dict[str, Any] = {}
         for key, value in self.values.items():
             if key.lower() not in keys:
-                raise self.error(key, f"unknown key; {suggest(key.lower(), keys)}")
+                raise self.error(key, f"unknown key; {suggest(key.lower(), keys)}", HIDDEN)
             if key.lower() in folded:
                 raise self.error(key, "given twice, in different letter case; remove one")
             folded[key.lower()] = value
@@ -47,8 +61,10 @@ class Table:
     def error(self, key: str, problem: str, value: object = None) -> ConfigError:
         """An error about `key`, or about `value` within it."""
         shown = self.values.get(key) if value is None else value
-        assignment = "" if shown is None else f" = {quote(shown)}"
-        return ConfigError(f"{self.file}: {self._place(key)}{assignment}: {problem}")
+        place = self._place(key)
+        if shown is not None and shown is not HIDDEN:
+            place += " = " + quote("..." if _SECRET_KEY.search(place) else shown)
+        return ConfigError(f"{self.file}: {place}: {problem}")
 
     def require(self, key: str, kind: Kind[T]) -> T:
         if key not in self.values:
@@ -89,16 +105,27 @@ class Table:
         try:
             return kind(value)
         except ValueError as error:
-            raise self.error(key, str(error), value) from None
+            shown = HIDDEN if isinstance(error, Unquoted) else value
+            raise self.error(key, str(error), shown) from None
 
 
 def quote(value: object) -> str:
-    """`value` as a message shows it: short, and with no control characters."""
+    """`value` as a message shows it: short, with no control characters, and tables by key."""
     try:
-        shown = json.dumps(value, default=str)
+        shown = json.dumps(_without_secrets(value), default=str)
     except (ValueError, RecursionError):
         return "..."
     return shown if len(shown) <= 120 else shown[:117] + "..."
+
+
+def _without_secrets(value: object) -> object:
+    if isinstance(value, dict):
+        return dict.fromkeys(islice(value, 40), "...")
+    if isinstance(value, list | tuple):
+        return [_without_secrets(item) for item in value[:40]]
+    if isinstance(value, str):  # a misplaced quotation mark makes one string of several keys
+        return re.sub(rf"(?is)({_SECRET_KEY.pattern})[\s=:].*", r"\1 ...", value[:200])
+    return value
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
@@ -110,7 +137,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 def _mapping(value: Any) -> dict[str, Any]:
     if not isinstance(value, dict):
-        raise ValueError("must be a table")
+        raise Unquoted("must be a table")
     return value
 
 
@@ -126,6 +153,13 @@ def name(value: Any) -> str:
     if len(word) > 255 or not word.isprintable():
         raise ValueError("must be at most 255 printable characters")
     return word
+
+
+def password(value: Any) -> Secret:
+    """A TCP MD5 key, within the kernel's TCP_MD5SIG_MAXKEYLEN."""
+    if not isinstance(value, str) or not 1 <= len(value.encode()) <= 80:
+        raise ValueError("must be text of 1 to 80 bytes")
+    return Secret(value)
 
 
 def boolean(value: Any) -> bool:

@@ -119,8 +119,9 @@ def _rate(value: Any) -> int:
     found = re.fullmatch(
         r"(\d{1,13}(?:\.\d{1,9})?) *([kmg]?bit)(?:/s)?", str(value).strip().lower()
     )
-    if not found:
-        raise ValueError('must be a number with bit, kbit, mbit or gbit, such as "50mbit"')
+    if not found:  # the key is any name, so text may be a misplaced password
+        refusal = reader.Unquoted if isinstance(value, str | list) else ValueError
+        raise refusal('must be a number with bit, kbit, mbit or gbit, such as "50mbit"')
     rate = round(float(found[1]) * _UNITS[found[2]])
     if not 8000 <= rate <= MAX_RATE:
         raise ValueError("must be from 8kbit to 1000gbit")

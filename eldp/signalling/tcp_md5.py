@@ -3,6 +3,7 @@
 import socket
 import struct
 
+from eldp.config.secret import Secret
 from eldp.model.prefix import Prefix
 
 MAX_KEY_SIZE = 80
@@ -11,13 +12,13 @@ _TCP_MD5SIG_EXT, _FLAG_PREFIX = 32, 1
 _REQUEST = struct.Struct(f"=H126sBBH4x{MAX_KEY_SIZE}s")  # struct tcp_md5sig
 
 
-def set_key(tcp: socket.socket, peers: Prefix, key: str) -> None:
+def set_key(tcp: socket.socket, peers: Prefix, key: Secret) -> None:
     """Signs all segments to `peers` and accepts no others from them; the longest match counts.
 
     Call it before `connect` or `listen`. Accepted connections inherit their key.
     """
     before_address = bytes(2 if peers.version == 4 else 6)  # the port; IPv6's flow information
-    secret = key.encode()
+    secret = key.reveal()
     request = _REQUEST.pack(
         tcp.family, before_address + peers.packed, _FLAG_PREFIX, peers.length, len(secret), secret
     )

@@ -38,7 +38,7 @@ def load(tmp_path):
 @pytest.mark.parametrize(
     ("text", "place", "remedy"),
     [
-        (f"{NODE}erdl = 4", "node.erdl = 4", 'did you mean "erld"'),
+        (f"{NODE}erdl = 4", "node.erdl: ", 'did you mean "erld"'),
         (f"{NODE}erld = 33", "node.erld = 33", "from 0 to 32"),
         (f"{NODE}erld = true", "node.erld = true", "whole number"),
         (f'{NODE}elc = "no"', 'node.elc = "no"', "without quotes"),

@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eldp.config.isis import ALGORITHMS, Key
+from eldp.config.secret import Secret
 from eldp.model.prefix import Prefix
 from eldp.signalling.isis import authentication, pdus
 from eldp.signalling.isis.contents import Code, Contents, State, ThreeWay
@@ -236,9 +237,9 @@ def test_padding_and_entries_fill_the_room_that_they_are_given():
         assert len(fits.encode()) - 17 <= size < len(over.encode()) - 17
 
 
-@given(any_pdu, st.sampled_from(ALGORITHMS), st.binary(min_size=1, max_size=200))
+@given(any_pdu, st.sampled_from(ALGORITHMS), st.text(min_size=1, max_size=200))
 def test_only_the_right_key_verifies_and_only_the_pdu_that_was_signed(pdu, algorithm, secret):
-    key, other = Key(secret, algorithm), Key(secret + b"x", algorithm)
+    key, other = Key(Secret(secret), algorithm), Key(Secret(secret + "x"), algorithm)
 
     def accepted(data, *keys):
         return authentication.verify(pdus.decode(data), data, keys)
@@ -254,14 +255,14 @@ def test_only_the_right_key_verifies_and_only_the_pdu_that_was_signed(pdu, algor
 
 def test_rfc5310_3_3_the_digest_is_over_apad_with_a_long_key_hashed():
     secret = b"k" * 40
-    data = authentication.sign(Snp(2, bytes(7)), (Key(secret, "hmac-sha256", 7),))
+    data = authentication.sign(Snp(2, bytes(7)), (Key(Secret(secret.decode()), "hmac-sha256", 7),))
     assert data[17:22] == bytes((10, 35, 3, 0, 7))
     text = data[:22] + bytes.fromhex("878fe1f3") * 8
     assert data[22:] == hmac.digest(hashlib.sha256(secret).digest(), text, "sha256")
 
 
 def test_rfc5304_2_a_signed_lsp_cannot_be_turned_into_a_purge():
-    keys = (Key(b"secret"),)
+    keys = (Key(Secret("secret")),)
     data = authentication.sign(Lsp(2, bytes(8), 1, 1200, tlvs=(Tlv(129, b"\xcc"),)), keys)
     aged, forged = pdus.with_lifetime(data, 5), pdus.with_lifetime(data, 0)
     assert authentication.verify(pdus.decode(aged), aged, keys)

@@ -7,6 +7,7 @@ import pytest
 
 from eldp.config.isis import IsisConfig, consecutive
 from eldp.config.load import parse_config
+from eldp.config.secret import Secret
 from eldp.errors import ConfigError
 from eldp.model.prefix import Prefix
 
@@ -42,7 +43,7 @@ def test_an_interface_outside_the_core_cannot_process_els():
 def test_a_key_may_come_from_a_file(tmp_path):
     (tmp_path / "key").write_text("hunter2\n")
     isis = load('authentication = { key_file = "key" }', tmp_path / "x.toml").section(IsisConfig)
-    assert isis.keys[0].secret == isis.interfaces[0].keys[0].secret == b"hunter2"
+    assert isis.keys[0].secret == isis.interfaces[0].keys[0].secret == Secret("hunter2")
     assert "hunter2" not in repr(isis)
 
 

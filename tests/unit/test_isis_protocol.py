@@ -7,6 +7,7 @@ from ipaddress import IPv4Address, IPv4Interface
 import pytest
 
 from eldp.config.isis import Interface, IsisConfig, Key
+from eldp.config.secret import Secret
 from eldp.model.host import Link
 from eldp.model.prefix import Prefix
 from eldp.signalling.isis import pdus
@@ -160,7 +161,7 @@ def test_a_one_way_link_never_comes_up():
     [
         ({"levels": frozenset({2})}, "level_mismatch"),
         ({"levels": frozenset({1}), "areas": (b"\x47",)}, "area_mismatch"),
-        ({"levels": frozenset({1}), "keys": (Key(b"x"),)}, "authentication"),
+        ({"levels": frozenset({1}), "keys": (Key(Secret("x")),)}, "authentication"),
     ],
 )
 def test_a_mismatch_keeps_the_adjacency_down(settings, reason):
@@ -249,7 +250,7 @@ def test_sequence_numbers_start_again_once_the_last_one_is_forgotten():
 
 
 def test_prefixes_stay_in_their_fragments_and_an_empty_one_is_purged():
-    chain = Chain(keys=(Key(b"secret"),))
+    chain = Chain(keys=(Key(Secret("secret")),))
     first = IPv4Address("198.19.0.0")
     reaches = chain.prefixes[1] = [Reach(Prefix.of(first + n), 1) for n in range(1000)]
 

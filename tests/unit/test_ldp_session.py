@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eldp.config.ldp import MAX_NEIGHBORS, LdpConfig, Neighbor
+from eldp.config.secret import Secret
 from eldp.model.prefix import Prefix
 from eldp.signalling.ldp import codec
 from eldp.signalling.ldp.discovery import Discovery, Unacceptable
@@ -160,7 +161,9 @@ def test_a_targeted_hello_is_answered_only_where_that_is_configured():
     ],
 )
 def test_a_hello_that_does_not_fit_makes_no_adjacency(peer, hello, dev):
-    discovery = Discovery(replace(CONFIG, neighbors={THEM.lsr: Neighbor(THEM.lsr, password="x")}))
+    discovery = Discovery(
+        replace(CONFIG, neighbors={THEM.lsr: Neighbor(THEM.lsr, password=Secret("x"))})
+    )
     with pytest.raises(Unacceptable):
         discovery.hear(peer, hello, OTHER.lsr, dev, 0)
     assert not discovery.peers

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from ipaddress import ip_address
 from typing import Any, Protocol
 
+from eldp.config.secret import Secret
 from eldp.model.prefix import Address, Prefix
 from eldp.signalling import tcp_md5
 from eldp.signalling.bgp.messages import MAX_SIZE, PORT, BgpError, Family, Fault, Open
@@ -226,9 +227,9 @@ class Listener:
         self.strangers = 0
         self._find = find
         self._sockets: list[socket.socket] = []
-        self._passwords: dict[Address, str | None] = {}
+        self._passwords: dict[Address, Secret | None] = {}
 
-    def admit(self, passwords: dict[Address, str | None]) -> None:
+    def admit(self, passwords: dict[Address, Secret | None]) -> None:
         """Listens in the IP versions of these neighbours, with their MD5 keys."""
         if passwords == self._passwords:
             return
@@ -261,7 +262,7 @@ class Listener:
             tcp.close()
 
 
-def _listen(version: int, keys: Iterable[tuple[Address, str]]) -> socket.socket:
+def _listen(version: int, keys: Iterable[tuple[Address, Secret]]) -> socket.socket:
     with contextlib.ExitStack() as unless_listening:
         tcp = unless_listening.enter_context(_socket(version))
         tcp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)

@@ -68,7 +68,7 @@ def _blank(key: Key) -> Tlv:
 
 
 def _digest(key: Key, pdu: Pdu, draft: bytes) -> bytes:
-    name, secret = _hash_name(key), key.secret
+    name, secret = _hash_name(key), key.secret.reveal()
     if isinstance(pdu, Lsp):
         draft = with_lifetime(draft[:24], 0) + bytes(2) + draft[26:]
     # RFC 5310 section 3.3 hashes a key longer than the digest; HMAC only one longer than a block.

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from ipaddress import IPv4Address
 
 from eldp.config.ldp import LdpConfig
+from eldp.config.secret import Secret
 from eldp.kernel.steering import UNSTEERED
 from eldp.model.host import Link
 from eldp.model.prefix import Prefix
@@ -49,7 +50,7 @@ def targeted_socket(config: LdpConfig) -> socket.socket:
     return new
 
 
-def keys_of(config: LdpConfig) -> dict[Prefix, str]:
+def keys_of(config: LdpConfig) -> dict[Prefix, Secret]:
     keys = {Prefix.of(n.address): n.password for n in config.neighbors.values() if n.password}
     return keys | {Prefix.parse("0.0.0.0/0"): config.password} if config.password else keys
 
