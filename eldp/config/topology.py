@@ -14,7 +14,16 @@ from eldp.config.text import read_text, read_toml
 from eldp.model.labels import MAX_LABEL
 from eldp.model.prefix import Prefix
 from eldp.model.route import MAX_PATHS
-from eldp.model.topology import DEFAULT_SRGB, Binding, Link, Member, Reach, Router, Srgb, Topology
+from eldp.model.topology import (
+    DEFAULT_SRGB,
+    Binding,
+    Link,
+    Member,
+    Router,
+    RouterPrefix,
+    Srgb,
+    Topology,
+)
 from eldp.placement.graph import MAX_METRIC
 
 T = TypeVar("T")
@@ -244,7 +253,7 @@ def _indexed(router: Router, free: Iterator[int]) -> Router:
     index = next(free, None) if router.index is None else router.index
     if router.router_id is None:
         return replace(router, index=index)
-    own = Reach(Prefix.of(router.router_id), index=index, elc=router.erld is not None)
+    own = RouterPrefix(Prefix.of(router.router_id), index=index, elc=router.erld is not None)
     return replace(router, index=index, prefixes=(own,))
 
 

@@ -14,7 +14,7 @@ DEFAULT_SRGB: Srgb = (range(16000, 24000),)
 
 
 @dataclass(frozen=True, slots=True)
-class Reach:
+class RouterPrefix:
     """A prefix that a router advertises."""
 
     prefix: Prefix
@@ -42,7 +42,7 @@ class Router:
     srgb: Srgb = ()
     overload: bool = False
     """Shortest paths may end here, but not pass through."""
-    prefixes: tuple[Reach, ...] = ()
+    prefixes: tuple[RouterPrefix, ...] = ()
     index: int | None = None
     """Its node SID, where a file gives one without a prefix."""
     origin: str = ""
@@ -51,7 +51,7 @@ class Router:
     """False if it can push service labels on top of its MSD (RFC 8662 section 5)."""
 
     @property
-    def node_sid(self) -> Reach | None:
+    def node_sid(self) -> RouterPrefix | None:
         """The host prefix whose SID stands for this router; that of its router ID, if any."""
         own = [r for r in self.prefixes if r.node and r.index is not None and r.prefix.is_host]
         return min(own, key=lambda r: (r.prefix.address != self.router_id, r.prefix), default=None)

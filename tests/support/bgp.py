@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from eldp.lab import wait_for
 from eldp.model.prefix import Prefix
-from eldp.model.topology import Link, Member, Reach, Router, Topology
+from eldp.model.topology import Link, Member, Router, RouterPrefix, Topology
 from eldp.signalling.bgp.messages import Family, Kind, Notification, Open, frame, take_message
 
 MANDATORY = bytes.fromhex("40010100 400200")
@@ -54,9 +54,9 @@ def sample_topology():
     """Two routers, with every field that BGP-LS carries."""
     one, two = ip_address("198.18.1.1"), ip_address("198.18.1.2")
     own = (
-        Reach(Prefix.parse("198.18.1.0/30"), 10, node=False),
-        Reach(Prefix.parse("198.19.0.1/32"), 0, 1, elc=True, no_php=True),
-        Reach(Prefix.parse("2001:db8::1/128"), 0, 101, elc=True, explicit_null=True),
+        RouterPrefix(Prefix.parse("198.18.1.0/30"), 10, node=False),
+        RouterPrefix(Prefix.parse("198.19.0.1/32"), 0, 1, elc=True, no_php=True),
+        RouterPrefix(Prefix.parse("2001:db8::1/128"), 0, 101, elc=True, explicit_null=True),
     )
     srgb = range(16000, 17000), range(20000, 21000)
     routers = [

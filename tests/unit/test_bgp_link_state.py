@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from eldp.model.prefix import Prefix
-from eldp.model.topology import Reach, Router, Topology
+from eldp.model.topology import Router, RouterPrefix, Topology
 from eldp.signalling.bgp.linkstate import Igp, Kind, Nlri, Tlvs, Type
 from eldp.signalling.bgp.topology_in import TopologyBuilder
 from eldp.signalling.bgp.topology_out import link_state_of
@@ -43,7 +43,7 @@ def test_a_topology_survives_a_round_trip():
     st.none() | st.integers(0, 255),
     st.none() | st.integers(0, 255),
     st.builds(
-        Reach,
+        RouterPrefix,
         st.ip_addresses().map(Prefix.of),
         st.integers(0, 2**32 - 1),
         st.integers(0, 2**32 - 1),

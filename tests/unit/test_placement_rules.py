@@ -10,7 +10,7 @@ import pytest
 from eldp.errors import ConfigError
 from eldp.model.prefix import Prefix
 from eldp.model.route import POP, Over
-from eldp.model.topology import DEFAULT_SRGB, Link, Reach, Router, Topology
+from eldp.model.topology import DEFAULT_SRGB, Link, Router, RouterPrefix, Topology
 from eldp.placement import loads
 from eldp.placement.graph import Graph
 from eldp.placement.head_end import HeadEnd
@@ -47,7 +47,7 @@ def learnt(names, **flags):
             ip_address(f"198.19.0.{n}"),
             erld=3,
             srgb=DEFAULT_SRGB,
-            prefixes=(Reach(Prefix.parse(f"198.19.0.{n}"), index=n, elc=True),),
+            prefixes=(RouterPrefix(Prefix.parse(f"198.19.0.{n}"), index=n, elc=True),),
             origin="isis",
         )
         for n, name in enumerate(names, 1)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from eldp.model.cursor import Cursor
 from eldp.model.labels import FIRST_UNRESERVED, MAX_LABEL
-from eldp.model.topology import Link, Member, Reach, Router, Topology
+from eldp.model.topology import Link, Member, Router, RouterPrefix, Topology
 from eldp.signalling.bgp import linkstate
 from eldp.signalling.bgp.linkstate import Flags, Kind, LinkStateError, Nlri, Tlvs, Type
 
@@ -33,7 +33,7 @@ class TopologyBuilder:
 
     def __init__(self) -> None:
         self._routers: dict[bytes, Router] = {}
-        self._prefixes: dict[bytes, list[Reach]] = defaultdict(list)
+        self._prefixes: dict[bytes, list[RouterPrefix]] = defaultdict(list)
         self._edges: list[_Edge] = []
 
     def add(self, key: bytes, attribute: bytes, origin: str) -> None:
@@ -89,7 +89,7 @@ def _detail(router: Router) -> tuple[bool, ...]:
     return bool(router.srgb), router.erld is not None, router.router_id is not None
 
 
-def _nearest(prefixes: Iterable[Reach]) -> tuple[Reach, ...]:
+def _nearest(prefixes: Iterable[RouterPrefix]) -> tuple[RouterPrefix, ...]:
     ranked = sorted(prefixes, key=lambda r: (r.prefix, r.index is not None, -r.metric))
     return tuple({reach.prefix: reach for reach in ranked}.values())
 
@@ -110,7 +110,7 @@ def _router(node: bytes, tlvs: Tlvs, origin: str) -> Router:
     )
 
 
-def _reach(nlri: Nlri, tlvs: Tlvs) -> Reach:
+def _reach(nlri: Nlri, tlvs: Tlvs) -> RouterPrefix:
     bits, index, sid_flags = nlri.flags, None, 0
     for cursor in tlvs.each(Type.PREFIX_SID):
         flags, algorithm, _, _ = cursor.take(4)
@@ -122,7 +122,7 @@ def _reach(nlri: Nlri, tlvs: Tlvs) -> Reach:
         node = bool(sid_flags & bits.sid_node) and not sid_flags & bits.sid_foreign
     else:
         node = True
-    return Reach(
+    return RouterPrefix(
         nlri.prefix,
         tlvs.number(Type.PREFIX_METRIC),
         index,

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from eldp.model.prefix import Address
-from eldp.model.topology import Link, Reach, Router, Topology
+from eldp.model.topology import Link, Router, RouterPrefix, Topology
 from eldp.signalling.bgp import linkstate, nlri
 from eldp.signalling.bgp.linkstate import ISIS_FLAGS, Igp, Kind, Nlri, Tlvs, Type
 
@@ -74,7 +74,7 @@ def _node_attribute(router: Router) -> Iterator[Item]:
         yield Type.SR_CAPABILITIES, bytes((flags, 0)) + b"".join(blocks)
 
 
-def _prefix_attribute(reach: Reach) -> Iterator[Item]:
+def _prefix_attribute(reach: RouterPrefix) -> Iterator[Item]:
     bits = ISIS_FLAGS
     node = reach.node and reach.prefix.is_host
     yield Type.PREFIX_METRIC, reach.metric.to_bytes(4)

@@ -87,7 +87,7 @@ def _router(name: str, systems: dict[int, System], outcome: Outcome) -> model.Ro
     )
 
 
-def _prefixes(reaches: Iterable[Reach], outcome: Outcome) -> tuple[model.Reach, ...]:
+def _prefixes(reaches: Iterable[Reach], outcome: Outcome) -> tuple[model.RouterPrefix, ...]:
     found = []
     for reach in reaches:
         sid = None if reach.prefix in outcome.conflicts else reach.sid
@@ -97,7 +97,7 @@ def _prefixes(reaches: Iterable[Reach], outcome: Outcome) -> tuple[model.Reach, 
         else:  # these outrank the SID's flags (RFC 8667 section 2.1.1.2)
             node = Attribute.NODE in attributes and Attribute.READVERTISED not in attributes
         found.append(
-            model.Reach(
+            model.RouterPrefix(
                 reach.prefix,
                 reach.metric,
                 index=sid.sid_index if sid else None,
