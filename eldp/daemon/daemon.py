@@ -163,7 +163,7 @@ class Daemon:
 
     async def _check(self, config: Config) -> tuple[Services, Compiled | None]:
         """All that can be found wrong before anything changes."""
-        self.node.check(config)
+        await self.node.check(config)
         group_id(config)
         services = self._services_for(config)
         with contextlib.ExitStack() as undo:

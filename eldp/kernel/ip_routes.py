@@ -95,7 +95,7 @@ class IpRoutes:
 
     def _usable(self, paths: tuple[Path, ...]) -> list[Path]:
         links = self._host.links
-        return [path for path in paths if path.dev in links and links[path.dev].up]
+        return [path for path in paths if (link := links.get(path.dev or "")) and link.up]
 
     def _queue(self, prefixes: list[Prefix]) -> None:
         self._backlog |= dict.fromkeys(prefixes)

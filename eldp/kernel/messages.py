@@ -1,73 +1,109 @@
-"""From the kernel's messages to the model's values."""
+"""From the kernel's messages to the model's values, without pyroute2, which is too slow for it."""
 
-from ipaddress import ip_address, ip_interface
-from socket import AF_INET, AF_INET6
+import os
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
+from ipaddress import IPv4Interface, IPv6Interface, ip_address
+from socket import AF_INET, AF_INET6, AF_UNSPEC
 from typing import Any, NamedTuple
 
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_PROMISC, IFF_UP
-from pyroute2.netlink.rtnl.ndmsg import NUD_FAILED, NUD_INCOMPLETE, NUD_STALE
+from pyroute2.netlink.rtnl.ndmsg import NTF_PROXY, NUD_FAILED, NUD_INCOMPLETE, NUD_STALE
 from pyroute2.netlink.rtnl.rtmsg import LWTUNNEL_ENCAP_MPLS, RTNH_F_DEAD
 
+from eldp.kernel.netlink import HEADER, attributes, number
 from eldp.model.host import InterfaceAddress, Link, Neighbour
 from eldp.model.labels import Stack
-from eldp.model.prefix import Address, Prefix
+from eldp.model.prefix import V6, Address, Prefix
 from eldp.model.route import Path
 
-_ETHERNET, _UNICAST = 1, 1
+FAMILIES: dict[int, int] = {4: AF_INET, 6: AF_INET6}
+LINK, ADDRESS, NEIGHBOUR = map(struct.Struct, ("BxHiII", "BBxxI", "BxxxiHBx"))
+ROUTE = struct.Struct("8BI")
+"""Family, the lengths of destination and source, TOS, table, protocol, scope, type and flags."""
+TABLE_AT, PROTOCOL_AT, ATTRIBUTES_AT = HEADER.size + 4, HEADER.size + 5, HEADER.size + ROUTE.size
+
+RTA_DST, RTA_SRC, RTA_OIF, RTA_GATEWAY, RTA_PRIORITY, RTA_PREFSRC = 1, 2, 4, 5, 6, 7
+RTA_METRICS, RTA_MULTIPATH, RTA_TABLE, RTA_VIA, RTA_NEWDST = 8, 9, 15, 18, 19
+RTA_ENCAP_TYPE, RTA_ENCAP, RTA_TTL_PROPAGATE, RTA_NH_ID = 21, 22, 26, 30
+UNICAST = 1
+
+_IFLA_ADDRESS, _IFLA_IFNAME, _IFLA_MTU, _IFLA_LINK = 1, 3, 4, 5
+_IFLA_MASTER, _IFLA_LINKINFO, _IFLA_LINK_NETNSID = 10, 18, 37
+_INFO_KIND, _INFO_DATA, _INFO_SLAVE_KIND, _INFO_SLAVE_DATA = 1, 2, 4, 5
+_VLAN_ID, _VLAN_PROTOCOL, _SLAVE_STATE, _SLAVE_MII_STATUS = 1, 5, 1, 2
+_IFA_ADDRESS, _IFA_LOCAL, _NDA_DST, _NDA_LLADDR = 1, 2, 1, 2
+_TUNNEL_LABELS, _TUNNEL_TTL = 1, 2
+_ETHERNET, _CLONED = 1, 0x200
+_NEXT_HOP = struct.Struct("HBBi")
+_DESTINATION_AT = ATTRIBUTES_AT + 8  # the kernel puts it right after the table's number
+_DESTINATIONS = {struct.pack("HH", 4 + size, RTA_DST): size for size in (4, 16)}
 
 
-def link_from(message: Any) -> Link:
-    ethernet = message["ifi_type"] == _ETHERNET
-    kind = message.get_nested("IFLA_LINKINFO", "IFLA_INFO_KIND") or ""
-    remote = message.get_attr("IFLA_LINK_NETNSID") is not None
+def link_from(raw: bytes) -> Link | None:
+    """None for a message that is about a bridge's port or a radio."""
+    family, hardware, index, flags, _ = LINK.unpack_from(raw, HEADER.size)
+    found = attributes(raw, HEADER.size + LINK.size)
+    if family != AF_UNSPEC or _IFLA_MTU not in found:
+        return None
+    info = attributes(found.get(_IFLA_LINKINFO, b""))
+    kind, remote = _text(info.get(_INFO_KIND, b"")), _IFLA_LINK_NETNSID in found
     return Link(
-        index=message["index"],
-        name=message.get_attr("IFLA_IFNAME"),
-        mac=_mac(message.get_attr("IFLA_ADDRESS")) if ethernet else bytes(6),
-        mtu=message.get_attr("IFLA_MTU"),
-        up=message["flags"] & (IFF_UP | IFF_LOWER_UP) == IFF_UP | IFF_LOWER_UP,
-        promiscuous=bool(message["flags"] & IFF_PROMISC),
+        index=index,
+        name=_text(found[_IFLA_IFNAME]),
+        mac=found.get(_IFLA_ADDRESS, bytes(6)) if hardware == _ETHERNET else bytes(6),
+        mtu=number(found[_IFLA_MTU]),
+        up=flags & (IFF_UP | IFF_LOWER_UP) == IFF_UP | IFF_LOWER_UP,
+        enabled=bool(flags & IFF_UP),
+        promiscuous=bool(flags & IFF_PROMISC),
         kind=kind,
-        ethernet=ethernet,
-        master=message.get_attr("IFLA_MASTER") or 0,
-        standby=_is_standby(message.get_attr("IFLA_LINKINFO")),
-        parent=0 if remote else message.get_attr("IFLA_LINK") or 0,
-        vlan=_vlan_id(message) if kind == "vlan" else 0,
+        ethernet=hardware == _ETHERNET,
+        master=number(found.get(_IFLA_MASTER)),
+        standby=_is_standby(info),
+        parent=0 if remote else number(found.get(_IFLA_LINK)),
+        vlan=_vlan_id(attributes(info.get(_INFO_DATA, b""))) if kind == "vlan" else 0,
         remote=remote,
     )
 
 
-def _vlan_id(message: Any) -> int:
+def _vlan_id(data: dict[int, bytes]) -> int:
     """0 for an 802.1ad device, whose tag the data plane does not read."""
-    data = message.get_nested("IFLA_LINKINFO", "IFLA_INFO_DATA")
-    return (
-        0 if data.get_attr("IFLA_VLAN_PROTOCOL") == 0x88A8 else int(data.get_attr("IFLA_VLAN_ID"))
-    )
+    return 0 if data.get(_VLAN_PROTOCOL) == b"\x88\xa8" else number(data.get(_VLAN_ID))
 
 
-def _is_standby(info: Any) -> bool:
-    if not info or info.get_attr("IFLA_INFO_SLAVE_KIND") != "bond":
+def _is_standby(info: dict[int, bytes]) -> bool:
+    if _text(info.get(_INFO_SLAVE_KIND, b"")) != "bond":
         return False
-    data = info.get_attr("IFLA_INFO_SLAVE_DATA")
-    return any(data.get_attr(f"IFLA_BOND_SLAVE_{name}") for name in ("STATE", "MII_STATUS"))
+    data = attributes(info.get(_INFO_SLAVE_DATA, b""))
+    return any(number(data.get(name)) for name in (_SLAVE_STATE, _SLAVE_MII_STATUS))
 
 
-def _mac(text: str) -> bytes:
-    return bytes.fromhex(text.replace(":", ""))
+def _text(value: bytes) -> str:
+    return os.fsdecode(value.rstrip(b"\0"))
 
 
-def address_from(message: Any) -> InterfaceAddress:
-    local = message.get_attr("IFA_LOCAL") or message.get_attr("IFA_ADDRESS")
-    return ip_interface(f"{local}/{message['prefixlen']}")
+def address_from(raw: bytes) -> tuple[int, InterfaceAddress] | None:
+    family, length, index = ADDRESS.unpack_from(raw, HEADER.size)
+    found = attributes(raw, HEADER.size + ADDRESS.size)
+    local = found.get(_IFA_LOCAL) or found.get(_IFA_ADDRESS)
+    if not local or family not in FAMILIES.values():
+        return None
+    return index, (IPv4Interface if family == AF_INET else IPv6Interface)((local, length))
 
 
-def neighbour_from(message: Any) -> tuple[tuple[int, Address], Neighbour]:
-    state, text = message["state"], message.get_attr("NDA_LLADDR")
-    mac = _mac(text) if text and not state & (NUD_FAILED | NUD_INCOMPLETE) else b""
-    neighbour = Neighbour(
-        mac if len(mac) == 6 else None, bool(state & NUD_STALE), bool(state & NUD_FAILED)
-    )
-    return (message["ifindex"], ip_address(message.get_attr("NDA_DST"))), neighbour
+def neighbour_from(raw: bytes) -> tuple[tuple[int, Address], Neighbour] | None:
+    family, index, state, flags = NEIGHBOUR.unpack_from(raw, HEADER.size)
+    if family not in FAMILIES.values() or flags & NTF_PROXY:
+        return None
+    found = attributes(raw, HEADER.size + NEIGHBOUR.size)
+    if (address := ip_address(found[_NDA_DST])).is_multicast:
+        return None
+    mac = found.get(_NDA_LLADDR, b"")  # a tunnel's is an IP address
+    resolved = len(mac) == 6 and not state & (NUD_FAILED | NUD_INCOMPLETE)
+    stale, failed = bool(state & NUD_STALE), bool(state & NUD_FAILED)
+    return (index, address), Neighbour(mac if resolved else None, stale, failed)
 
 
 class Hop(NamedTuple):
@@ -84,32 +120,89 @@ class Hop(NamedTuple):
         return Path(self.via, dev, self.labels or (), self.weight)
 
 
+@dataclass(frozen=True, slots=True)
+class Candidate:
+    """All of a route but its prefix, so that one object serves for many."""
+
+    metric: int
+    protocol: int
+    selector: tuple[int, int, bytes]
+    """The TOS and the source prefix to which it is confined."""
+    unicast: bool
+    source: bytes
+    nexthop_id: int
+    hops: tuple[Hop, ...] = field(compare=False)
+    """Their order is not the same in an IPv6 event as in a dump."""
+    alive: frozenset[Hop]
+    gateways: frozenset[tuple[int, Address | None, Stack | None]]
+    """Of all hops, since they die and revive without an event."""
+
+
 def prefix_from(message: Any) -> Prefix:
     default = "0.0.0.0" if message["family"] == AF_INET else "::"
     return Prefix.parse(f"{message.get_attr('RTA_DST') or default}/{message['dst_len']}")
 
 
-def hops_from(message: Any) -> tuple[Hop, ...]:
-    """Empty for a route that does more than name next hops."""
-    if message["type"] != _UNICAST or message["tos"] or message["src_len"]:
+def split_route(raw: bytes) -> tuple[Prefix, bytes]:
+    """Its prefix, and the message without that, by which to cache what the rest means."""
+    family, length = raw[HEADER.size], raw[HEADER.size + 1]
+    start = end = _DESTINATION_AT + 4
+    if size := _DESTINATIONS.get(raw[_DESTINATION_AT:start]):
+        end += size
+        address, rest = raw[start:end], raw[HEADER.size + 2 : _DESTINATION_AT] + raw[end:]
+    else:
+        address, rest = attributes(raw, ATTRIBUTES_AT).get(RTA_DST, b""), raw[HEADER.size + 2 :]
+    prefix = Prefix((V6 if family == AF_INET6 else 0) | int.from_bytes(address) << 8 | length)
+    return prefix, bytes(HEADER.size + 2) + rest
+
+
+@lru_cache(4096)
+def candidates_from(raw: bytes) -> tuple[Candidate, ...]:
+    """One, or none for a cached path MTU or redirect."""
+    _, _, source_length, tos, _, protocol, _, kind, flags = ROUTE.unpack_from(raw, HEADER.size)
+    if flags & _CLONED:
         return ()
-    if many := message.get_attr("RTA_MULTIPATH"):
-        alive = [hop for hop in many if not hop["flags"] & RTNH_F_DEAD]
-        return tuple(_hop(hop, hop["oif"], hop["hops"] + 1) for hop in alive)
-    ifindex = message.get_attr("RTA_OIF")
-    return (_hop(message, ifindex, 1),) if ifindex else ()
+    found = attributes(raw, ATTRIBUTES_AT)
+    hops = list(hops_from(found))
+    route = Candidate(
+        metric=number(found.get(RTA_PRIORITY)),
+        protocol=protocol,
+        selector=(tos, source_length, found.get(RTA_SRC, b"")),
+        unicast=kind == UNICAST,
+        source=found.get(RTA_PREFSRC, b""),
+        nexthop_id=number(found.get(RTA_NH_ID)),
+        hops=tuple(hop for hop, dead in hops if not dead),
+        alive=frozenset(hop for hop, dead in hops if not dead),
+        gateways=frozenset(hop[:3] for hop, _ in hops),
+    )
+    return (route,)
 
 
-def _hop(message: Any, ifindex: int, weight: int) -> Hop:
-    via = message.get_attr("RTA_GATEWAY")
-    if (other := message.get_attr("RTA_VIA")) and other["family"] in (AF_INET, AF_INET6):
-        via = other["addr"]
-    labels: Stack | None = ()
-    fixed_ttl = False
-    if encapsulation := message.get_attr("RTA_ENCAP_TYPE"):
+def hops_from(found: dict[int, bytes]) -> Iterator[tuple[Hop, bool]]:
+    """Those of an IP or a label route, each with whether it is dead."""
+    many, offset = found.get(RTA_MULTIPATH, b""), 0
+    if not many and RTA_OIF in found:
+        yield _hop(found, number(found[RTA_OIF]), 1), False
+    while offset < len(many):
+        length, flags, extra_weight, ifindex = _NEXT_HOP.unpack_from(many, offset)
+        own = attributes(many[offset + _NEXT_HOP.size : offset + length])
+        yield _hop(own, ifindex, extra_weight + 1), bool(flags & RTNH_F_DEAD)
+        offset += max(length, _NEXT_HOP.size)
+
+
+def _hop(found: dict[int, bytes], ifindex: int, weight: int) -> Hop:
+    via, other = found.get(RTA_GATEWAY), found.get(RTA_VIA, b"")
+    if number(other[:2]) in FAMILIES.values():
+        via = other[2:]
+    labels: Stack | None = _labels(found.get(RTA_NEWDST, b""))
+    tunnel: dict[int, bytes] = {}
+    if (encapsulation := number(found.get(RTA_ENCAP_TYPE))) == LWTUNNEL_ENCAP_MPLS:
+        tunnel = attributes(found.get(RTA_ENCAP, b""))
+        labels = _labels(tunnel.get(_TUNNEL_LABELS, b""))
+    elif encapsulation:
         labels = None
-        if encapsulation == LWTUNNEL_ENCAP_MPLS:
-            stack = message.get_attr("RTA_ENCAP").get_attr("MPLS_IPTUNNEL_DST")
-            labels = tuple(entry["label"] for entry in stack)
-            fixed_ttl = message.get_attr("RTA_ENCAP").get_attr("MPLS_IPTUNNEL_TTL") is not None
-    return Hop(ifindex, ip_address(via) if via else None, labels, weight, fixed_ttl)
+    return Hop(ifindex, ip_address(via) if via else None, labels, weight, _TUNNEL_TTL in tunnel)
+
+
+def _labels(stack: bytes) -> Stack:
+    return tuple(entry >> 12 for (entry,) in struct.iter_unpack("!I", stack))

@@ -5,11 +5,14 @@ event loop. This one lets a caller skip a message by its header, and send thousa
 """
 
 import contextlib
+import ctypes
 import errno
 import os
 import socket
 import struct
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import partial
 from typing import Any, Self
 
 from pyroute2.netlink import (
@@ -21,13 +24,17 @@ from pyroute2.netlink import (
 )
 
 from eldp.errors import EldpError
+from eldp.steps import Steps, blocking, pieces
 
 PROTOCOL = 79
 """Marks eldp's routes and rules in the kernel."""
 
 HEADER = struct.Struct("IHHII")
 _SOL_NETLINK, _CAP_ACK, _STRICT_CHECK = 270, 10, 12
-_SO_RCVBUFFORCE = 33
+_SO_ATTACH_FILTER, _SO_RCVBUFFORCE = 26, 33
+_ATTRIBUTE = struct.Struct("HH")
+_NOTHING_THERE = errno.ENOENT, errno.ENODEV, errno.EAFNOSUPPORT, errno.EOPNOTSUPP
+"""A table that is still empty, a device that is gone, or a family that the kernel lacks."""
 
 
 def encode(message: Any, kind: int, flags: int = 0) -> bytes:
@@ -54,6 +61,44 @@ def kind_of(raw: bytes) -> int:
     return int(HEADER.unpack_from(raw)[1])
 
 
+def attribute(kind: int, value: bytes) -> bytes:
+    return _ATTRIBUTE.pack(4 + len(value), kind) + value + bytes(-len(value) % 4)
+
+
+def attributes(raw: bytes, offset: int = 0) -> dict[int, bytes]:
+    """By their numbers. This takes a hundredth of the time of `decode`."""
+    found = {}
+    while offset < len(raw):
+        length, kind = _ATTRIBUTE.unpack_from(raw, offset)
+        found[kind & 0x3FFF] = raw[offset + 4 : offset + length]
+        offset += max(length + -length % 4, 4)
+    return found
+
+
+def number(value: bytes | None) -> int:
+    return int.from_bytes(value or b"", sys.byteorder)
+
+
+def packed(kind: int, body: bytes, flags: int = 0) -> bytes:
+    return HEADER.pack(HEADER.size + len(body), kind, NLM_F_REQUEST | flags, 0, 0) + body
+
+
+def dump_in_steps(kind: int, body: bytes, take: Callable[[bytes], object]) -> Steps[None]:
+    """The kernel may walk a large table, or wait for a lock, before it has anything to say."""
+    with Netlink() as netlink:
+        yield from blocking(partial(netlink.socket.send, packed(kind, body, NLM_F_DUMP)))
+        while True:
+            for piece in pieces((yield from blocking(netlink.receive))):
+                for raw in piece:
+                    if kind_of(raw) not in (NLMSG_DONE, NLMSG_ERROR):
+                        take(raw)
+                    elif (code := _errno(raw)) and code not in _NOTHING_THERE:
+                        raise OSError(code, os.strerror(code))
+                    else:
+                        return
+                yield None
+
+
 class Netlink:
     def __init__(self, groups: int = 0, protocol: int = socket.NETLINK_ROUTE) -> None:
         self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
@@ -70,14 +115,15 @@ class Netlink:
     def __exit__(self, *_: object) -> None:
         self.socket.close()
 
-    def receive(self, flags: int = 0) -> Iterator[bytes]:
+    def receive(self, flags: int = 0) -> list[bytes]:
         """The messages of one datagram."""
         data = bytes(self._buffer[: self.socket.recv_into(self._buffer, 0, flags)])
-        offset = 0
+        messages, offset = [], 0
         while offset < len(data):
             length = HEADER.unpack_from(data, offset)[0]
-            yield data[offset : offset + length]
+            messages.append(data[offset : offset + length])
             offset += length + -length % 4
+        return messages
 
     def dump(self, message: Any, kind: int) -> list[bytes]:
         """Every object of a kind, undecoded."""
@@ -87,8 +133,8 @@ class Netlink:
         """Like `dump`, for very many. The socket is busy until the last one is read."""
         try:
             yield from self._exchange(encode(message, kind, NLM_F_DUMP))
-        except OSError as error:  # a table that is still empty, or a family that the kernel lacks
-            if error.errno not in (errno.ENOENT, errno.EAFNOSUPPORT, errno.EOPNOTSUPP):
+        except OSError as error:
+            if error.errno not in _NOTHING_THERE:
                 raise
 
     def request(self, message: Any, kind: int, flags: int = 0) -> list[bytes]:
@@ -115,6 +161,40 @@ class Netlink:
                     raise OSError(code, os.strerror(code))
                 else:
                     return
+
+
+class Events(Netlink):
+    """A subscription. Make it before a dump, so that nothing is missed."""
+
+    def __init__(self, groups: int) -> None:
+        super().__init__(groups)
+        self.overruns = 0
+        self.lost = False
+        """Set at an overrun, for whoever then reads everything again to clear."""
+
+    def take(self, most: int = 128) -> list[bytes]:
+        """Empty only if none waits. After an overrun the kernel queues no more until then."""
+        messages: list[bytes] = []
+        while len(messages) < most:
+            try:
+                messages += self.receive(socket.MSG_DONTWAIT)
+            except BlockingIOError:
+                break
+            except OSError as error:
+                if error.errno != errno.ENOBUFS:
+                    raise
+                self.overruns, self.lost = self.overruns + 1, True
+        return messages
+
+    def keep_only(self, offset: int, values: Collection[int]) -> None:
+        """Has the kernel drop the events whose byte at `offset` is none of these."""
+        load_byte, jump_if_equal, give = 0x30, 0x15, 0x06
+        program = [(load_byte, 0, 0, offset)]
+        program += [(jump_if_equal, len(values) - n, 0, value) for n, value in enumerate(values)]
+        program += [(give, 0, 0, 0), (give, 0, 0, 0xFFFFFFFF)]
+        code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *op) for op in program))
+        where = struct.pack("HP", len(program), ctypes.addressof(code))
+        self.socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, where)
 
 
 def _errno(raw: bytes) -> int:

@@ -1,90 +1,217 @@
-"""Follows the kernel's main and local routing tables."""
+"""A copy of one of the kernel's routing tables, kept by events and put right by dumps."""
 
-from typing import Any, NamedTuple
+import struct
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import replace
+from functools import lru_cache
+from socket import AF_INET6
+from typing import NamedTuple
 
-from pyroute2.netlink import NLM_F_REPLACE
-from pyroute2.netlink.rtnl import RTM_NEWROUTE
+from pyroute2.netlink import NLM_F_APPEND, NLM_F_REPLACE
+from pyroute2.netlink.rtnl import RTM_GETROUTE, RTM_NEWROUTE
 
-from eldp.kernel.messages import Hop, hops_from, prefix_from
-from eldp.model.host import Host, KernelRoute
+from eldp.kernel.messages import ROUTE, RTA_OIF, Candidate, candidates_from, split_route
+from eldp.kernel.netlink import HEADER, attribute, dump_in_steps
+from eldp.model.host import unlist
 from eldp.model.prefix import Prefix
+from eldp.steps import Steps, pieces
 
 MAIN, LOCAL = 254, 255
 
+Candidates = tuple[Candidate, ...]
+"""Every route of a prefix, best first, since deleting one uncovers the next."""
+Support = tuple[str, int | bytes]
+"""A "link", "source" address or "nexthop" object, with which a route can go without an event."""
 
-class _Candidate(NamedTuple):
-    metric: int
-    protocol: int
-    hops: tuple[Hop, ...]
+_EVERY_DEVICE = frozenset({0})
+_CONFIRMATIONS = 1
+"""Dumps that must bear out the same doubts, before one more acts on them."""
 
 
-class RouteTables:
-    """Keeps every route of a prefix, since deleting the best one uncovers the next."""
+class _Event(NamedTuple):
+    added: bool
+    flags: int
+    route: Candidates
 
-    def __init__(self, host: Host) -> None:
-        self._host = host
-        self._main: dict[Prefix, list[_Candidate]] = {}
-        self._local: dict[Prefix, set[int]] = {}
 
-    def clear(self) -> set[Prefix]:
-        """Forgets all, before a new dump. Returns the prefixes to `publish` afterwards."""
-        known = {*self._main, *self._local}
-        self._main, self._local = {}, {}
-        return known
+class RouteTable:
+    def __init__(
+        self,
+        family: int,
+        number: int,
+        take_events: Callable[[], Steps[None]],
+        publish: Callable[[Iterable[Prefix]], None],
+    ) -> None:
+        self.routes: dict[Prefix, Candidates] = {}
+        self.resting_on: dict[Support, set[Prefix]] = {}
+        self.upsets = 0
+        """Counts what may have changed it without an event, and so outdates a dump."""
+        self._request = ROUTE.pack(family, 0, 0, 0, number, 0, 0, 0, 0)
+        self._v6 = family == AF_INET6
+        self._take_events, self._publish = take_events, publish
+        self._deletions = 0
+        self._logs: dict[object, dict[Prefix, list[_Event]]] = {}
+        """For each dump that is under way, the events since it began."""
 
-    def take(self, message: Any) -> Prefix:
-        prefix, added = prefix_from(message), message["header"]["type"] == RTM_NEWROUTE
-        if message["table"] == LOCAL:
-            devices = self._local.setdefault(prefix, set())
-            (devices.add if added else devices.discard)(message.get_attr("RTA_OIF"))
-            if not devices:
-                del self._local[prefix]
-            return prefix
-        new = _Candidate(
-            message.get_attr("RTA_PRIORITY") or 0, message["proto"], hops_from(message)
-        )
-        candidates = self._main.setdefault(prefix, [])
-        same = [old for old in candidates if old.metric == new.metric]
-        # IPv6 announces a multipath route whole as it grows, but hop by hop as it shrinks.
-        sibling = next((old for old in same if _overlap(old, new, prefix.version)), None)
-        if added:
-            replaced = same[0] if same and message["header"]["flags"] & NLM_F_REPLACE else sibling
-            if replaced:
-                candidates[candidates.index(replaced)] = new
-            else:
-                candidates.append(new)
-                candidates.sort(key=lambda candidate: candidate.metric)
-        elif old := sibling or (same[0] if len(same) == 1 else None):
-            gone = {hop[:2] for hop in new.hops}
-            left = tuple(hop for hop in old.hops if hop[:2] not in gone) if sibling else ()
-            position = candidates.index(old)
-            candidates[position : position + 1] = [old._replace(hops=left)] if left else []
-        if not candidates:
-            del self._main[prefix]
+    def take(self, raw: bytes) -> Prefix:
+        (_, kind, flags, _, _), (prefix, rest) = HEADER.unpack_from(raw), split_route(raw)
+        if route := candidates_from(rest):
+            event = _Event(kind == RTM_NEWROUTE, flags, route)
+            self._deletions += not event.added
+            for log in self._logs.values():
+                log.setdefault(prefix, []).append(event)
+            self._set(prefix, self._after(self.routes.get(prefix, ()), event))
         return prefix
 
-    def publish(self, prefixes: set[Prefix]) -> set[Prefix]:
-        """Writes these prefixes to the host. Returns those that differ."""
-        names = {link.index: link.name for link in self._host.links.values()}
-        routes, local, changed = self._host.routes, self._host.local, set()
-        for prefix in prefixes:
-            route = None
-            if best := next(iter(self._main.get(prefix, ())), None):
-                plain = all(hop.labels is not None and hop.ifindex in names for hop in best.hops)
-                paths = tuple(hop.path(names[hop.ifindex]) for hop in best.hops) if plain else ()
-                fixed_ttl = any(hop.fixed_ttl for hop in best.hops)
-                route = KernelRoute(paths, best.protocol, best.metric, fixed_ttl)
-            if route != routes.get(prefix) or (prefix in self._local) != (prefix in local):
-                changed.add(prefix)
-                (local.add if prefix in self._local else local.discard)(prefix)
-                if route:
-                    routes[prefix] = route
-                else:
-                    routes.pop(prefix, None)
-        return changed
+    def read(
+        self, supports: Collection[Support] | None = None, *, audit: bool = False
+    ) -> Steps[None]:
+        """Reads all routes again, or those that rest on one of `supports`.
+
+        An IPv6 dump resumes by a count, and so skips routes while others are being deleted. It is
+        then repeated, and a route goes only if several dumps in a row have lacked it.
+        An `audit` gives way to whatever calls for another reading.
+        """
+        doubted: set[Prefix] = set()
+        confirmations = -1
+        while True:
+            log: dict[Prefix, list[_Event]] = {}
+            yield from self._take_events()  # an older event could bring back what has gone since
+            self._logs[token := object()] = log
+            try:
+                before = self.upsets, self._deletions
+                prefixes, devices = yield from self._scope(supports)
+                found = yield from self._dump(devices)
+                yield from self._take_events()
+                reliable = not self._v6 or not devices or before == (self.upsets, self._deletions)
+                confirmed = doubted if confirmations >= _CONFIRMATIONS else ()
+                lacking = set()
+                for piece in _each_once(found if supports is None else {}, prefixes):
+                    if audit and self.upsets != before[0]:
+                        return
+                    differing = []
+                    for prefix in piece:
+                        old = self.routes.get(prefix, ())
+                        new = _merged(old, found.get(prefix, ()), devices)
+                        for event in log.get(prefix, ()):
+                            new = self._after(new, event)
+                        if new == old:
+                            continue
+                        if reliable or prefix in confirmed or set(old) <= set(new):
+                            self._set(prefix, new)
+                            differing.append(prefix)
+                        else:
+                            lacking.add(prefix)
+                    self._publish(differing if supports is None else piece)  # a link's new name
+                    yield None
+            finally:
+                del self._logs[token]
+            if reliable or confirmations >= _CONFIRMATIONS or (confirmations >= 0 and not lacking):
+                return
+            if confirmations >= 0 and doubted <= lacking:
+                confirmations += 1
+            else:
+                doubted, confirmations = lacking if confirmations < 0 else doubted & lacking, 0
+
+    def _scope(
+        self, supports: Collection[Support] | None
+    ) -> Steps[tuple[Iterable[Prefix], Collection[int]]]:
+        """The prefixes in doubt, and the devices whose routes are enough to settle them."""
+        if supports is None:
+            return list(self.routes), _EVERY_DEVICE
+        prefixes: list[Prefix] = []
+        devices: set[int] = set()
+        for support in supports:
+            for piece in pieces(list(self.resting_on.get(support, ()))):
+                prefixes += piece
+                for route in {route for prefix in piece for route in self.routes.get(prefix, ())}:
+                    if support in _supports(route):
+                        devices |= _devices(route) or _EVERY_DEVICE
+                yield None
+        return prefixes, _EVERY_DEVICE if devices >= _EVERY_DEVICE else devices
+
+    def _dump(self, devices: Collection[int]) -> Steps[dict[Prefix, Candidates]]:
+        found: dict[Prefix, Candidates] = {}
+
+        def take(raw: bytes) -> None:
+            prefix, rest = split_route(raw)
+            if route := candidates_from(rest):
+                found[prefix] = self._after(
+                    found.get(prefix, ()), _Event(True, NLM_F_APPEND, route)
+                )
+
+        for ifindex in devices:
+            only = attribute(RTA_OIF, struct.pack("I", ifindex)) if ifindex else b""
+            yield from dump_in_steps(RTM_GETROUTE, self._request + only, take)
+        return found
+
+    def _set(self, prefix: Prefix, routes: Candidates) -> None:
+        for route in self.routes.get(prefix, ()):
+            for support in _supports(route):
+                unlist(self.resting_on, support, prefix)
+        for route in routes:
+            for support in _supports(route):
+                self.resting_on.setdefault(support, set()).add(prefix)
+        if routes:
+            self.routes[prefix] = routes
+        else:
+            self.routes.pop(prefix, None)
+
+    def _after(self, routes: Candidates, event: _Event) -> Candidates:
+        """An event that `routes` already shows changes nothing, so it can be replayed on a dump."""
+        if not routes:
+            return event.route if event.added else ()
+        (new,) = event.route
+        rivals = [r for r in routes if (r.metric, r.selector) == (new.metric, new.selector)]
+        old = next((rival for rival in rivals if self._is_same(rival, new)), None)
+        if not event.added:
+            left = _without(old, new) if old else ()
+            return tuple(kept for r in routes for kept in (left if r is old else (r,)))
+        if old := old or (rivals[0] if rivals and event.flags & NLM_F_REPLACE else None):
+            return tuple(new if r is old else r for r in routes) if routes[1:] else event.route
+        return _by_metric(
+            (*routes, new) if self._v6 or event.flags & NLM_F_APPEND else (new, *routes)
+        )
+
+    def _is_same(self, old: Candidate, new: Candidate) -> bool:
+        if old.nexthop_id or new.nexthop_id:
+            return old.nexthop_id == new.nexthop_id
+        if self._v6 and old.gateways:  # announced whole as it grows, but hop by hop as it shrinks
+            return not old.gateways.isdisjoint(new.gateways)
+        return (old.gateways, old.protocol, old.source) == (new.gateways, new.protocol, new.source)
 
 
-def _overlap(old: _Candidate, new: _Candidate, version: int) -> bool:
-    if version == 4 or not old.hops:
-        return old.hops == new.hops
-    return bool({hop[:2] for hop in old.hops} & {hop[:2] for hop in new.hops})
+def _each_once(found: dict[Prefix, Candidates], others: Iterable[Prefix]) -> Iterator[list[Prefix]]:
+    yield from pieces(found)
+    for piece in pieces(others):
+        yield [prefix for prefix in piece if prefix not in found]
+
+
+def _merged(known: Candidates, found: Candidates, devices: Collection[int]) -> Candidates:
+    """A dump of some devices says nothing of the routes over others."""
+    if devices is _EVERY_DEVICE or known == found:
+        return found
+    kept = [route for route in known if route in found or _devices(route).isdisjoint(devices)]
+    return _by_metric([*kept, *(route for route in found if route not in kept)]) if kept else found
+
+
+def _by_metric(routes: Iterable[Candidate]) -> Candidates:
+    return tuple(sorted(routes, key=lambda route: route.metric))
+
+
+def _without(route: Candidate, deleted: Candidate) -> Candidates:
+    if route.nexthop_id or not (gateways := route.gateways - deleted.gateways):
+        return ()
+    hops = tuple(hop for hop in route.hops if hop[:3] in gateways)
+    return (replace(route, hops=hops, alive=frozenset(hops), gateways=gateways),)
+
+
+def _devices(route: Candidate) -> set[int]:
+    return {ifindex for ifindex, _, _ in route.gateways}
+
+
+@lru_cache(4096)
+def _supports(route: Candidate) -> frozenset[Support]:
+    links: list[Support] = [("link", ifindex) for ifindex in _devices(route)]
+    others: list[Support] = [("source", route.source), ("nexthop", route.nexthop_id)]
+    return frozenset(support for support in links + others if support[1])

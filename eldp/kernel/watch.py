@@ -1,92 +1,123 @@
-"""Keeps a `Host` true to the kernel, from dumps and events."""
+"""Keeps a `Host` true to the kernel, from dumps and events.
 
-import asyncio
+Links, neighbours and routes have a socket each, so that none waits behind the others.
+"""
+
 import contextlib
-import errno
 import logging
-import socket
-from collections import defaultdict
-from collections.abc import Callable
+import struct
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from socket import AF_INET, AF_INET6, AF_UNSPEC
 
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_EXCL, rtnl
-from pyroute2.netlink.rtnl.fibmsg import fibmsg
-from pyroute2.netlink.rtnl.ifaddrmsg import ifaddrmsg
 from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
-from pyroute2.netlink.rtnl.ndmsg import NTF_PROXY, NTF_USE, ndmsg
-from pyroute2.netlink.rtnl.rtmsg import rtmsg
+from pyroute2.netlink.rtnl.ndmsg import NTF_USE, ndmsg
 
 from eldp.kernel.ethtool import has_carrier
-from eldp.kernel.messages import address_from, link_from, neighbour_from
-from eldp.kernel.netlink import HEADER, PROTOCOL, Netlink, build, decode, kind_of
-from eldp.kernel.routes import LOCAL, MAIN, RouteTables
-from eldp.model.host import Host, HostChange, Link
+from eldp.kernel.messages import (
+    ADDRESS,
+    FAMILIES,
+    LINK,
+    NEIGHBOUR,
+    TABLE_AT,
+    Candidate,
+    address_from,
+    link_from,
+    neighbour_from,
+)
+from eldp.kernel.netlink import (
+    HEADER,
+    Events,
+    Netlink,
+    attribute,
+    attributes,
+    build,
+    kind_of,
+    number,
+)
+from eldp.kernel.records import Records
+from eldp.kernel.routes import LOCAL, MAIN, RouteTable, Support
+from eldp.kernel.rules import diverted_versions
+from eldp.model.host import Host, HostChange, InterfaceAddress, KernelRoute, Link, Neighbour
 from eldp.model.prefix import Address, Prefix
+from eldp.steps import Steps, blocking, finish
 
 log = logging.getLogger(__name__)
 
-_FAMILIES = {4: AF_INET, 6: AF_INET6}
-_GROUPS = (
+_LINK_GROUPS = (
     rtnl.RTMGRP_LINK
-    | rtnl.RTMGRP_NEIGH
     | rtnl.RTMGRP_IPV4_IFADDR
     | rtnl.RTMGRP_IPV6_IFADDR
-    | rtnl.RTMGRP_IPV4_ROUTE
-    | rtnl.RTMGRP_IPV6_ROUTE
     | rtnl.RTMGRP_IPV4_RULE
     | rtnl.RTMGRP_IPV6_RULE
     | 1 << 31  # RTNLGRP_NEXTHOP
 )
-_RTM_DELNEXTHOP = 105
-_SKIP_STATISTICS = 1 << 3
-_BATCH = 512
-_MAIN_RULE_PRIORITY = 32766
+_RTM_NEWNEXTHOP, _RTM_DELNEXTHOP, _NHA_ID = 104, 105, 1
+_WITHOUT_STATISTICS = attribute(29, struct.pack("I", 1 << 3))  # IFLA_EXT_MASK
+_LINK_DUMPS = (
+    (rtnl.RTM_GETLINK, bytes(LINK.size) + _WITHOUT_STATISTICS),
+    (rtnl.RTM_GETADDR, bytes(ADDRESS.size)),
+)
+_NEIGHBOUR_DUMPS = [(rtnl.RTM_GETNEIGH, NEIGHBOUR.pack(one, 0, 0, 0)) for one in FAMILIES.values()]
+
+_Part = tuple[int, InterfaceAddress | None]
+"""One of a link's addresses, or the link itself."""
 
 
 def read_links() -> Host:
-    """The host's links and addresses. Needs no privilege."""
-    with Netlink() as netlink:
-        return Host(links=_dump_links(netlink))
-
-
-def _dump_links(netlink: Netlink) -> dict[str, Link]:
-    addresses = defaultdict(list)
-    for raw in netlink.dump(ifaddrmsg(), rtnl.RTM_GETADDR):
-        if raw[HEADER.size] in _FAMILIES.values():
-            message = decode(ifaddrmsg, raw)
-            addresses[message["index"]].append(address_from(message))
-    request = build(ifinfmsg, [("IFLA_EXT_MASK", _SKIP_STATISTICS)])
-    links = (link_from(decode(ifinfmsg, raw)) for raw in netlink.dump(request, rtnl.RTM_GETLINK))
-    return {link.name: replace(link, addresses=tuple(addresses[link.index])) for link in links}
+    """The host's links and addresses."""
+    with contextlib.closing(HostWatcher()) as watcher:
+        return watcher.host
 
 
 class HostWatcher:
+    """Knows links and addresses at once, and the rest after `read_again`. Needs no privilege."""
+
     def __init__(self) -> None:
         self.host = Host()
-        self.overruns = 0
-        self._events = Netlink(_GROUPS)  # subscribed before the dump, so that nothing is missed
+        self.report: Callable[[HostChange], None] = lambda change: None
+        self.on_doubt: Callable[[], None] = lambda: None
+        """Called when there is work for `read_again`."""
+        self._parts: dict[_Part, Link | InterfaceAddress] = {}
+        self._addresses: dict[int, dict[InterfaceAddress, None]] = {}
+        self.links = Records(
+            Events(_LINK_GROUPS), _LINK_DUMPS, self._decode_part, self._parts, self._publish_links
+        )
+        self.neighbours = Records(
+            Events(rtnl.RTMGRP_NEIGH),
+            _NEIGHBOUR_DUMPS,
+            _decode_neighbour,
+            self.host.neighbours,
+            lambda changes: self.report(HostChange(neighbours={key for key, _, _ in changes})),
+        )
+        self.route_events = Events(rtnl.RTMGRP_IPV4_ROUTE | rtnl.RTMGRP_IPV6_ROUTE)
+        self.route_events.keep_only(TABLE_AT, (MAIN, LOCAL))
+        self._tables = {
+            (family, table): RouteTable(family, table, self.take_routes, self._publish_routes)
+            for table in (LOCAL, MAIN)
+            for family in FAMILIES.values()
+        }
         self._requests = Netlink()
-        self._tables = RouteTables(self.host)
-        self._report: Callable[[HostChange], None] = lambda change: None
-        self._routes_doubtful = False
-        self._resynchronise()
+        self._shared: dict[Candidate, KernelRoute] = {}
+        self._doubts: set[Support] = set()
+        self._rules_doubted = True
+        self._unread = {"neighbours", "routes"}
+        finish(self.links.read())
 
-    def start(self, report: Callable[[HostChange], None]) -> None:
-        self._report = report
-        asyncio.get_running_loop().add_reader(self._events.socket, self.poll)
+    @property
+    def overruns(self) -> int:
+        return sum(events.overruns for events in self._subscriptions().values())
 
     def close(self) -> None:
-        asyncio.get_running_loop().remove_reader(self._events.socket)
-        self._events.socket.close()
-        self._requests.socket.close()
+        for netlink in (*self._subscriptions().values(), self._requests):
+            netlink.socket.close()
 
     def solicit(self, ifindex: int, address: Address) -> None:
         """Has the kernel resolve or confirm a neighbour, as if it had a packet for it."""
         message = build(
             ndmsg,
             [("NDA_DST", str(address))],
-            family=_FAMILIES[address.version],
+            family=FAMILIES[address.version],
             ifindex=ifindex,
             flags=NTF_USE,
         )
@@ -101,135 +132,176 @@ class HostWatcher:
             if link.up and not has_carrier(link.name):
                 self.poll()
                 (raw,) = self._requests.request(build(ifinfmsg, index=link.index), rtnl.RTM_GETLINK)
-                if self._take_link(link_from(decode(ifinfmsg, raw)), rtnl.RTM_NEWLINK):
-                    self._report(HostChange(links=True))
+                self.links.take([raw])
+
+    # Events
 
     def poll(self) -> None:
-        """Takes in the events that wait, and reports what they changed."""
-        change, prefixes = HostChange(), set[Prefix]()
+        """Takes in the events of links and addresses, unless there are very many."""
+        self.links.poll()
+        self._note_overruns()
+
+    def take_neighbours(self) -> Steps[None]:
+        yield from self.neighbours.take_events()
+        self._note_overruns()
+
+    def take_routes(self) -> Steps[None]:
+        while messages := self.route_events.take():
+            tables = (self._tables.get((raw[HEADER.size], raw[TABLE_AT])) for raw in messages)
+            prefixes = {
+                table.take(raw) for table, raw in zip(tables, messages, strict=True) if table
+            }
+            self.poll()  # for the names of their devices
+            self._publish_routes(prefixes)
+            yield None
+        self._note_overruns()
+
+    def _subscriptions(self) -> dict[str, Events]:
+        links, neighbours = self.links.events, self.neighbours.events
+        return {"links": links, "neighbours": neighbours, "routes": self.route_events}
+
+    def _note_overruns(self) -> None:
+        for name, events in self._subscriptions().items():
+            if events.lost:
+                events.lost = False
+                if name not in self._unread:
+                    log.warning("the netlink socket overran; reading the host's %s again", name)
+                self._unread |= {name, "routes"} if name == "links" else {name}
+                self._rules_doubted |= name == "links"
+                self._doubt()
+
+    def _doubt(self, *supports: Support) -> None:
+        self._doubts.update(supports)
+        for table in self._tables.values():
+            table.upsets += 1
+        self.on_doubt()
+
+    # Dumps
+
+    def read_again(self) -> Steps[None]:
+        """Reads what events have left in doubt."""
+        unread, doubts, rules = self._unread, self._doubts, self._rules_doubted
+        self._unread, self._doubts, self._rules_doubted = set(), set(), False
         try:
-            for _ in range(_BATCH):
-                for raw in self._events.receive(socket.MSG_DONTWAIT):
-                    self._take(raw, change, prefixes)
-        except BlockingIOError:
-            pass
-        except OSError as error:
-            if error.errno != errno.ENOBUFS:
-                raise
-            log.warning("the netlink socket overran; reading the host's state again")
-            self.overruns += 1
-            self._discard_events()
-            again = self._resynchronise()
-            again.neighbours |= change.neighbours
-            again.routes |= self._tables.publish(prefixes)
-            self._report(again)
-            return
-        change.routes = self._tables.publish(prefixes)
-        if change.links or change.routes or change.neighbours:
-            self._report(change)
-        if self._routes_doubtful and (changed := self._dump_routes()):  # after the urgent part
-            self._report(HostChange(routes=changed))
+            if "links" in unread:
+                yield from self.links.read()
+            if rules:
+                yield from self._read_rules(report=True)
+            if "neighbours" in unread:
+                yield from self.neighbours.read()
+            if doubts or "routes" in unread:
+                yield from blocking(_wait_for_link_changes)
+                for table in self._tables.values():
+                    yield from table.read(None if "routes" in unread else doubts)
+        except Exception:
+            self._unread |= unread
+            self._doubts |= doubts
+            self._rules_doubted |= rules
+            raise
+        self._note_overruns()
 
-    def _take(self, raw: bytes, change: HostChange, prefixes: set[Prefix]) -> None:
-        kind, family = kind_of(raw), raw[HEADER.size]
-        if kind in (rtnl.RTM_NEWLINK, rtnl.RTM_DELLINK) and family == AF_UNSPEC:
-            change.links |= self._take_link(link_from(decode(ifinfmsg, raw)), kind)
-        elif kind == _RTM_DELNEXTHOP:
-            self._routes_doubtful = True
-        elif family not in _FAMILIES.values():
-            return
-        elif kind in (rtnl.RTM_NEWROUTE, rtnl.RTM_DELROUTE):
-            if raw[HEADER.size + 4] in (MAIN, LOCAL):
-                prefixes.add(self._tables.take(decode(rtmsg, raw)))
-        elif kind in (rtnl.RTM_NEWNEIGH, rtnl.RTM_DELNEIGH):
-            self._take_neighbour(raw, change)
-        elif kind in (rtnl.RTM_NEWADDR, rtnl.RTM_DELADDR):
-            change.links |= self._take_address(raw)
-        elif kind in (rtnl.RTM_NEWRULE, rtnl.RTM_DELRULE):
-            change.links |= self._dump_rules()
+    def audit_links(self) -> Steps[None]:
+        yield from self.links.read()
+        yield from self._read_rules(report=False)
+        yield from self.neighbours.read()
+        self._note_overruns()
 
-    def _take_link(self, link: Link, kind: int) -> bool:
-        old = self.host.link_at(link.index)
-        new = replace(link, addresses=old.addresses if old else ())
-        if kind == rtnl.RTM_NEWLINK and new == old:
-            return False
-        if old:
-            del self.host.links[old.name]
-        if kind == rtnl.RTM_NEWLINK:
-            self.host.links[new.name] = new
-        # IPv4 routes go with their link or their source address, and no event says so.
-        self._routes_doubtful |= old is not None
-        return True
+    def audit_routes(self) -> Steps[None]:
+        for table in self._tables.values():
+            yield from table.read(audit=True)
 
-    def _take_address(self, raw: bytes) -> bool:
-        message = decode(ifaddrmsg, raw)
-        link, address = self.host.link_at(message["index"]), address_from(message)
-        added = kind_of(raw) == rtnl.RTM_NEWADDR
-        if link is None or added == (address in link.addresses):
-            return False
-        others = tuple(other for other in link.addresses if other != address)
-        self.host.links[link.name] = replace(link, addresses=others + (address,) * added)
-        self._routes_doubtful |= not added
-        return True
+    def _read_rules(self, *, report: bool) -> Steps[None]:
+        diverted = yield from diverted_versions()
+        if report or diverted != self.host.policy_routing:
+            self.host.policy_routing = diverted
+            self.report(HostChange(links=True))
 
-    def _take_neighbour(self, raw: bytes, change: HostChange) -> None:
-        message = decode(ndmsg, raw)
-        if message["flags"] & NTF_PROXY:
-            return
-        key, neighbour = neighbour_from(message)
-        if key[1].is_multicast:
-            return
-        if kind_of(raw) == rtnl.RTM_DELNEIGH:
-            self.host.neighbours.pop(key, None)
-        else:
-            self.host.neighbours[key] = neighbour
-        change.neighbours.add(key)
+    # From the kernel's objects to the host's
 
-    def _discard_events(self) -> None:
-        while True:
-            try:
-                list(self._events.receive(socket.MSG_DONTWAIT))
-            except BlockingIOError:
-                return
-            except OSError as error:
-                if error.errno != errno.ENOBUFS:
-                    raise
+    def _decode_part(self, raw: bytes) -> tuple[_Part, Link | InterfaceAddress | None] | None:
+        kind = kind_of(raw)
+        if kind in (rtnl.RTM_NEWLINK, rtnl.RTM_DELLINK) and (link := link_from(raw)):
+            return (link.index, None), link if kind == rtnl.RTM_NEWLINK else None
+        if kind in (rtnl.RTM_NEWADDR, rtnl.RTM_DELADDR) and (part := address_from(raw)):
+            return part, part[1] if kind == rtnl.RTM_NEWADDR else None
+        if kind in (rtnl.RTM_NEWRULE, rtnl.RTM_DELRULE):
+            self._rules_doubted = True
+            self.on_doubt()
+        elif kind in (_RTM_NEWNEXTHOP, _RTM_DELNEXTHOP):  # a group that loses a member is "new"
+            self._doubt(("nexthop", number(attributes(raw, HEADER.size + 8).get(_NHA_ID))))
+        return None
 
-    def _resynchronise(self) -> HostChange:
-        change = HostChange(links=True, neighbours=set(self.host.neighbours))
-        self.host.links = _dump_links(self._requests)
-        self.host.neighbours.clear()
-        for family in _FAMILIES.values():
-            for raw in self._requests.dump(build(ndmsg, family=family), rtnl.RTM_GETNEIGH):
-                self._take_neighbour(raw, change)
-        self._dump_rules()
-        change.routes = self._dump_routes()
-        return change
+    def _publish_links(self, changes: Iterable[tuple[_Part, object, object]]) -> None:
+        """IPv4 routes go with their link or their source address, and no event says so."""
+        changed: dict[int, None] = {}
+        for (index, address), old, new in changes:
+            if old == new:
+                continue
+            changed[index] = None
+            if address is None:
+                if _for_routes(old) != _for_routes(new):
+                    self._doubt(("link", index))
+            elif new:
+                self._addresses.setdefault(index, {})[address] = None
+            else:
+                del self._addresses[index][address]
+                self._doubt(("source", address.packed))
+                if not any(own.version == address.version for own in self._addresses[index]):
+                    self._doubt(("link", index))
+                if not self._addresses[index]:
+                    del self._addresses[index]
+        for index in changed:
+            before, link = self.host.link_at(index), self._parts.get((index, None))
+            if before and not (isinstance(link, Link) and link.name == before.name):
+                del self.host.links[before.name]
+            if isinstance(link, Link):
+                addresses = tuple(self._addresses.get(index, ()))
+                self.host.links[link.name] = replace(link, addresses=addresses)
+        if changed:
+            self._shared.clear()
+            self.report(HostChange(links=True))
 
-    def _dump_routes(self) -> set[Prefix]:
-        self._routes_doubtful = False
-        prefixes = self._tables.clear()
-        for family in _FAMILIES.values():
-            for table in (MAIN, LOCAL):
-                for raw in self._requests.dump(
-                    build(rtmsg, family=family, table=table), rtnl.RTM_GETROUTE
-                ):
-                    message = decode(rtmsg, raw)
-                    if not message["flags"] & 0x200:  # RTM_F_CLONED: a cached path MTU or redirect
-                        prefixes.add(self._tables.take(message))
-        return self._tables.publish(prefixes)
+    def _publish_routes(self, prefixes: Iterable[Prefix]) -> None:
+        routes, local, changed = self.host.routes, self.host.local, set()
+        for prefix in prefixes:
+            family = FAMILIES[prefix.version]
+            candidates = self._tables[family, MAIN].routes.get(prefix)
+            route = self._route(candidates[0]) if candidates else None
+            is_local = prefix in self._tables[family, LOCAL].routes
+            old = routes.get(prefix)
+            if (route is not old and route != old) or is_local != (prefix in local):
+                changed.add(prefix)
+                (local.add if is_local else local.discard)(prefix)
+                if route:
+                    routes[prefix] = route
+                else:
+                    routes.pop(prefix, None)
+        if changed:
+            self.report(HostChange(routes=changed))
 
-    def _dump_rules(self) -> bool:
-        before, diverted = self.host.policy_routing, set()
-        for version, family in _FAMILIES.items():
-            for raw in self._requests.dump(build(fibmsg, family=family), rtnl.RTM_GETRULE):
-                rule = decode(fibmsg, raw)
-                if (
-                    (rule.get_attr("FRA_PRIORITY") or 0) < _MAIN_RULE_PRIORITY
-                    and rule["table"] not in (LOCAL, MAIN)
-                    and rule.get_attr("FRA_PROTOCOL") != PROTOCOL
-                    and not rule.get_attr("FRA_L3MDEV")
-                ):
-                    diverted.add(version)
-        self.host.policy_routing = frozenset(diverted)
-        return diverted != before
+    def _route(self, best: Candidate) -> KernelRoute:
+        if (route := self._shared.get(best)) is None:
+            if len(self._shared) > 4096:
+                self._shared.clear()
+            links = self.host.links.by_index
+            hops = best.hops if best.unicast and not any(best.selector) else ()
+            plain = all(hop.labels is not None and hop.ifindex in links for hop in hops)
+            paths = tuple(hop.path(links[hop.ifindex].name) for hop in hops) if plain else ()
+            fixed_ttl = any(hop.fixed_ttl for hop in hops)
+            route = self._shared[best] = KernelRoute(paths, best.protocol, best.metric, fixed_ttl)
+        return route
+
+
+def _decode_neighbour(raw: bytes) -> tuple[tuple[int, Address], Neighbour | None] | None:
+    found = neighbour_from(raw)
+    return (found[0], None) if found and kind_of(raw) == rtnl.RTM_DELNEIGH else found
+
+
+def _for_routes(link: object) -> object:
+    return isinstance(link, Link) and (link.name, link.enabled, link.up)
+
+
+def _wait_for_link_changes() -> None:
+    """The kernel tells of a link before it removes its routes, under a lock that no dump takes."""
+    with Netlink() as netlink:
+        netlink.request(build(ifinfmsg, index=1), rtnl.RTM_GETLINK)

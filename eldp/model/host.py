@@ -1,12 +1,18 @@
 """What the kernel says of the host: links, routes and neighbours."""
 
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from ipaddress import IPv4Interface, IPv6Interface
+from typing import TypeVar
 
 from eldp.model.prefix import Address, Prefix
 from eldp.model.route import Path
 
 InterfaceAddress = IPv4Interface | IPv6Interface
+
+K = TypeVar("K")
+V = TypeVar("V")
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +35,54 @@ class Link:
     remote: bool = False
     """Its lower device or peer is in another namespace."""
     addresses: tuple[InterfaceAddress, ...] = ()
+    enabled: bool = True
+    """Administratively up."""
+
+
+class Links(dict[str, Link]):
+    """By name, with indexes that follow `links[name] = link` and `del links[name]`."""
+
+    def __init__(self, links: Mapping[str, Link] | None = None) -> None:
+        self.by_index: dict[int, Link] = {}
+        self.by_master: dict[int, set[str]] = {}
+        self.by_subnet: dict[Prefix, set[str]] = {}
+        self.addresses: Counter[Address] = Counter()
+        self.subnet_lengths: set[int] = set()
+        """Every length that a subnet has had."""
+        for name, link in (links or {}).items():
+            self[name] = link
+
+    def __setitem__(self, name: str, link: Link) -> None:
+        if name in self:
+            self._forget(name)
+        super().__setitem__(name, link)
+        self.by_index[link.index] = link
+        self.by_master.setdefault(link.master, set()).add(name)
+        for own in link.addresses:
+            self.addresses[own.ip] += 1
+            self.subnet_lengths.add(own.network.prefixlen)
+            self.by_subnet.setdefault(Prefix.of(own, own.network.prefixlen), set()).add(name)
+
+    def __delitem__(self, name: str) -> None:
+        self._forget(name)
+        super().__delitem__(name)
+
+    def _forget(self, name: str) -> None:
+        link = self[name]
+        self.by_index.pop(link.index, None)
+        unlist(self.by_master, link.master, name)
+        for own in link.addresses:
+            self.addresses[own.ip] -= 1
+            if not self.addresses[own.ip]:
+                del self.addresses[own.ip]
+            unlist(self.by_subnet, Prefix.of(own, own.network.prefixlen), name)
+
+
+def unlist(index: dict[K, set[V]], key: K, value: V) -> None:
+    if values := index.get(key):
+        values.discard(value)
+        if not values:
+            del index[key]
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +107,7 @@ class Neighbour:
 
 @dataclass(slots=True)
 class HostChange:
-    """What differs since the last report."""
+    """What differs since the last report: a few hundred routes or neighbours at most."""
 
     links: bool = False
     """A link, an address or a routing rule."""
@@ -65,7 +119,7 @@ class HostChange:
 class Host:
     """The host as last reported. Only `eldp.kernel` writes to it, but for `private`."""
 
-    links: dict[str, Link] = field(default_factory=dict)
+    links: Links = field(default_factory=Links)
     routes: dict[Prefix, KernelRoute] = field(default_factory=dict)
     local: set[Prefix] = field(default_factory=set)
     """The destinations of the local table."""
@@ -76,23 +130,31 @@ class Host:
     private: frozenset[str] = frozenset()
     """The customers' interfaces, whose subnets mean nothing to the global table."""
 
+    def __post_init__(self) -> None:
+        self.links = Links(self.links)
+
     def link_at(self, index: int) -> Link | None:
-        return next((link for link in self.links.values() if link.index == index), None)
+        return self.links.by_index.get(index)
+
+    def members_of(self, master: Link) -> tuple[Link, ...]:
+        names = self.links.by_master.get(master.index, ())
+        return tuple(self.links[name] for name in sorted(names))
 
     def owns(self, address: Address) -> bool:
-        return any(own.ip == address for link in self.links.values() for own in link.addresses)
+        return address in self.links.addresses
 
     def link_towards(self, address: Address) -> Link | None:
         """The link with the longest connected subnet that holds `address`."""
+        links = self.links
         matches = [
-            (own.network.prefixlen, link.up, link.name)
-            for link in self.links.values()
-            if link.ethernet and link.name not in self.private
-            for own in link.addresses
-            if address in own.network
+            (length, links[name].up, name)
+            for length in links.subnet_lengths
+            if length <= address.max_prefixlen
+            for name in links.by_subnet.get(Prefix.of(address, length), ())
+            if links[name].ethernet and name not in self.private
         ]
         if matches:
-            return self.links[max(matches)[2]]
+            return links[max(matches)[2]]
         route = self.route_to(address)  # a peer address, or an on-link route
         if route and len(route.paths) == 1 and route.paths[0].via is None:
             dev = route.paths[0].dev or ""

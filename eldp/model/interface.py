@@ -32,5 +32,4 @@ def find_interface(host: Host, name: str) -> Interface | None:
         trunk, vlan = link, int(digits)
     else:
         return None
-    members = [m for m in host.links.values() if trunk.kind == "bond" and m.master == trunk.index]
-    return Interface(link, trunk, vlan, tuple(sorted(members, key=lambda member: member.name)))
+    return Interface(link, trunk, vlan, host.members_of(trunk) if trunk.kind == "bond" else ())

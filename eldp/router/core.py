@@ -166,9 +166,9 @@ class Core:
 
     # Life cycle
 
-    def check(self, config: Config) -> None:
+    async def check(self, config: Config) -> None:
         """Raises if `config` cannot work on this host. Changes nothing."""
-        self.watcher.poll()
+        await self._follower.read()
         self.labels.check(config)
         interfaces.check_against_host(config, self.host, self.config if self._live else None)
         self.forwarder.attachments.check(self.forwarder.devices(interfaces.assignments(config)))

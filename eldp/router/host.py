@@ -1,16 +1,19 @@
 """Follows the host, and offers its IP routes to the RIB."""
 
+import asyncio
 from collections.abc import Callable, Iterable, Mapping
 
+from eldp.kernel.netlink import Events
 from eldp.kernel.watch import HostWatcher
 from eldp.model.forwarding import Role
 from eldp.model.host import HostChange
 from eldp.model.prefix import Prefix
-from eldp.model.route import Route, Source
 from eldp.rib.rib import Update
 from eldp.router.api import Node
 from eldp.router.interfaces import Assignment
-from eldp.router.mirror import BUILT_IN, connected_in_vrfs, mirror
+from eldp.router.mirror import BUILT_IN, mirror
+from eldp.router.scheduler import Priority
+from eldp.steps import Steps, pieces
 
 
 class HostFollower:
@@ -19,39 +22,92 @@ class HostFollower:
     ) -> None:
         """`report` only marks what is dirty."""
         self._node, self._watcher, self._report = node, watcher, report
-        self._assigned: Mapping[str, Assignment] = {}
+        self._ports: frozenset[str] = frozenset()
         self._mirrored_for: object = None
-        self._connected: dict[str, dict[Prefix, Route]] = {}
+        self._started = self._stale = False
+        job, keep = node.scheduler.job, node.reconciler.keep
+        self._neighbours = keep(
+            "the host's neighbours",
+            Priority.FORWARDING,
+            watcher.take_neighbours,
+            watcher.audit_links,
+        )
+        self._routes = keep(
+            "the host's routes", Priority.PROTOCOL, watcher.take_routes, watcher.audit_routes
+        )
+        self._reading = job("reading the host", Priority.PROTOCOL, watcher.read_again)
+        self._mirroring = job("the host's routes in the RIB", Priority.PROTOCOL, self._mirror_all)
+
+    async def read(self) -> None:
+        """Returns once the host is as the kernel has it now. Before `start`, may raise OSError."""
+        await self._node.scheduler.run(Priority.PROTOCOL, self._catch_up())
+        await self._reading.done()
 
     def start(self) -> None:
-        self._watcher.start(self._follow)
+        self._started = True
+        self._watcher.report, self._watcher.on_doubt = self._follow, self._reading.wake
+        for events, reader in self._readers().items():
+            asyncio.get_running_loop().add_reader(events.socket, reader)
+        self._reading.wake()
 
     def close(self) -> None:
+        for events in self._readers():
+            asyncio.get_running_loop().remove_reader(events.socket)
+        for job in (self._neighbours, self._routes, self._reading, self._mirroring):
+            self._node.reconciler.release(job)
         self._watcher.close()
 
     async def assign(self, assigned: Mapping[str, Assignment]) -> None:
         """Returns once the RIB has the host's routes as they are with these ports."""
-        self._assigned = assigned
-        self._mirror(())
+        roles = Role.EDGE, Role.CORE
+        self._ports = frozenset(name for name, one in assigned.items() if one.role in roles)
+        if not self._started:
+            await self.read()
+            self._watcher.report = self._follow
+        self._review_mirror()
+        await self._mirroring.done()
+
+    def _readers(self) -> dict[Events, Callable[[], None]]:
+        watcher = self._watcher
+        return {
+            watcher.links.events: watcher.poll,
+            watcher.neighbours.events: self._neighbours.wake,
+            watcher.route_events: self._routes.wake,
+        }
+
+    def _catch_up(self) -> Steps[None]:
+        yield from self._watcher.links.take_events()
+        yield from self._watcher.take_neighbours()
+        yield from self._watcher.take_routes()
+        if not self._started:
+            yield from self._watcher.read_again()
 
     def _follow(self, change: HostChange) -> None:
-        if change.links or change.routes:
+        if change.links:
+            self._review_mirror()
+        if change.routes:
             self._mirror(change.routes)
         self._report(change)
 
+    def _review_mirror(self) -> None:
+        host = self._node.host
+        if self._mirrored_for != (basis := (self._ports, host.private, host.policy_routing)):
+            self._mirrored_for, self._stale = basis, True
+            self._mirroring.wake()
+
+    def _mirror_all(self) -> Steps[None]:
+        if not self._stale:
+            return
+        self._stale, host = False, self._node.host
+        try:
+            for prefixes in (BUILT_IN, host.local, host.routes):
+                for piece in pieces(list(prefixes)):
+                    self._mirror(piece)
+                    yield None
+        except Exception:
+            self._stale = True
+            raise
+
     def _mirror(self, prefixes: Iterable[Prefix]) -> None:
-        node, host, assigned = self._node, self._node.host, self._assigned
-        ports = {name for name, one in assigned.items() if one.role in (Role.EDGE, Role.CORE)}
-        if self._mirrored_for != (ports, host.private, host.policy_routing):
-            self._mirrored_for = ports, host.private, host.policy_routing
-            prefixes = {*prefixes, *BUILT_IN, *host.routes, *host.local}
-        for source, fecs in mirror(host, prefixes, ports).items():
-            if fecs:
-                node.announce(source, Update(fecs))
-        if (vrfs := connected_in_vrfs(host, assigned)) != self._connected:
-            changes = {
-                name: dict.fromkeys(self._connected.get(name, ())) | vrfs.get(name, {})
-                for name in {*self._connected, *vrfs}
-            }
-            node.announce(Source.CONNECTED, Update(vrfs=changes))
-            self._connected = vrfs
+        for source, fecs in mirror(self._node.host, prefixes, self._ports).items():
+            self._node.announce(source, Update(fecs))

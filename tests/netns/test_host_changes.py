@@ -134,7 +134,7 @@ def test_an_overrun_netlink_socket_is_resynchronised(lab):
     line = Line(lab, [2]).with_lsps().start()
     router, ((near, _), _) = line.first, line.hops[0]
     router.daemon.send_signal(signal.SIGSTOP)
-    router.ip(*(f"route add blackhole 198.19.{n // 256}.{n % 256} table 7" for n in range(25_000)))
+    router.ip(*(f"route add blackhole 198.19.{n // 256}.{n % 256}" for n in range(25_000)))
     router.ip(f"link set {near.dev} down", f"route add blackhole {line.sink.address}")
     router.daemon.send_signal(signal.SIGCONT)
     wait_for(lambda: up(router) == [False, True])
