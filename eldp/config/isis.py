@@ -8,6 +8,7 @@ from typing import Any
 from eldp.config import reader
 from eldp.config.load import Config
 from eldp.config.reader import Table, boolean, integer, keyword, number
+from eldp.config.routes import LabelClaim
 from eldp.config.secret import Secret
 from eldp.config.text import read_text
 from eldp.errors import ConfigError
@@ -140,6 +141,8 @@ def parse(root: Table, config: Config) -> IsisConfig:
     )
     if isis.leak and len(isis.levels) == 1:
         raise table.error("leak", 'only a router in both levels leaks; set level = "1-2"')
+    if isis.srgb:
+        config.routes.label_blocks[isis.srgb] = LabelClaim(table, "srgb")
     if isis.srgb and (taken := [label for label in config.routes.labels if label in isis.srgb]):
         config.warnings.append(f"static label {taken[0]} lies in the SRGB and overrides its SID")
     return isis

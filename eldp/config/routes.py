@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path as FilePath
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from eldp.config import reader
 from eldp.config.node import NodeConfig
@@ -47,6 +47,13 @@ class Customer:
     flow_label: bool = False
 
 
+class LabelClaim(NamedTuple):
+    """Where the file claims a label, or a block of them."""
+
+    table: Table
+    key: str
+
+
 @dataclass
 class StaticRoutes:
     """The routes of a configuration, and what they expect of the host and of other sections."""
@@ -67,7 +74,10 @@ class StaticRoutes:
     """Each path whose interface must follow from a connected subnet."""
     references: list[tuple[Table, str, object]] = field(default_factory=list)
     """Each use of a `vrf`, `slice` or `tunnel`, for the section that defines them to check."""
-    _label_owners: dict[int, str] = field(default_factory=dict)
+    label_claims: dict[int, LabelClaim] = field(default_factory=dict)
+    """Each incoming label that the file names. The protocols hand out none of them."""
+    label_blocks: dict[range, LabelClaim] = field(default_factory=dict)
+    """Likewise, such as the SRGB."""
 
     def add_fec(self, table: Table) -> None:
         table.only("prefix", "prefix_file", "vrf", "slice", *TRANSPORT_KEYS)
@@ -119,9 +129,10 @@ class StaticRoutes:
 
     def claim_label(self, table: Table, key: str, route: Route) -> int:
         label = table.require(key, reader.label)
-        if owner := self._label_owners.get(label):
+        if claim := self.label_claims.get(label):
+            owner = claim.table.where
             raise table.error(key, f"duplicate route: {owner} has this label; choose another")
-        self._label_owners[label] = table.where
+        self.label_claims[label] = LabelClaim(table, key)
         self.labels[label] = route
         return label
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from eldp.config.bgp import BgpConfig
 from eldp.config.load import Config
 from eldp.config.reader import Table, boolean, keyword, suggest
+from eldp.config.routes import LabelClaim
 from eldp.config.topology import read_topology
 from eldp.errors import ConfigError
 from eldp.model.topology import Topology
@@ -48,6 +49,7 @@ def parse(root: Table, config: Config) -> SrConfig:
         sliced=routes.all_sliced,
     )
     sr = SrConfig(head_end, _topology(table, head_end.install))
+    _claim_labels(sr, table, config)
     if not learning:
         return replace(sr, outcome=_checked(sr, table, config))
     for policy in routes.policies.values():
@@ -73,6 +75,23 @@ def _topology(table: Table, install: bool) -> Topology:
         return read_topology(file, sids=install)
     except ConfigError as error:
         raise table.error("topology", str(error)) from None
+
+
+def _claim_labels(sr: SrConfig, table: Table, config: Config) -> None:
+    """Those that the topology file gives to this router."""
+    topology, routes, claim = sr.topology, config.routes, LabelClaim(table, "topology")
+    here = sr.head_end.find_in(topology) or config.node.name
+    anchored = [binding for binding in topology.bindings.values() if binding.anchor == here]
+    labels = {binding.sid for binding in anchored}
+    if router := topology.routers.get(here):
+        labels |= {router.label(b.index) for b in anchored if b.index is not None}
+    if router and sr.head_end.install:
+        routes.label_blocks = dict.fromkeys(router.srgb, claim) | routes.label_blocks
+        for link in (link for link in topology.links if link.source == here):
+            labels |= {link.sid, link.set_sid, *(member.sid for member in link.members)}
+    for label in sorted(filter(None, labels)):
+        if routes.label_claims.setdefault(label, claim) is not claim:
+            config.warnings.append(f"static label {label} overrides a SID of the topology file")
 
 
 def _checked(sr: SrConfig, table: Table, config: Config) -> Placements:

@@ -167,6 +167,7 @@ class Daemon:
         group_id(config)
         services = self._services_for(config)
         with contextlib.ExitStack() as undo:
+            self.node.labels.reserve(config, undo)
             for service in services.values():
                 await service.acquire(config, undo)
             compiled = await self.node.compile(config)

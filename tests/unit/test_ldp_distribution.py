@@ -13,7 +13,6 @@ from eldp.model.host import Host, KernelRoute, Link
 from eldp.model.prefix import Prefix
 from eldp.model.route import Path, Route, Source
 from eldp.rib.rib import Rib, Update
-from eldp.router.labels import LabelManager
 from eldp.signalling.ldp.bindings import Bindings
 from eldp.signalling.ldp.codec import LdpError
 from eldp.signalling.ldp.distribution import Distribution
@@ -26,7 +25,7 @@ from eldp.signalling.ldp.messages import (
     Status,
     Tlv,
 )
-from eldp.state import State
+from tests.support.labels import dynamic, label_manager
 
 OWN = IPv4Address("198.19.0.100")
 FEC = Prefix.parse("198.18.9.0/24")
@@ -57,8 +56,7 @@ class Lsr:
         lo = Link(1, "lo", bytes(6), 65536, True, addresses=(IPv4Interface(f"{OWN}/32"),))
         self.host = Host({"lo": lo})
         self.rib = Rib(self.host)
-        self.labels = LabelManager(State(folder), self.rib, None)
-        self.labels.range = range(LOCAL, LOCAL + 2)
+        self.labels = label_manager(folder, dynamic(LOCAL, LOCAL + 1), self.rib)
         self.config = SimpleNamespace(
             node=NodeConfig(core=("eth0", "eth1", "eth2"), edge=("eth3",))
         )

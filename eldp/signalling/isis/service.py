@@ -78,9 +78,6 @@ class Isis(Service[Node]):
                 remedy = f"raise it, or set lsp_mtu = {link.mtu - len(LLC)} on every router"
                 raise table.error("interfaces", f"its MTU is too small for LSPs; {remedy}", name)
 
-    async def prepare(self, config: Config) -> None:
-        self.node.labels.reserved["srgb"] = _section(config).srgb or range(0)
-
     async def configure(self, config: Config) -> None:
         isis = _section(config)
         if self._worker:
@@ -97,8 +94,6 @@ class Isis(Service[Node]):
 
     async def stop(self, *, withdraw: bool) -> None:
         node = self.node
-        if withdraw:
-            node.labels.reserved.pop("srgb", None)
         if not self._worker:
             return
         node.on_host.disconnect(self._follow_host)
