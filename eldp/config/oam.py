@@ -1,22 +1,17 @@
 """`[oam]` and `[bfd]`: LSP ping, and the sessions that watch LSPs and neighbours."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from eldp.config import reader
 from eldp.config.load import Config
 from eldp.config.reader import Table, boolean, integer
+from eldp.model.bfd import Timers
 from eldp.model.prefix import Address, Prefix
 
 MAX_LSPS = 256
 MAX_NEIGHBORS = 256
 
 _interval = integer(10, 60_000)
-
-
-class Timers(NamedTuple):
-    interval_ms: int = 300
-    multiplier: int = 3
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ _SERVICES: dict[str, Callable[[Config], bool]] = {
     "eldp.features.pseudowires.circuits:Circuits": _has("services"),
     "eldp.features.slices.marking:Marking": lambda config: bool(slicing_of(config).mark_bit),
     "eldp.features.slices.sampling:Sampling": _has("slicing"),
-    "eldp.router.carrier:CarrierWatch": lambda config: config.node.carrier_poll_ms > 0,
+    "eldp.router.liveness:Liveness": _always,
     "eldp.features.icmp.service:Icmp": _always,
     "eldp.features.fairness.service:Fairness": _always,
     "eldp.features.kernel_mpls.service:KernelMpls": _always,

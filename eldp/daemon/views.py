@@ -36,6 +36,7 @@ def status(node: Core) -> Row:
             if source not in _UNLABELLED
         ),
         "labels": len(node.rib.labels.best),
+        "liveness_pid": node.liveness.pid,
         "interfaces": list(interfaces(node)),
     }
 

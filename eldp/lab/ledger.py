@@ -6,11 +6,12 @@ import os
 import shutil
 import signal
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from eldp.errors import EldpError
 from eldp.lab.waiting import wait_for
+from eldp.liveness.handle import MODULE
 
 ROOT = Path("/run/eldp-lab")
 
@@ -60,17 +61,9 @@ class Ledger:
             signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
     def _remove(self) -> None:
-        processes = [
-            (int(pid), started) for pid, started in map(str.split, self._read("processes"))
-        ]
-
-        def alive() -> list[int]:  # the start time tells a process from a later one with its id
-            return [pid for pid, started in processes if _start_time(pid) == started]
-
-        for pid in alive():
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(pid, signal.SIGKILL)
-        wait_for(lambda: not alive(), "the lab's processes to end")
+        noted = map(str.split, self._read("processes"))
+        _end([(int(pid), started) for pid, started in noted], os.killpg)
+        _end(list(self._liveness_processes()), os.kill)  # now that no daemon would start another
         script = "".join(f"netns delete {name}\n" for name in self._read("namespaces"))
         command = ["ip", "-force", "-batch", "-"]
         subprocess.run(command, input=script, text=True, capture_output=True, process_group=0)
@@ -78,6 +71,17 @@ class Ledger:
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None
+
+    def _liveness_processes(self) -> Iterator[tuple[int, str | None]]:
+        """They have sessions of their own, and are known by the namespaces that they run in."""
+        paths = (Path("/run/netns", name) for name in self._read("namespaces"))
+        namespaces = [path.stat() for path in paths if path.exists()]
+        for process in Path("/proc").glob("[0-9]*"):
+            with contextlib.suppress(OSError):
+                started, namespace = _start_time(int(process.name)), (process / "ns/net").stat()
+                inside = any(os.path.samestat(namespace, own) for own in namespaces)
+                if inside and MODULE.encode() in (process / "cmdline").read_bytes().split(b"\0"):
+                    yield int(process.name), started
 
     def _try_lock(self) -> bool:
         handle = os.open(self.folder, os.O_RDONLY)
@@ -107,6 +111,16 @@ def _locked_root() -> Iterator[None]:
         yield
     finally:
         os.close(handle)
+
+
+def _end(processes: list[tuple[int, str | None]], kill: Callable[[int, int], None]) -> None:
+    def alive() -> list[int]:  # the start time tells a process from a later one with its id
+        return [pid for pid, started in processes if started and _start_time(pid) == started]
+
+    for pid in alive():
+        with contextlib.suppress(ProcessLookupError):
+            kill(pid, signal.SIGKILL)
+    wait_for(lambda: not alive(), "the lab's processes to end")
 
 
 def _start_time(pid: int) -> str | None:

@@ -4,6 +4,7 @@ import struct
 from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple
 
+from eldp.liveness.udp import NETWORK_CONTROL
 from eldp.model.packet import (
     MORE_FRAGMENTS,
     UDP,
@@ -14,7 +15,6 @@ from eldp.model.packet import (
 )
 from eldp.model.prefix import LOOPBACKS, Address
 
-NETWORK_CONTROL = 48 << 2
 ROUTER_ALERT = {4: bytes((148, 4, 0, 0)), 6: bytes((UDP, 0, 5, 2, 0, 69, 1, 0))}
 """An IPv4 option (RFC 2113), and a whole IPv6 hop-by-hop header (RFC 7506)."""
 

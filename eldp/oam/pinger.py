@@ -7,12 +7,12 @@ import time
 from dataclasses import replace
 from typing import NamedTuple
 
+from eldp.liveness.udp import Listener, Received, open_port
 from eldp.model.prefix import Address
 from eldp.oam.echo import message
 from eldp.oam.echo.message import Echo, ntp_time
 from eldp.oam.echo.tlv import EchoError
 from eldp.oam.lsp import Launch, Lsp
-from eldp.oam.sockets import Listener, Received
 
 PORTS = 8
 """Replies to different ports are different flows, which may come back by different paths."""
@@ -53,7 +53,9 @@ class Pinger:
         """Sends `request` from each of `ports`, which count up to PORTS. The first reply wins."""
         version = lsp.source.version
         if version not in self._listeners:
-            self._listeners[version] = [Listener(version, 0, self._take) for _ in range(PORTS)]
+            self._listeners[version] = [
+                Listener(open_port(version, 0), self._take) for _ in range(PORTS)
+            ]
         own_ports = [self._listeners[version][number].port for number in ports]
         request = replace(request, handle=secrets.randbits(32), sent=ntp_time(time.time()))
         key, payload = (request.handle, request.sequence), request.encode(version)

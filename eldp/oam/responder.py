@@ -7,11 +7,12 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
+from eldp.liveness.udp import NETWORK_CONTROL
 from eldp.model.forwarding import Punt, Role
 from eldp.model.packet import Frame
 from eldp.model.prefix import NEVER_FORWARDED, Address
 from eldp.oam.answer import answer, reply_to
-from eldp.oam.datagram import NETWORK_CONTROL, Datagram, is_probe
+from eldp.oam.datagram import Datagram, is_probe
 from eldp.oam.downstream import Request
 from eldp.oam.echo import message
 from eldp.oam.echo.message import Code, Echo, ReplyMode, ntp_time

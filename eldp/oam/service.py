@@ -1,32 +1,32 @@
 """LSP ping and BFD as one service of the daemon."""
 
 import asyncio
+import socket
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import ExitStack
 
 from prometheus_client.metrics_core import Metric
 
 from eldp.config.load import Config
 from eldp.config.oam import OamConfig, WatchedLsp
-from eldp.errors import EldpError
+from eldp.liveness.endpoint import ROLES, Endpoints
+from eldp.liveness.packet import MULTIHOP_PORT
+from eldp.liveness.udp import Listener, Received, open_port, port_refusal
 from eldp.model.forwarding import Punt, Role
-from eldp.model.host import HostChange
 from eldp.model.packet import Frame
 from eldp.model.prefix import Prefix
 from eldp.oam.bfd.egress import Egress
-from eldp.oam.bfd.endpoint import ROLES, Endpoints
 from eldp.oam.bfd.monitor import Monitor
-from eldp.oam.bfd.neighbors import Neighbors
-from eldp.oam.bfd.packet import MULTIHOP_PORT, PORT
 from eldp.oam.commands import Commands
 from eldp.oam.datagram import Datagram
 from eldp.oam.pinger import Pinger
 from eldp.oam.responder import Responder
-from eldp.oam.sockets import Listener, Received, has_ipv6, settings_of
+from eldp.oam.sockets import has_ipv6, settings_of
 from eldp.router.api import Node
 from eldp.router.metrics import counter, gauge
 from eldp.router.service import Command, Row, Service
+from eldp.steps import pieces
 
 _BACKGROUND_TRACES = 4
 
@@ -36,29 +36,29 @@ class Oam(Service[Node]):
         super().__init__(node)
         self._pinger, self._endpoints = Pinger(), Endpoints()
         self._egress = Egress(node, self._endpoints)
-        self._neighbors = Neighbors(node, self._endpoints)
         self._responder = Responder(node, self._egress.bootstrap)
         self._monitors: dict[Prefix, Monitor] = {}
         self._commands = Commands(node, self._pinger, self._monitors)
         self._tracing = asyncio.Semaphore(_BACKGROUND_TRACES)
-        self._listeners: dict[tuple[int, int], Listener] = {}
-        """By IP version and port."""
+        self._acquired: dict[int, socket.socket] = {}
+        self._listeners: dict[int, Listener] = {}
+        """For BFD from the egresses, by IP version."""
 
     async def acquire(self, config: Config, undo: ExitStack) -> None:
-        for version, port in _ports(config.section(OamConfig)) - self._listeners.keys():
-            self._listen(version, port).close()
+        for version in _versions(config.section(OamConfig)) - self._listeners.keys():
+            try:
+                self._acquired[version] = undo.enter_context(open_port(version, MULTIHOP_PORT))
+            except OSError as error:
+                raise port_refusal(version, MULTIHOP_PORT, "bfd.lsp", error) from None
+            undo.callback(self._acquired.pop, version)
 
     async def configure(self, config: Config) -> None:
         node, settings = self.node, settings_of(self.node)
-        self._set_listeners(_ports(settings))
+        self._set_listeners(_versions(settings))
         self._responder.start()
-        if settings.neighbors:  # the first probe loads a program: better now than amid sessions
-            node.probe(Frame(b"", b"", (), bytes(46)))
-        self._neighbors.configure(settings.neighbors)
         self._watch(settings.lsps, withdraw=True)
         node.on_punt.connect(self._take_punt)
         node.on_tick.connect(self._tick)
-        node.on_host.connect(self._follow_host)
         node.on_routes.connect(self._follow_routes)
         node.on_announce.connect(self._follow_routes)
 
@@ -66,13 +66,11 @@ class Oam(Service[Node]):
         node = self.node
         node.on_punt.disconnect(self._take_punt)
         node.on_tick.disconnect(self._tick)
-        node.on_host.disconnect(self._follow_host)
         node.on_routes.disconnect(self._follow_routes)
         node.on_announce.disconnect(self._follow_routes)
         self._responder.stop()
         self._egress.close()
         self._watch((), withdraw=withdraw)
-        self._neighbors.configure((), release=withdraw)
         self._set_listeners(set())
         self._pinger.close()
 
@@ -81,21 +79,28 @@ class Oam(Service[Node]):
 
     def rows(self, table: str) -> Iterable[Row]:
         if table == "bfd":
-            for monitor in self._monitors.values():
+            for monitor in list(self._monitors.values()):
                 yield from monitor.rows()
-            yield from (e.row() for e in self._endpoints.all.values() if e.role != "ingress")
+            yield from self.node.liveness.sessions
+            yield from (e.row() for e in list(self._endpoints.all.values()) if e.role == "egress")
 
-    def metrics(self) -> Iterable[Metric]:
-        responder, endpoints = self._responder, self._endpoints
+    def metrics(self) -> Iterable[Metric | None]:
+        responder, endpoints, liveness = self._responder, self._endpoints, self.node.liveness
         yield counter("echo_requests_sent", "LSP ping requests sent.", [], {(): self._pinger.sent})
         yield _counted("echo_replies_sent", "LSP ping replies sent.", "code", responder.replies)
         yield _counted("echo_drops", "LSP ping requests not answered.", "reason", responder.drops)
-        yield _counted("bfd_failures", "BFD sessions that failed.", "role", endpoints.failures)
-        yield _counted("bfd_drops", "BFD packets and sessions refused.", "reason", endpoints.drops)
+        failures, drops = endpoints.failures.copy(), endpoints.drops.copy()
+        failures["neighbor"] = liveness.failures
+        drops.update(liveness.drops)
+        yield _counted("bfd_failures", "BFD sessions that failed.", "role", failures)
+        yield _counted("bfd_drops", "BFD packets and sessions refused.", "reason", drops)
+        rows = list(liveness.sessions)
+        for piece in pieces(list(endpoints.all.values())):
+            rows += (endpoint.row() for endpoint in piece)
+            yield None
         states = Counter({(role, state): 0 for role in ROLES for state in ("up", "down")})
-        states.update((e.role, "up" if e.up else "down") for e in endpoints.all.values())
+        states.update((row["role"], row["state"]) for row in rows)
         yield gauge("bfd_sessions", "BFD sessions.", ["role", "state"], states)
-        rows = [endpoint.row() for endpoint in endpoints.all.values()]
         neighbors = {
             (row["peer"], row["dev"] or ""): row["state"] == "up"
             for row in rows
@@ -123,24 +128,11 @@ class Oam(Service[Node]):
                     self.node, self._endpoints, self._pinger, self._tracing, watched
                 )
 
-    def _set_listeners(self, wanted: set[tuple[int, int]]) -> None:
-        for key in self._listeners.keys() - wanted:
-            self._listeners.pop(key).close()
-        for key in wanted - self._listeners.keys():
-            self._listeners[key] = self._listen(*key)
-
-    def _listen(self, version: int, port: int) -> Listener:
-        take: Callable[[Received], None] = (
-            self._neighbors.take if port == PORT else self._take_routed
-        )
-        try:
-            return Listener(version, port, take)
-        except OSError as error:
-            key = "bfd.neighbor" if port == PORT else "bfd.lsp"
-            raise EldpError(
-                f"cannot listen on UDP port {port} for IPv{version}: {error.strerror}; "
-                f"stop the other BFD daemon, or remove [[{key}]]"
-            ) from None
+    def _set_listeners(self, versions: set[int]) -> None:
+        for version in self._listeners.keys() - versions:
+            self._listeners.pop(version).close()
+        for version in versions - self._listeners.keys():
+            self._listeners[version] = Listener(self._acquired.pop(version), self._take_routed)
 
     def _take_routed(self, received: Received) -> None:
         self._endpoints.deliver_from_lsp(received.payload, received.source)
@@ -158,22 +150,16 @@ class Oam(Service[Node]):
         for monitor in self._monitors.values():
             monitor.follow_next_hops()
 
-    def _follow_host(self, change: HostChange) -> None:
-        if change.links:
-            self._neighbors.follow_host()
-
     def _follow_routes(self, _: object) -> None:
         for monitor in self._monitors.values():
             monitor.follow_routes()
 
 
-def _ports(settings: OamConfig | None) -> set[tuple[int, int]]:
-    """Only those that are needed, so that another BFD daemon can have the rest."""
-    if settings is None:
+def _versions(settings: OamConfig | None) -> set[int]:
+    """None unless an LSP is watched, so that another BFD daemon can have the port."""
+    if settings is None or not settings.lsps:
         return set()
-    versions = ((4, 6) if has_ipv6() else (4,)) if settings.lsps else ()
-    routed = {(version, MULTIHOP_PORT) for version in versions}
-    return routed | {(neighbor.address.version, PORT) for neighbor in settings.neighbors}
+    return {4, 6} if has_ipv6() else {4}
 
 
 def _counted(name: str, text: str, label: str, counts: Counter[str]) -> Metric:

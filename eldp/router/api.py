@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Protocol
 
 from eldp.config.load import Config
+from eldp.model.bfd import LivenessStatus
 from eldp.model.forwarding import Fate, L2Rewrite, Port, Punt, Role
 from eldp.model.host import Host, HostChange
 from eldp.model.packet import Frame
-from eldp.model.prefix import Address
 from eldp.model.route import NextHop, Source
 from eldp.model.topology import Topology
 from eldp.rib.rib import Change, Rib, Update
@@ -28,6 +28,7 @@ class Node(Protocol):
     state: State
     scheduler: Scheduler
     reconciler: Reconciler
+    liveness: LivenessStatus
     topologies: dict[str, Topology]
     """What each of its sources, such as "isis" and "bgp-ls", knows of the network."""
 
@@ -56,8 +57,6 @@ class Node(Protocol):
 
     def uninstalled(self, source: Source) -> int:
         """How many of its routes the reconciler is still trying to get into the maps."""
-
-    def hold_down(self, dev: str, via: Address, owner: str, down: bool) -> None: ...
 
     def expect(self, source: Source) -> None:
         """A protocol says at its start that routes from before the restart must wait for it."""

@@ -14,10 +14,10 @@ from eldp.datapath.dataplane import Dataplane, compile_dataplane
 from eldp.datapath.settings import Settings
 from eldp.errors import EldpError
 from eldp.kernel.watch import HostWatcher
+from eldp.model.bfd import LivenessStatus
 from eldp.model.forwarding import Fate, L2Rewrite, Port, Role
 from eldp.model.host import HostChange
 from eldp.model.packet import Frame
-from eldp.model.prefix import Address
 from eldp.model.route import NextHop, Source
 from eldp.rib.rib import Change, Rib, Update
 from eldp.router import interfaces
@@ -54,6 +54,7 @@ class Core:
         self.rib = Rib(self.host)
         self.forwarder = Forwarder(state, self.watcher)
         self.labels = LabelManager(state, self.rib, self.reconciler)
+        self.liveness = LivenessStatus()
         self.topologies: dict[str, Topology] = {}
         """What each of its sources, such as "isis" and "bgp-ls", knows of the network."""
         self.on_host: Signal[HostChange] = Signal()
@@ -130,14 +131,6 @@ class Core:
         else:
             self.topologies[source] = topology
         self.on_topology.emit(source)
-
-    def hold_down(self, dev: str, via: Address, owner: str, down: bool) -> None:
-        """Takes a neighbour's paths out of use, or lets them back, on `owner`'s word."""
-        owners = self.forwarder.next_hops.held_down[dev, via]
-        (owners.add if down else owners.discard)(owner)
-        if not owners:
-            del self.forwarder.next_hops.held_down[dev, via]
-        self.forwarder.follow_next_hops()
 
     def _apply(self, change: Change) -> None:
         if self._live:

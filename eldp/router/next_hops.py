@@ -1,6 +1,5 @@
 """Where each next hop is on the wire, and the upkeep of its neighbour entry."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable
 
 from eldp.model.forwarding import L2Rewrite, Role
@@ -8,14 +7,14 @@ from eldp.model.host import Host
 from eldp.model.interface import Interface, find_interface
 from eldp.model.prefix import Address
 from eldp.model.route import NextHop
+from eldp.router.watches import Watches
 
 
 class NextHops:
     def __init__(self, host: Host, solicit: Callable[[int, Address], None]) -> None:
         self.macs: dict[NextHop, bytes] = {}
         """The last known address of each. It serves while the kernel's entry is being renewed."""
-        self.held_down: dict[tuple[str, Address | None], set[str]] = defaultdict(set)
-        """Who, such as BFD, has declared a neighbour dead."""
+        self.watches: Watches | None = None
         self.roles: dict[str, Role] = {}
         self.is_queued: Callable[[str, Interface], bool] = lambda name, interface: False
         self._host = host
@@ -26,7 +25,10 @@ class NextHops:
             self.macs.pop(hop, None)
             return L2Rewrite()
         link = interface.link
-        carrier = link.up and not link.standby and not self.held_down.get((hop.dev, hop.via))
+        watch = self.watches.of(hop) if self.watches else 0
+        carrier = (
+            link.up and not link.standby and not (self.watches and self.watches.is_down(watch))
+        )
         queued = self.is_queued(hop.dev, interface)
         # The kernel's own way out goes through its VLAN and bond devices.
         role = self.roles.get(hop.dev)
@@ -42,6 +44,7 @@ class NextHops:
             circuit=role is Role.CIRCUIT,
             queued=queued,
             bond=device.name if device.kind == "bond" and not queued else None,
+            watch=watch,
         )
 
     def unsettled(self, hops: Iterable[NextHop]) -> bool:

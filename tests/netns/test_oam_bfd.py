@@ -8,7 +8,7 @@ from eldp.errors import EldpError
 from eldp.lab import wait_for
 from eldp.lab.stages import Stages, silently_dropping
 from eldp.lab.traffic import Flows
-from eldp.oam.bfd.packet import PORT, Control, State
+from eldp.liveness.packet import PORT, Control, State
 from tests.support import tshark
 from tests.support.frr import Frr
 from tests.support.metrics import metric

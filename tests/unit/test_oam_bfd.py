@@ -4,9 +4,9 @@ from ipaddress import ip_address as ip
 
 import pytest
 
+from eldp.liveness.packet import BfdError, Control, Diagnostic, State
+from eldp.liveness.session import Intervals, Session
 from eldp.model.route import MAX_ALLOWED_ELS, Path
-from eldp.oam.bfd.packet import BfdError, Control, Diagnostic, State
-from eldp.oam.bfd.session import Intervals, Session
 from eldp.oam.bfd.steering import Health, plan
 
 WIRE = bytes.fromhex("21e00318 00000001 00000002 000186a0 00030d40 00000000")

@@ -1,1 +1,1 @@
-"""BFD to neighbours and along LSPs (RFC 5880, RFC 5881, RFC 5884)."""
+"""BFD along LSPs (RFC 5884). The protocol itself is in eldp.liveness."""

@@ -3,10 +3,10 @@
 import math
 import time
 
-from eldp.config.oam import Timers
+from eldp.liveness.endpoint import Endpoint, Endpoints, source_port
+from eldp.liveness.packet import MULTIHOP_PORT, Control, State
+from eldp.model.bfd import Timers
 from eldp.model.prefix import Address
-from eldp.oam.bfd.endpoint import Endpoint, Endpoints, source_port
-from eldp.oam.bfd.packet import MULTIHOP_PORT, Control, State
 from eldp.oam.datagram import Datagram
 from eldp.oam.sockets import send_routed, settings_of
 from eldp.router.api import Node

@@ -6,10 +6,10 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
-from eldp.config.oam import Timers
+from eldp.liveness.endpoint import Endpoint, Endpoints, source_port
+from eldp.liveness.packet import PORT, Control
+from eldp.model.bfd import Timers
 from eldp.model.prefix import Address
-from eldp.oam.bfd.endpoint import Endpoint, Endpoints, source_port
-from eldp.oam.bfd.packet import PORT, Control
 from eldp.oam.bfd.steering import Health
 from eldp.oam.echo.message import Echo
 from eldp.oam.lsp import Launch, Lsp, target_stack

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from eldp.config.oam import WatchedLsp
 from eldp.errors import EldpError
-from eldp.oam.bfd.endpoint import Endpoints
+from eldp.liveness.endpoint import Endpoints
 from eldp.oam.bfd.ingress import Found, IngressEndpoint
 from eldp.oam.bfd.steering import Steering
 from eldp.oam.lsp import Launch, Lsp, underlying

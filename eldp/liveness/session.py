@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from eldp.oam.bfd.packet import Control, Diagnostic, State
+from eldp.liveness.packet import Control, Diagnostic, State
 
 SLOW = 1_000_000
 """The shortest interval while a session is not up."""
@@ -59,6 +59,11 @@ class Session:
     def configure(self, wanted: Intervals, multiplier: int) -> None:
         self._wanted, self.multiplier = wanted, multiplier
         self._advertise()
+
+    def resume(self, remote: Control) -> None:
+        """Goes on where another process left off. It polls, in case the timers have changed."""
+        self.state, self.remote, self.polling = State.UP, remote, True
+        self._advertised = self._agreed = self._due()
 
     def receive(self, packet: Control) -> None:
         self.remote = packet

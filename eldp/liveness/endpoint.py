@@ -9,22 +9,24 @@ import secrets
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
-from typing import ClassVar
+from typing import Any, ClassVar
 
-from eldp.config.oam import Timers
+from eldp.liveness.packet import BfdError, Control, Diagnostic, State
+from eldp.liveness.session import Intervals, Session
+from eldp.model.bfd import Timers
 from eldp.model.prefix import Address
-from eldp.oam.bfd.packet import BfdError, Control, Diagnostic, State
-from eldp.oam.bfd.session import Intervals, Session
-from eldp.router.service import Row
 
 log = logging.getLogger(__name__)
+
+Row = dict[str, Any]
 
 ROLES = ("neighbor", "ingress", "egress")
 
 
-def source_port() -> int:
+def source_port(seed: int | None = None) -> int:
     """In the range of RFC 5881 section 4, above the ports that Linux hands out."""
-    return random.randrange(61_000, 65_536)
+    ports = range(61_000, 65_536)
+    return random.choice(ports) if seed is None else ports[seed % len(ports)]
 
 
 def _intervals(timers: Timers) -> Intervals:
@@ -32,7 +34,7 @@ def _intervals(timers: Timers) -> Intervals:
 
 
 class Endpoints:
-    """All of a router's sessions, by their local discriminators."""
+    """All of a process's sessions, by their local discriminators."""
 
     def __init__(self) -> None:
         self.all: dict[int, Endpoint] = {}
@@ -56,7 +58,7 @@ class Endpoints:
         """Only the discriminator tells the sessions of LSPs apart (RFC 5884 sections 5 and 7)."""
         if packet := self.decode(data):
             endpoint = self.all.get(packet.yours)
-            if endpoint and endpoint.role != "neighbor" and endpoint.is_from_peer(packet, source):
+            if endpoint and endpoint.is_from_peer(packet, source):
                 endpoint.receive(packet, source)
             else:
                 self.drops["no_session"] += 1
@@ -67,9 +69,15 @@ class Endpoint(ABC):
 
     role: ClassVar[str]
 
-    def __init__(self, endpoints: Endpoints, timers: Timers, peer: Address | None = None) -> None:
+    def __init__(
+        self,
+        endpoints: Endpoints,
+        timers: Timers,
+        peer: Address | None = None,
+        discriminator: int = 0,
+    ) -> None:
         self.session = Session(
-            endpoints.free_discriminator(), _intervals(timers), timers.multiplier
+            discriminator or endpoints.free_discriminator(), _intervals(timers), timers.multiplier
         )
         self.peer = peer
         self.failed = False
@@ -120,13 +128,15 @@ class Endpoint(ABC):
     def is_from_peer(self, packet: Control, source: Address) -> bool:
         return not self.up or (packet.mine, source) == (self.session.remote.mine, self.peer)
 
+    def is_failure(self) -> bool:
+        """Asked as the session goes down."""
+        return self.session.remote.state is not State.ADMIN_DOWN
+
     def receive(self, packet: Control, source: Address) -> None:
         session, self.peer = self.session, source
         state, interval = session.state, session.tx_interval
         session.receive(packet)
-        if self._detection:
-            self._detection.cancel()
-        self._detection = self._loop.call_later(session.detection_time, self._expire)
+        self._expect_within(session.detection_time)
         if packet.poll:
             self.transmit(session.packet(final=True))
         if session.state is not state:
@@ -148,6 +158,11 @@ class Endpoint(ABC):
             "reason": _words(diagnostic) if diagnostic else None,
         }
 
+    def _expect_within(self, seconds: float) -> None:
+        if self._detection:
+            self._detection.cancel()
+        self._detection = self._loop.call_later(seconds, self._expire)
+
     def _expire(self) -> None:
         state = self.session.state
         self.session.expire()
@@ -159,7 +174,7 @@ class Endpoint(ABC):
         if State.UP not in (before, self.session.state):
             return
         self._since, self.has_been_up = time.monotonic(), True
-        self.failed = not self.up and self.session.remote.state is not State.ADMIN_DOWN
+        self.failed = not self.up and self.is_failure()
         self._failures += self.failed
         self._endpoints.failures[self.role] += self.failed
         state = "up" if self.up else f"down: {_words(self.session.diagnostic)}"
