@@ -13,6 +13,7 @@ from eldp.oam.stacks import el_positions, lsp_labels
 from eldp.oam.validation import binds, check_egress, check_label, is_edge
 from eldp.rib.table import Entry
 from eldp.router.api import Node
+from eldp.steps import Steps
 
 _ENDS_HERE = (Action.POP, Action.VRF, Action.PSEUDOWIRE)
 
@@ -22,15 +23,15 @@ def reply_to(request: Echo, code: Code, subcode: int = 0) -> Echo:
     return Echo(0, REPLY, request.reply_mode, code, min(subcode, 255), *kept)
 
 
-async def answer(node: Node, request: Request) -> Echo:
-    reply = await _walk_labels(node, request)
+def answer(node: Node, request: Request) -> Steps[Echo]:
+    reply = yield from _walk_labels(node, request)
     wanted = request.mapping and request.mapping.flags & Flag.WANT_INTERFACE
     if wanted or reply.mappings or reply.code in (Code.MAPPING_MISMATCH, Code.UPSTREAM_UNKNOWN):
         reply = replace(reply, arrival=Arrival(_own_interface(node, request), request.frame.stack))
     return reply
 
 
-async def _walk_labels(node: Node, request: Request) -> Echo:
+def _walk_labels(node: Node, request: Request) -> Steps[Echo]:
     labels = request.frame.labels
     els = el_positions(labels)
     last = None
@@ -42,18 +43,18 @@ async def _walk_labels(node: Node, request: Request) -> Echo:
         if entry is None or entry.route.action is Action.DROP:
             return reply_to(request.echo, Code.NO_LABEL, len(labels) - position)
         if entry.route.action not in _ENDS_HERE:
-            return await _switch(node, request, position, entry)
+            return (yield from _switch(node, request, position, entry))
         last = entry
-    return _end(node, request, last)
+    return (yield from _end(node, request, last))
 
 
-async def _switch(node: Node, request: Request, position: int, entry: Entry) -> Echo:
+def _switch(node: Node, request: Request, position: int, entry: Entry) -> Steps[Echo]:
     echo, depth = request.echo, len(request.frame.stack) - position
     if not _arrived_as_expected(node, request):
         return reply_to(echo, Code.MAPPING_MISMATCH, depth)
     downstream = Downstream(node, request, position)
     if downstream.outcome.verdict == "echo":  # its last label is popped towards an edge port
-        reply = _end(node, request, entry)
+        reply = yield from _end(node, request, entry)
         return (
             reply if reply.code == Code.EGRESS else reply_to(echo, Code.NO_MPLS_FORWARDING, depth)
         )
@@ -62,18 +63,20 @@ async def _switch(node: Node, request: Request, position: int, entry: Entry) -> 
         return reply_to(echo, Code.NO_MPLS_FORWARDING, depth)
     if request.mapping is None:
         return reply_to(echo, Code.SWITCHED, depth)
-    mappings = await downstream.mappings(paths, entry.source)
+    mappings = yield from downstream.mappings(paths, entry.source)
     reply = reply_to(echo, Code.SWITCHED, depth)
     if request.mapping.interface.router in UNKNOWN_NEIGHBOUR.values():
         reply = reply_to(echo, Code.UPSTREAM_UNKNOWN, depth)
     elif any(mapping.changes for mapping in mappings):
         reply = reply_to(echo, Code.FEC_CHANGED)
     if echo.flags & VALIDATE and request.mapping.interface.router not in ALL_ROUTERS.values():
-        reply = _check_switched(node, request, position, entry) or reply
+        reply = (yield from _check_switched(node, request, position, entry)) or reply
     return replace(reply, mappings=mappings, deprecated=echo.deprecated)
 
 
-def _check_switched(node: Node, request: Request, position: int, entry: Entry) -> Echo | None:
+def _check_switched(
+    node: Node, request: Request, position: int, entry: Entry
+) -> Steps[Echo | None]:
     """FECs and labels are counted from the bottom, and outer labels may have no FEC."""
     fecs = request.echo.fecs
     lsps, level = lsp_positions(fecs), len(lsp_labels(request.frame.labels[position:]))
@@ -81,11 +84,11 @@ def _check_switched(node: Node, request: Request, position: int, entry: Entry) -
         return None
     # An inner LSP whose label is implicit null has a FEC, but adds no level.
     at = next((n for n in lsps[: len(lsps) - level + 1] if binds(entry, fecs[n])), lsps[-level])
-    problem = check_label(node, fecs[at], entry)
+    problem = yield from check_label(node, fecs[at], entry)
     return reply_to(request.echo, problem, len(fecs) - at) if problem else None
 
 
-def _end(node: Node, request: Request, last: Entry | None) -> Echo:
+def _end(node: Node, request: Request, last: Entry | None) -> Steps[Echo]:
     echo, labels = request.echo, request.frame.labels
     if not _arrived_as_expected(node, request):
         return reply_to(echo, Code.MAPPING_MISMATCH, len(labels))
@@ -94,7 +97,7 @@ def _end(node: Node, request: Request, last: Entry | None) -> Echo:
     shim = echo.fecs[-1]
     if isinstance(shim, NilFec) and shim.label != ELI and labels and labels[-1] >= FIRST_UNRESERVED:
         return reply_to(echo, Code.WRONG_LABEL, 1)
-    problem = check_egress(node, echo.fecs[lsps[-1]], last, request.port.name)
+    problem = yield from check_egress(node, echo.fecs[lsps[-1]], last, request.port.name)
     return reply_to(echo, problem or Code.EGRESS, len(echo.fecs) - lsps[-1])
 
 

@@ -1,6 +1,5 @@
 """Where a transit router sends each EL that a request offers. The loaded program is asked."""
 
-import asyncio
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
@@ -23,10 +22,10 @@ from eldp.oam.echo.message import Echo
 from eldp.oam.echo.multipath import Form, Multipath
 from eldp.oam.stacks import el_positions, first_el, lsp_labels, spelt_out, with_label, with_ttl
 from eldp.router.api import Node
+from eldp.steps import Steps
 
 MAX_ASKED = 256
 """How many of a request's labels or addresses are looked up."""
-_BETWEEN_PAUSES = 16
 _CONTROL_WORD = bytes(32)
 _PROTOCOLS = {
     Source.STATIC: Protocol.STATIC,
@@ -93,14 +92,13 @@ class Downstream:
         bottom = [len(kept) - 1] if len(self._switched) > 1 else []
         self._varied = el_positions(self._frame.labels)[:1] or bottom
 
-    async def mappings(self, paths: list[Path], source: Source) -> tuple[Mapping, ...]:
+    def mappings(self, paths: list[Path], source: Source) -> Steps[tuple[Mapping, ...]]:
         taken: dict[tuple[NextHop, Stack], dict[int, Fate]] = defaultdict(dict)
-        for count, key in enumerate(self._offered(), 1):
+        for key in self._offered():
             outcome = self._node.probe(self._frame_for(key), self._request.port)
             if outcome.path:
                 taken[outcome.path.hop, outcome.path.labels][key] = outcome
-            if count % _BETWEEN_PAUSES == 0:
-                await asyncio.sleep(0)
+            yield None
         return tuple(self._mapping(p, source, taken[p.next_hop, p.labels]) for p in paths)
 
     def _offered(self) -> list[int]:

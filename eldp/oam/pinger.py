@@ -13,6 +13,8 @@ from eldp.oam.echo import message
 from eldp.oam.echo.message import Echo, ntp_time
 from eldp.oam.echo.tlv import EchoError
 from eldp.oam.lsp import Launch, Lsp
+from eldp.router.scheduler import Priority, Scheduler
+from eldp.steps import Steps
 
 PORTS = 8
 """Replies to different ports are different flows, which may come back by different paths."""
@@ -30,8 +32,9 @@ class NotSent(Exception):
 
 
 class Pinger:
-    def __init__(self) -> None:
+    def __init__(self, scheduler: Scheduler) -> None:
         self.sent = 0
+        self._scheduler = scheduler
         self._listeners: dict[int, list[Listener]] = {}
         self._pending: dict[tuple[int, int], tuple[float, asyncio.Future[Reply]]] = {}
 
@@ -57,21 +60,25 @@ class Pinger:
                 Listener(open_port(version, 0), self._take) for _ in range(PORTS)
             ]
         own_ports = [self._listeners[version][number].port for number in ports]
-        request = replace(request, handle=secrets.randbits(32), sent=ntp_time(time.time()))
-        key, payload = (request.handle, request.sequence), request.encode(version)
+        key = secrets.randbits(32), request.sequence
         reply: asyncio.Future[Reply] = asyncio.get_running_loop().create_future()
-        self._pending[key] = time.monotonic(), reply
-        try:
+
+        def send() -> Steps[None]:
+            payload = replace(request, handle=key[0], sent=ntp_time(time.time())).encode(version)
+            self._pending[key] = time.monotonic(), reply
             for port in own_ports:
                 datagram = lsp.datagram(launch, (port, message.PORT), payload)
                 if not lsp.send(launch, datagram._replace(alert=True), ttl):
                     raise NotSent
                 self.sent += 1
-                await asyncio.sleep(0)
+                yield None
+
+        try:
+            await self._scheduler.run(Priority.PROTOCOL, send())
             await asyncio.wait([reply], timeout=timeout)
             return reply.result() if reply.done() else None
         finally:
-            del self._pending[key]
+            self._pending.pop(key, None)
 
     def _take(self, received: Received) -> None:
         with contextlib.suppress(EchoError, KeyError):

@@ -20,6 +20,8 @@ from eldp.oam.echo.multipath import Form
 from eldp.oam.echo.tlv import EchoError, NotUnderstood
 from eldp.oam.sockets import own_addresses, send_routed, settings_of
 from eldp.router.api import Node
+from eldp.router.scheduler import Priority
+from eldp.steps import Steps
 
 log = logging.getLogger(__name__)
 
@@ -98,15 +100,25 @@ class Responder:
             if time.monotonic() - received > _STALE:
                 self.drops["rate_limited"] += 1
                 continue
-            started = time.thread_time()
+            serving = self._serve(punt, frame, time.time() - (time.monotonic() - received))
             try:
-                await self._serve(punt, frame, time.time() - (time.monotonic() - received))
+                await self._node.scheduler.run(Priority.PROTOCOL, self._metered(serving))
             except Exception:
                 log.exception("internal error in an LSP ping request")
-            self._cpu.spend(time.thread_time() - started)
             await asyncio.sleep(max(0, self._cpu.spent(CPU_SHARE) - _CPU_BURST) / CPU_SHARE)
 
-    async def _serve(self, punt: Punt, frame: Frame, received: float) -> None:
+    def _metered(self, steps: Steps[None]) -> Steps[None]:
+        """Spends the time of these steps, and not that of other work between them."""
+        started = time.thread_time()
+        try:
+            for _ in steps:
+                self._cpu.spend(time.thread_time() - started)
+                yield None
+                started = time.thread_time()
+        finally:
+            self._cpu.spend(time.thread_time() - started)
+
+    def _serve(self, punt: Punt, frame: Frame, received: float) -> Steps[None]:
         datagram = frame.ip and Datagram.of(frame.ip)
         try:
             header = Echo.decode_header(datagram.payload if datagram else b"")
@@ -133,11 +145,11 @@ class Responder:
         except EchoError:
             reply = reply_to(header, Code.MALFORMED)
         else:
-            header, reply = request.echo, await self._answer(request, source)
+            header, reply = request.echo, (yield from self._answer(request, source))
         self._send(replace(reply, received=ntp_time(received)), header, source, datagram)
 
-    async def _answer(self, request: Request, source: Address) -> Echo:
-        echo, reply = request.echo, await answer(self._node, request)
+    def _answer(self, request: Request, source: Address) -> Steps[Echo]:
+        echo, reply = request.echo, (yield from answer(self._node, request))
         if echo.pad[:1] == message.COPY_PAD:
             reply = replace(reply, pad=echo.pad)
         if echo.discriminator and reply.code == Code.EGRESS:

@@ -25,8 +25,9 @@ from eldp.oam.responder import Responder
 from eldp.oam.sockets import has_ipv6, settings_of
 from eldp.router.api import Node
 from eldp.router.metrics import counter, gauge
+from eldp.router.scheduler import Job, Priority
 from eldp.router.service import Command, Row, Service
-from eldp.steps import pieces
+from eldp.steps import Steps, pieces
 
 _BACKGROUND_TRACES = 4
 
@@ -34,12 +35,14 @@ _BACKGROUND_TRACES = 4
 class Oam(Service[Node]):
     def __init__(self, node: Node) -> None:
         super().__init__(node)
-        self._pinger, self._endpoints = Pinger(), Endpoints()
+        self._pinger, self._endpoints = Pinger(node.scheduler), Endpoints()
         self._egress = Egress(node, self._endpoints)
         self._responder = Responder(node, self._egress.bootstrap)
         self._monitors: dict[Prefix, Monitor] = {}
         self._commands = Commands(node, self._pinger, self._monitors)
         self._tracing = asyncio.Semaphore(_BACKGROUND_TRACES)
+        self._reviewing: Job | None = None
+        self._rerouting: Job | None = None
         self._acquired: dict[int, socket.socket] = {}
         self._listeners: dict[int, Listener] = {}
         """For BFD from the egresses, by IP version."""
@@ -56,6 +59,9 @@ class Oam(Service[Node]):
         node, settings = self.node, settings_of(self.node)
         self._set_listeners(_versions(settings))
         self._responder.start()
+        if not self._reviewing:
+            self._reviewing = node.scheduler.job("BFD sessions", Priority.PROTOCOL, self._review)
+            self._rerouting = node.scheduler.job("BFD's LSPs", Priority.PROTOCOL, self._reroute)
         self._watch(settings.lsps, withdraw=True)
         node.on_punt.connect(self._take_punt)
         node.on_tick.connect(self._tick)
@@ -68,6 +74,8 @@ class Oam(Service[Node]):
         node.on_tick.disconnect(self._tick)
         node.on_routes.disconnect(self._follow_routes)
         node.on_announce.disconnect(self._follow_routes)
+        for job in filter(None, (self._reviewing, self._rerouting)):
+            job.close()
         self._responder.stop()
         self._egress.close()
         self._watch((), withdraw=withdraw)
@@ -146,13 +154,22 @@ class Oam(Service[Node]):
                 self._endpoints.drops["malformed"] += 1
 
     def _tick(self, _: None) -> None:
-        self._egress.tick()
-        for monitor in self._monitors.values():
-            monitor.follow_next_hops()
+        if self._reviewing:
+            self._reviewing.wake()
 
     def _follow_routes(self, _: object) -> None:
-        for monitor in self._monitors.values():
+        if self._rerouting and self._monitors:
+            self._rerouting.wake()
+
+    def _review(self) -> Steps[None]:
+        yield from self._egress.review()
+        for monitor in list(self._monitors.values()):
+            yield from monitor.follow_next_hops()
+
+    def _reroute(self) -> Steps[None]:
+        for monitor in list(self._monitors.values()):
             monitor.follow_routes()
+            yield None
 
 
 def _versions(settings: OamConfig | None) -> set[int]:

@@ -18,10 +18,11 @@ from eldp.oam.pinger import PORTS, NotSent, Pinger
 from eldp.oam.search import Answer, Branch, Search, Way
 from eldp.oam.stacks import el_positions, spelt_out
 from eldp.router.api import Node
+from eldp.router.scheduler import Priority
+from eldp.steps import Steps
 
 MAX_TTL = 30
 _IN_FLIGHT = 48
-_BETWEEN_PAUSES = 16
 _PAD = DROP_PAD + bytes(3)
 """Wireshark 4.0 reads past multipath type 10, and calls a packet that ends with it malformed."""
 
@@ -39,6 +40,7 @@ class Trace:
         """The first hops that are up."""
         self._unshared = list(self.launches.values())
         self._pinger, self._lsp, self._timeout = pinger, lsp, timeout
+        self._scheduler = node.scheduler
         self._in_flight = asyncio.Semaphore(_IN_FLIGHT)
         reachable = {*node.rib.fecs.best[lsp.prefix].paths, *(launch.path for launch in aside)}
         for path in lsp.paths:
@@ -54,12 +56,14 @@ class Trace:
         return [path for root in self.roots.values() for path in root.paths()]
 
     async def _first_hops(self, block: range) -> dict[Branch, list[int]]:
+        return await self._scheduler.run(Priority.PROTOCOL, self._share_out(block))
+
+    def _share_out(self, block: range) -> Steps[dict[Branch, list[int]]]:
         for number in block:
             launch = self._lsp.launch(number)
             if launch and self.launches.setdefault(launch.key, launch) is launch:
                 self._unshared.append(launch)
-            if number % _BETWEEN_PAUSES == 0:
-                await asyncio.sleep(0)
+            yield None
         fresh, self._unshared = self._unshared, []
         return {
             root: sorted(launch.key for launch in fresh if launch.path == path)

@@ -1,5 +1,8 @@
 """Checks a request's FECs against the routes (RFC 8029 section 4.4.1, RFC 8287 section 7.4)."""
 
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
 from eldp.model.forwarding import Role
 from eldp.model.prefix import NEVER_FORWARDED, Prefix
 from eldp.model.route import Action, RsvpLsp, Source
@@ -8,6 +11,9 @@ from eldp.oam.echo.message import Code
 from eldp.oam.sockets import addresses_on
 from eldp.rib.table import Entry
 from eldp.router.api import Node
+from eldp.steps import Steps, pieces
+
+T = TypeVar("T")
 
 KINDS = {Source.LDP: Kind.LDP, Source.BGP: Kind.BGP, Source.ISIS: Kind.SR, Source.SR: Kind.SR}
 """Of a route from any other source, eldp does not know who signalled it."""
@@ -26,12 +32,12 @@ def binds(entry: Entry, fec: Fec) -> bool:
     return entry.route.fec == (fec.prefix if isinstance(fec, PrefixFec) else fec)
 
 
-def check_label(node: Node, fec: Fec, entry: Entry) -> Code | None:
+def check_label(node: Node, fec: Fec, entry: Entry) -> Steps[Code | None]:
     """What is wrong with a label that the sender takes to be that of `fec`."""
     if entry.route.fec is None or not isinstance(fec, PrefixFec | RsvpLsp):
         return None
     if not binds(entry, fec):
-        return Code.WRONG_LABEL if _is_known(node, fec) else Code.NO_MAPPING
+        return Code.WRONG_LABEL if (yield from _is_known(node, fec)) else Code.NO_MAPPING
     if isinstance(fec, PrefixFec) and fec.kind is not Kind.GENERIC:
         other_igp = entry.source is Source.ISIS and fec.igp == OSPF
         if other_igp or KINDS.get(entry.source, fec.kind) is not fec.kind:
@@ -39,7 +45,7 @@ def check_label(node: Node, fec: Fec, entry: Entry) -> Code | None:
     return None
 
 
-def check_egress(node: Node, fec: Fec, last: Entry | None, dev: str) -> Code | None:
+def check_egress(node: Node, fec: Fec, last: Entry | None, dev: str) -> Steps[Code | None]:
     """Why this router is not the end of `fec`. `last` is the innermost label, if any came."""
     if isinstance(fec, AdjacencyFec):
         elsewhere = fec.kind in (4, 6) and fec.remote not in addresses_on(node, dev)
@@ -47,21 +53,33 @@ def check_egress(node: Node, fec: Fec, last: Entry | None, dev: str) -> Code | N
     if not isinstance(fec, PrefixFec | RsvpLsp):
         return None
     if last and binds(last, fec):
-        return check_label(node, fec, last)
+        return (yield from check_label(node, fec, last))
     if isinstance(fec, RsvpLsp):
         if last and isinstance(last.route.fec, RsvpLsp):
-            return check_label(node, fec, last)
+            return (yield from check_label(node, fec, last))
         return None if node.host.owns(fec.endpoint) else Code.NO_MAPPING
-    return _check_prefix(node, fec.prefix, last.route.vrf if last else None)
+    return (yield from _check_prefix(node, fec.prefix, last.route.vrf if last else None))
 
 
-def _is_known(node: Node, fec: PrefixFec | RsvpLsp) -> bool:
+def _is_known(node: Node, fec: PrefixFec | RsvpLsp) -> Steps[bool]:
     if isinstance(fec, PrefixFec):
         return fec.prefix in node.rib.fecs.best
-    return any(entry.route.fec == fec for entry in node.rib.entries())
+    for table in (node.rib.tunnels, node.rib.labels):
+        signalled = table.offers.get(Source.RSVP, {}).values()
+        if (yield from _any(signalled, lambda entry: entry.route.fec == fec)):
+            return True
+    return False
 
 
-def _check_prefix(node: Node, prefix: Prefix, vrf: str | None) -> Code | None:
+def _any(items: Iterable[T], test: Callable[[T], bool]) -> Steps[bool]:
+    for piece in pieces(list(items), 512):
+        if any(map(test, piece)):
+            return True
+        yield None
+    return False
+
+
+def _check_prefix(node: Node, prefix: Prefix, vrf: str | None) -> Steps[Code | None]:
     """An LSP ends well where its prefix, or a part of it, is local or lies outside the core."""
     found = None if _is_special(prefix) else node.rib.lookup(prefix, vrf)
     if found:
@@ -75,7 +93,7 @@ def _check_prefix(node: Node, prefix: Prefix, vrf: str | None) -> Code | None:
             return Code.WRONG_LABEL
     table = node.rib.prefix_tables().get(vrf)
     own = table.offers.get(Source.CONNECTED, {}) if table else {}
-    holds_own = any(part in prefix and not _is_special(part) for part in own)
+    holds_own = yield from _any(own, lambda part: part in prefix and not _is_special(part))
     return None if holds_own else Code.NO_MAPPING
 
 

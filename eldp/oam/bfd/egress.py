@@ -11,6 +11,7 @@ from eldp.oam.datagram import Datagram
 from eldp.oam.sockets import send_routed, settings_of
 from eldp.router.api import Node
 from eldp.router.service import Row
+from eldp.steps import Steps
 
 LINGER = 10
 """Seconds that a session which is down waits for its ingress."""
@@ -77,13 +78,15 @@ class Egress:
         self._all[key].renew()
         return self._all[key].session.discriminator
 
-    def tick(self) -> None:
-        now, interval = time.monotonic(), self._interval_ms()
+    def review(self) -> Steps[None]:
+        """Ends the sessions whose ingress has gone, and fits the pace of the rest."""
+        interval = self._interval_ms()
         for key, endpoint in list(self._all.items()):
-            if not endpoint.up and endpoint.wanted_until < now:
+            if not endpoint.up and endpoint.wanted_until < time.monotonic():
                 self._all.pop(key).close()
             else:
                 endpoint.set_timers(Timers(interval, endpoint.session.multiplier))
+            yield None
 
     def close(self) -> None:
         while self._all:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from eldp.config.oam import WatchedLsp
 from eldp.errors import EldpError
 from eldp.liveness.endpoint import Endpoints
+from eldp.model.route import Path
 from eldp.oam.bfd.ingress import Found, IngressEndpoint
 from eldp.oam.bfd.steering import Steering
 from eldp.oam.lsp import Launch, Lsp, underlying
@@ -16,7 +17,9 @@ from eldp.oam.pinger import Pinger
 from eldp.oam.sockets import settings_of
 from eldp.oam.trace import Trace
 from eldp.router.api import Node
+from eldp.router.scheduler import Priority
 from eldp.router.service import Row
+from eldp.steps import Steps
 
 log = logging.getLogger(__name__)
 
@@ -41,8 +44,9 @@ class Monitor:
         self._usable: list[bool] = []
         self._problem = ""
         self._sessions: list[IngressEndpoint] = []
+        self._closed = False
         self._stale = asyncio.Event()
-        self._pending: asyncio.Handle | None = None
+        self._pending: asyncio.Future[None] | None = None
         self._task = asyncio.create_task(self._keep_tracing())
 
     def configure(self, watched: WatchedLsp) -> None:
@@ -52,20 +56,23 @@ class Monitor:
         self._changed()
 
     def close(self, *, withdraw: bool) -> None:
+        self._closed = True
         self._task.cancel()
         if self._pending:
             self._pending.cancel()
         self._keep([])
         if withdraw:
             self.steering.withdraw()
+        self.steering.close()
 
     def follow_routes(self) -> None:
         if self._route != self._current_route():
             self._changed()
 
-    def follow_next_hops(self) -> None:
-        for session in self._sessions:
+    def follow_next_hops(self) -> Steps[None]:
+        for session in list(self._sessions):
             session.launch = session.lsp.renewed(session.launch)
+            yield None
         locate, paths = self._node.locate, self._lsp.paths if self._lsp else []
         if (usable := [locate(path.next_hop).usable for path in paths]) != self._usable:
             self._usable = usable
@@ -78,7 +85,7 @@ class Monitor:
         return [session.launch.rekeyed(key) for session in out for key in session.found.keys]
 
     def rows(self) -> Iterator[Row]:
-        yield from (session.row() for session in self._sessions)
+        yield from (session.row() for session in list(self._sessions))
         if not self._sessions:
             reason = self._problem or "looking for paths"
             prefix = str(self._watched.prefix)
@@ -87,7 +94,13 @@ class Monitor:
     def _changed(self) -> None:
         """Sessions that go down together are dealt with together."""
         self._stale.set()
-        self._pending = self._pending or asyncio.get_running_loop().call_soon(self._refresh)
+        if not (self._pending or self._closed):
+            self._pending = self._node.scheduler.run(Priority.REPAIR, self._refresh_in_turn())
+
+    def _refresh_in_turn(self) -> Steps[None]:
+        self._pending = None
+        self._refresh()
+        yield None
 
     def _current_route(self) -> object:
         entry = underlying(self._node, self._watched.prefix)
@@ -145,6 +158,7 @@ class Monitor:
 
     async def _discover(self) -> bool:
         self._refresh()
+        await self.steering.settled()
         if self._lsp is None:
             return False
         route, trace = self._route, Trace(self._node, self._pinger, self._lsp, self.aside())
@@ -163,8 +177,8 @@ class Monitor:
     def _reconcile(self, lsp: Lsp, found: list[Found]) -> None:
         """A session that is down stays for as long as its path does, to see that path return."""
         on: dict[int | None, list[IngressEndpoint]] = defaultdict(list)
-        for session in self._sessions:
-            on[_locate(session, found)].append(session)
+        for session, number in _locate(self._sessions, found):
+            on[number].append(session)
         traced = {path.launch.path for path in found}
         kept = [s for s in on[None] if s.failed and s.launch.path not in traced]
         for number, path in enumerate(found):
@@ -185,9 +199,17 @@ class Monitor:
             )
 
 
-def _locate(session: IngressEndpoint, found: list[Found]) -> int | None:
-    """Which path a session is on: by its key or, if the trace did not try that, by its hops."""
-    near = {n: path for n, path in enumerate(found) if path.launch.path == session.launch.path}
-    by_key = (n for n, path in near.items() if session.launch.key in path.keys)
-    by_hops = (n for n, path in near.items() if session.found.hops[: len(path.hops)] == path.hops)
-    return next(by_key, next(by_hops, None))
+def _locate(
+    sessions: list[IngressEndpoint], found: list[Found]
+) -> Iterator[tuple[IngressEndpoint, int | None]]:
+    """Which path each session is on: by its key or, if the trace did not try that, by its hops."""
+    by_key: dict[Path, dict[int, int]] = defaultdict(dict)
+    by_hops: dict[object, int] = {}
+    for number, path in reversed(list(enumerate(found))):
+        by_key[path.launch.path] |= dict.fromkeys(path.keys, number)
+        by_hops[path.launch.path, path.hops] = number
+    for session in sessions:
+        first, hops = session.launch.path, session.found.hops
+        starts = ((first, hops[:length]) for length in range(len(hops) + 1))
+        nearest = min((by_hops[start] for start in starts if start in by_hops), default=None)
+        yield session, by_key[first].get(session.launch.key, nearest)

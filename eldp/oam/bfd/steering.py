@@ -1,20 +1,19 @@
 """Keeps a prefix's flows off its broken paths, by a copy of its route that takes precedence."""
 
-import logging
+import asyncio
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain, zip_longest
 from typing import NamedTuple
 
-from eldp.errors import EldpError
 from eldp.model.labels import EL
 from eldp.model.prefix import Prefix
 from eldp.model.route import MAX_ALLOWED_ELS, Path, Route, Source
 from eldp.oam.lsp import Lsp
 from eldp.rib.rib import Update
 from eldp.router.api import Node
-
-log = logging.getLogger(__name__)
+from eldp.router.scheduler import Priority
+from eldp.steps import Steps
 
 
 class Health(NamedTuple):
@@ -54,6 +53,7 @@ class Steering:
         self.route: Route | None = None
         self._node, self._prefix = node, prefix
         self._applied: object = None
+        self._checking: asyncio.Task[None] | None = None
 
     def follow(self, lsp: Lsp, known: Sequence[Health]) -> None:
         detour = plan(lsp.entry.paths, known)
@@ -69,23 +69,41 @@ class Steering:
                 note=f"avoids {broken} of {len(known)} paths, which BFD finds broken",
             )
             self._announce(route)
-            # A next hop that leaves or returns moves ELs, which may not be good by their new one.
-            still = (
-                key
-                for key, first_hop in detour.allowed_els
-                if (launch := lsp.launch(key)) and launch.path == first_hop
-            )
-            self._announce(replace(route, allowed_els=tuple(dict.fromkeys(still))))
+            self._checking = asyncio.create_task(self._check(lsp, route, detour))
+
+    async def settled(self) -> None:
+        """Waits until the program forwards by the route as it is steered now."""
+        while self._checking and not self._checking.done():
+            await asyncio.wait([self._checking])
+        await self._node.installed()
 
     def withdraw(self) -> None:
         self._applied = None
         self._announce(None)
 
+    def close(self) -> None:
+        """Leaves the route as it is."""
+        if self._checking:
+            self._checking.cancel()
+
+    async def _check(self, lsp: Lsp, route: Route, detour: Detour) -> None:
+        """A next hop that leaves or returns moves ELs, which may not be good by their new one."""
+        await self._node.installed()
+        still = await self._node.scheduler.run(Priority.REPAIR, _still_good(lsp, detour))
+        self._checking = None
+        self._announce(replace(route, allowed_els=still))
+
     def _announce(self, route: Route | None) -> None:
+        self.close()
         if route != self.route:
-            try:
-                self._node.announce(Source.BFD, Update({self._prefix: route}))
-            except EldpError as error:
-                log.error("cannot steer %s around its broken paths: %s", self._prefix, error)
-            else:
-                self.route = route
+            self.route = route
+            self._node.announce(Source.BFD, Update({self._prefix: route}))
+
+
+def _still_good(lsp: Lsp, detour: Detour) -> Steps[tuple[int, ...]]:
+    keys = []
+    for key, first_hop in detour.allowed_els:
+        if (launch := lsp.launch(key)) and launch.path == first_hop:
+            keys.append(key)
+        yield None
+    return tuple(dict.fromkeys(keys))
