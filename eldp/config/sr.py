@@ -13,6 +13,7 @@ from eldp.placement.head_end import HeadEnd, Placements, Request
 from eldp.placement.planner import ERLD_RULES, PREFERENCES, STRATEGIES, Criteria
 from eldp.placement.routes import NoAddress
 from eldp.placement.segments import SegmentError, split_segment
+from eldp.steps import finish
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class SrConfig:
     head_end: HeadEnd
     topology: Topology
     """That of the file; empty without one."""
-    outcome: Placements | None = None
+    placements: Placements | None = None
     """What follows from the file, where no protocol can add to it."""
 
 
@@ -51,7 +52,7 @@ def parse(root: Table, config: Config) -> SrConfig:
     sr = SrConfig(head_end, _topology(table, head_end.install))
     _claim_labels(sr, table, config)
     if not learning:
-        return replace(sr, outcome=_checked(sr, table, config))
+        return replace(sr, placements=_checked(sr, table, config))
     for policy in routes.policies.values():
         try:
             for segment in policy.segments:
@@ -105,8 +106,8 @@ def _checked(sr: SrConfig, table: Table, config: Config) -> Placements:
         raise table.error(
             "topology", f'has no node "{name}"; set node.name: {suggest(name, routers)}'
         )
-    outcome = sr.head_end.work_out(sr.topology)
-    for key, cause in outcome.refused.items():
+    placements = finish(sr.head_end.work_out(sr.topology, patient=True))
+    for key, cause in placements.refused.items():
         if isinstance(key, str):
             error = policies[key].table.error("segments", str(cause))
         else:
@@ -120,4 +121,4 @@ def _checked(sr: SrConfig, table: Table, config: Config) -> Placements:
         config.warnings.append(
             str(table.error("topology", f"promises an ERLD of {listed} for {here}, but {own}"))
         )
-    return outcome
+    return placements

@@ -1,45 +1,70 @@
 """Writes the IGP's routes to the kernel's main table, and never touches anyone else's."""
 
-import asyncio
+import contextlib
 import errno
-import logging
 import os
-from collections.abc import Iterator, Mapping
-from itertools import islice
-from socket import AF_INET, AF_INET6
-from typing import Any
+import struct
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from socket import MSG_DONTWAIT
+from typing import NamedTuple
 
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, rtnl
-from pyroute2.netlink.rtnl.rtmsg import RTNH_F_ONLINK, rtmsg
+from pyroute2.netlink.rtnl.rtmsg import RTNH_F_ONLINK
 
-from eldp.kernel.messages import prefix_from
-from eldp.kernel.netlink import PROTOCOL, Netlink, build, decode, encode
+from eldp.errors import EldpError
+from eldp.kernel.messages import (
+    FAMILIES,
+    ROUTE,
+    RTA_DST,
+    RTA_GATEWAY,
+    RTA_MULTIPATH,
+    RTA_PRIORITY,
+    UNICAST,
+    Hop,
+    candidates_from,
+    split_route,
+)
+from eldp.kernel.netlink import PROTOCOL, Netlink, attribute, dump_in_steps, packed
 from eldp.kernel.routes import MAIN
 from eldp.model.host import Host, HostChange, KernelRoute
 from eldp.model.prefix import Prefix
 from eldp.model.route import Path
-
-log = logging.getLogger(__name__)
+from eldp.steps import Steps, pieces
 
 METRIC = 115
 """With PROTOCOL, marks these routes. Static and connected routes have lower ones, and win."""
 
-_CHUNK = 200
-"""Routes in one write: fewer than the host watcher reads in one turn, or its socket overruns."""
-_MAX_WRITE = 150_000
-_UNICAST, _ANY_SCOPE = 1, 255
-_FAMILIES = {4: AF_INET, 6: AF_INET6}
+_ROUTES_A_WRITE = 32
+_ANY_SCOPE = 255
+_NEXT_HOP = struct.Struct("HBBi")  # struct rtnexthop
+_OUR_METRIC = attribute(RTA_PRIORITY, struct.pack("I", METRIC))
+_HARMLESS = (errno.ESRCH, errno.EEXIST)
+"""Not there to delete; or there already, as ours that `host` has yet to show, or another's."""
+
+Paths = tuple[Path, ...]
 
 
 def is_ours(route: KernelRoute) -> bool:
     return (route.protocol, route.metric) == (PROTOCOL, METRIC)
 
 
-def remove_all() -> None:
+def remove_all() -> Steps[None]:
+    installed = yield from _installed()
     with Netlink() as netlink:
-        prefixes = iter(list(_installed(netlink)))
-        while chunk := list(islice(prefixes, _CHUNK)):
-            netlink.send_many(map(_deletion, chunk))
+        for piece in pieces(installed, _ROUTES_A_WRITE):
+            _write(netlink, [(prefix, _deletion(prefix)) for prefix in piece])
+            yield None
+
+
+class _Usable(NamedTuple):
+    """Those of some paths whose links are up."""
+
+    wanted: Paths
+    """Held, so that no other tuple gets its id."""
+    paths: Paths
+    hops: frozenset[Hop]
+    attribute: bytes
 
 
 class IpRoutes:
@@ -47,114 +72,167 @@ class IpRoutes:
 
     def __init__(self, host: Host) -> None:
         self._host = host
-        self._netlink = Netlink()
-        self._wanted: Mapping[Prefix, tuple[Path, ...]] | None = None
-        self._backlog: dict[Prefix, None] = {}
-        self._later: asyncio.Handle | None = None
-        self._unaudited: Iterator[Prefix] = iter(())
-        self._last_errors: list[int] = []
+        self._wanted: Mapping[Prefix, Paths] | None = None
+        self._compared: Mapping[Prefix, Paths] | None = None
+        """What `_dirty` has been brought up to."""
+        self._dirty: dict[Prefix, None] = {}
+        self._suspects: deque[Iterable[Prefix]] = deque()
+        self._links_changed = False
+        self._refused: dict[Prefix, int] = {}
+        """With the errno."""
+        self._usables: dict[int, _Usable] = {}
+        """By the id of the paths, which thousands of prefixes share."""
 
-    def set(self, wanted: Mapping[Prefix, tuple[Path, ...]]) -> None:
+    def set(self, wanted: Mapping[Prefix, Paths]) -> None:
         """Until the first call, an earlier daemon's routes stay as they are."""
-        before, self._wanted = self._wanted, wanted
-        if before is None:
-            changed = [p for p in _installed(self._netlink) if p not in wanted]
-            changed += [p for p in wanted if self._is_amiss(p) or self._is_hidden(p)]
-        else:
-            changed = [p for p in before if p not in wanted]
-            changed += [p for p, paths in wanted.items() if before.get(p) != paths]
-        self._queue(changed)
+        self._wanted, self._usables = wanted, {}
 
-    def follow(self, change: HostChange) -> None:
-        wanted = self._wanted or {}
-        suspects = wanted if change.links else filter(wanted.__contains__, change.routes)
-        self._queue([prefix for prefix in suspects if self._is_amiss(prefix)])
+    def follow(self, change: HostChange) -> bool:
+        """Returns whether there may be something to mend."""
+        if change.links:
+            self._links_changed, self._usables = True, {}
+        if self._wanted is None or not (change.links or change.routes):
+            return False
+        self._suspects.append(change.routes)
+        return True
 
-    def audit(self) -> None:
-        """Checks the next few routes: one that came and went at once makes no `HostChange`."""
-        wanted = self._wanted or {}
-        if not (turn := list(islice(self._unaudited, _CHUNK))):
-            self._unaudited = iter(wanted)
-        self._queue([prefix for prefix in turn if prefix in wanted and self._is_amiss(prefix)])
+    def mend(self, *, retry: bool) -> Steps[None]:
+        """Raises while the kernel refuses any route. Those are sent again only with `retry`."""
+        if (wanted := self._wanted) is None:
+            return
+        yield from self._find_differences(wanted)
+        if retry:
+            self._dirty |= dict.fromkeys(self._refused)
+        if self._dirty:
+            yield from self._flush()
+        if self._refused:
+            reason = os.strerror(next(iter(self._refused.values())))
+            raise EldpError(f"the kernel refused {len(self._refused)} routes: {reason}")
 
-    def close(self) -> None:
-        if self._later:
-            self._later.cancel()
-        self._netlink.socket.close()
+    def audit(self) -> Steps[bool]:
+        """Asks the kernel itself, since not every change makes an event. Returns as `follow`."""
+        if (wanted := self._compared) is None:
+            return False
+        installed, amiss = (yield from _installed()), []
+        for prefix, paths in wanted.items():
+            seen = self._host.routes.get(prefix)
+            rival = seen and seen.metric == METRIC and not is_ours(seen)
+            if installed.pop(prefix, frozenset()) != self._usable(paths).hops and not rival:
+                amiss.append(prefix)
+            yield None
+        if wanted is not self._wanted:
+            return False
+        self._dirty |= dict.fromkeys([*amiss, *installed])
+        return bool(self._dirty)
 
-    def _is_amiss(self, prefix: Prefix) -> bool:
-        assert self._wanted is not None
-        seen = self._host.routes.get(prefix)
+    def _find_differences(self, wanted: Mapping[Prefix, Paths]) -> Steps[None]:
+        before, dirty = self._compared, self._dirty
+        if wanted is not before:
+            for piece in pieces((yield from _installed()) if before is None else before):
+                dirty |= {prefix: None for prefix in piece if prefix not in wanted}
+                yield None
+            for prefix, paths in wanted.items():
+                if before is None:
+                    if self._is_amiss(prefix, paths) or self._is_hidden(prefix):
+                        dirty[prefix] = None
+                elif before.get(prefix) != paths:
+                    dirty[prefix] = None
+                yield None
+            self._compared = wanted
+        if self._links_changed:
+            self._links_changed = False
+            self._suspects.append(wanted)
+        for _ in range(len(self._suspects)):
+            for prefix in self._suspects.popleft():
+                if prefix in wanted and self._is_amiss(prefix, wanted[prefix]):
+                    dirty[prefix] = None
+                yield None
+
+    def _is_amiss(self, prefix: Prefix, wanted: Paths) -> bool:
+        seen, paths = self._host.routes.get(prefix), self._usable(wanted).paths
         if seen is None or seen.metric > METRIC:
-            return True
-        return is_ours(seen) and set(seen.paths) != set(self._usable(self._wanted[prefix]))
+            return bool(paths)
+        return is_ours(seen) and seen.paths != paths and set(seen.paths) != set(paths)
 
     def _is_hidden(self, prefix: Prefix) -> bool:
         """Whether `host` shows another's route, behind which there may be one of ours."""
         return prefix in self._host.routes and not is_ours(self._host.routes[prefix])
 
-    def _usable(self, paths: tuple[Path, ...]) -> list[Path]:
-        links = self._host.links
-        return [path for path in paths if (link := links.get(path.dev or "")) and link.up]
+    def _usable(self, wanted: Paths) -> _Usable:
+        if usable := self._usables.get(id(wanted)):
+            return usable
+        paths, alive, hops = [], set(), b""
+        for path in wanted:
+            link, via = self._host.links.get(path.dev or ""), path.via
+            if link and link.up and via:
+                direct = via.version == 6 or any(via in own.network for own in link.addresses)
+                gateway, flags = attribute(RTA_GATEWAY, via.packed), 0 if direct else RTNH_F_ONLINK
+                hops += (
+                    _NEXT_HOP.pack(_NEXT_HOP.size + len(gateway), flags, 0, link.index) + gateway
+                )
+                paths.append(path)
+                alive.add(Hop(link.index, via, (), 1))
+        usable = _Usable(wanted, tuple(paths), frozenset(alive), attribute(RTA_MULTIPATH, hops))
+        return self._usables.setdefault(id(wanted), usable)
 
-    def _queue(self, prefixes: list[Prefix]) -> None:
-        self._backlog |= dict.fromkeys(prefixes)
-        if self._backlog and not self._later:
-            self._later = asyncio.get_running_loop().call_soon(self._flush)
-
-    def _flush(self) -> None:
-        self._later = None
-        requests: list[bytes] = []
-        size = 0
-        for prefix in list(islice(self._backlog, _CHUNK)):
-            del self._backlog[prefix]
-            made = list(self._requests(prefix))
-            requests += made
-            if (size := size + sum(map(len, made))) > _MAX_WRITE:
-                break
-        self._queue([])
-        # Not there to delete; or there already, as ours that `host` has yet to show, or another's.
-        expected = (errno.ESRCH, errno.EEXIST)
-        errors = [code for code in self._netlink.send_many(requests) if code not in expected]
-        if errors and errors != self._last_errors:
-            self._last_errors = errors
-            log.warning("the kernel refused %d routes: %s", len(errors), os.strerror(errors[0]))
+    def _flush(self) -> Steps[None]:
+        with Netlink() as netlink:
+            for piece in pieces(list(self._dirty), _ROUTES_A_WRITE):
+                refused = _write(netlink, [(p, r) for p in piece for r in self._requests(p)])
+                for prefix in piece:
+                    del self._dirty[prefix]
+                    self._refused.pop(prefix, None)
+                self._refused |= refused
+                yield None
 
     def _requests(self, prefix: Prefix) -> Iterator[bytes]:
         """A replacement ignores whose route it hits, so it is used only on one seen to be ours."""
-        assert self._wanted is not None
-        paths, hidden = self._usable(self._wanted.get(prefix, ())), self._is_hidden(prefix)
+        assert self._compared is not None
+        usable, hidden = self._usable(self._compared.get(prefix, ())), self._is_hidden(prefix)
         ours = prefix in self._host.routes and not hidden
-        if hidden or not paths:
+        if hidden or not usable.paths:
             yield _deletion(prefix)
-        if paths:
+        if usable.paths:
             flags = NLM_F_CREATE | (NLM_F_REPLACE if ours else NLM_F_EXCL)
-            hops = [("RTA_MULTIPATH", [self._hop(path) for path in paths])]
-            yield encode(_message(prefix, hops, type=_UNICAST), rtnl.RTM_NEWROUTE, flags)
-
-    def _hop(self, path: Path) -> dict[str, Any]:
-        assert path.dev and path.via
-        link, via = self._host.links[path.dev], path.via
-        direct = via.version == 6 or any(via in own.network for own in link.addresses)
-        flags = 0 if direct else RTNH_F_ONLINK
-        return {"oif": link.index, "flags": flags, "hops": 0, "attrs": [["RTA_GATEWAY", str(via)]]}
+            yield _message(rtnl.RTM_NEWROUTE, flags, prefix, usable.attribute)
 
 
-def _message(prefix: Prefix, attrs: list[tuple[str, Any]], **fields: int) -> Any:
-    key = [("RTA_DST", str(prefix.address)), ("RTA_PRIORITY", METRIC)]
-    place = {"family": _FAMILIES[prefix.version], "dst_len": prefix.length, "table": MAIN}
-    return build(rtmsg, key + attrs, proto=PROTOCOL, **place, **fields)
+def _message(operation: int, flags: int, prefix: Prefix, hops: bytes) -> bytes:
+    """Packed here, in a hundredth of the time that pyroute2 takes."""
+    scope, kind = (0, UNICAST) if hops else (_ANY_SCOPE, 0)
+    body = ROUTE.pack(FAMILIES[prefix.version], prefix.length, 0, 0, MAIN, PROTOCOL, scope, kind, 0)
+    return packed(operation, body + attribute(RTA_DST, prefix.packed) + _OUR_METRIC + hops, flags)
 
 
 def _deletion(prefix: Prefix) -> bytes:
     """The kernel deletes only a route of this protocol and metric."""
-    return encode(_message(prefix, [], scope=_ANY_SCOPE), rtnl.RTM_DELROUTE)
+    return _message(rtnl.RTM_DELROUTE, 0, prefix, b"")
 
 
-def _installed(netlink: Netlink) -> Iterator[Prefix]:
-    for family in _FAMILIES.values():
-        request = build(rtmsg, family=family, table=MAIN, proto=PROTOCOL)
-        for raw in netlink.dump(request, rtnl.RTM_GETROUTE):
-            message = decode(rtmsg, raw)
-            if message.get_attr("RTA_PRIORITY") == METRIC:
-                yield prefix_from(message)
+def _write(netlink: Netlink, requests: list[tuple[Prefix, bytes]]) -> dict[Prefix, int]:
+    """Returns the errno of each prefix that is refused, which its sequence number tells."""
+    numbered = (r[:8] + struct.pack("I", n) + r[12:] for n, (_, r) in enumerate(requests))
+    netlink.socket.send(b"".join(numbered))
+    refused = {}
+    with contextlib.suppress(BlockingIOError):
+        while True:
+            for raw in netlink.receive(MSG_DONTWAIT):
+                number, code = struct.unpack_from("I4xi", raw, 8)
+                if -code not in _HARMLESS:
+                    refused[requests[number][0]] = -code
+    return refused
+
+
+def _installed() -> Steps[dict[Prefix, frozenset[Hop]]]:
+    found = {}
+
+    def take(raw: bytes) -> None:
+        prefix, rest = split_route(raw)
+        for route in candidates_from(rest):
+            if route.metric == METRIC:
+                found[prefix] = route.alive
+
+    for family in FAMILIES.values():
+        ours = ROUTE.pack(family, 0, 0, 0, MAIN, PROTOCOL, 0, 0, 0)
+        yield from dump_in_steps(rtnl.RTM_GETROUTE, ours, take)
+    return found

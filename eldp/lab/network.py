@@ -17,6 +17,7 @@ from eldp.model.labels import MAX_DEPTH
 from eldp.model.topology import Link, Topology
 from eldp.placement.graph import Graph
 from eldp.placement.planner import DEFAULT_MSD, Criteria
+from eldp.steps import finish
 
 MAX_FLOWS = 40_000
 """Between one pair of nodes, where a flow is a source port."""
@@ -53,7 +54,7 @@ class Network:
             name: self._settings(name, criteria or Criteria()) for name in self.routers
         }
         """Each node's configuration, which may be changed before `start` or a reload."""
-        self.pairs = [(a, b) for a in self.routers for b in self.graph.first_links(a)]
+        self.pairs = [(a, b) for a in self.routers for b in finish(self.graph.first_links(a))]
         """Each node, with each other that it can reach."""
         self._progress = progress
         for source, destination in self.pairs:

@@ -13,6 +13,14 @@ Srgb = tuple[range, ...]
 DEFAULT_SRGB: Srgb = (range(16000, 24000),)
 
 
+def label_in(srgb: Srgb, index: int) -> int | None:
+    for block in srgb:
+        if index < len(block):
+            return block[index]
+        index -= len(block)
+    return None
+
+
 @dataclass(frozen=True, slots=True)
 class RouterPrefix:
     """A prefix that a router advertises."""
@@ -69,11 +77,7 @@ class Router:
 
     def label(self, index: int) -> int | None:
         """The label that it expects for a prefix SID. None if its SRGB is too small."""
-        for block in self.srgb:
-            if index < len(block):
-                return block[index]
-            index -= len(block)
-        return None
+        return label_in(self.srgb, index)
 
 
 @dataclass(frozen=True, slots=True)

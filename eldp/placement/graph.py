@@ -2,12 +2,12 @@
 
 import sys
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
 from heapq import heappop, heappush
-from typing import NamedTuple
+from typing import NamedTuple, Self
 from unicodedata import normalize
 
 from eldp.model.topology import Link, Topology
+from eldp.steps import Steps, finish, pieces
 
 UNREACHABLE = sys.maxsize
 MAX_METRIC = 0xFFFFFE
@@ -31,19 +31,28 @@ class Tree(NamedTuple):
 
 class Graph:
     def __init__(self, topology: Topology) -> None:
-        self.topology = topology
-        self.routers = list(topology.routers.values())
-        self.number = {router.name: number for number, router in enumerate(self.routers)}
-        self.links: dict[str, list[Link]] = {name: [] for name in self.number}
-        """By source; only those whose far end has a link back."""
-        joined = {(link.source, link.target) for link in topology.links}
-        for link in topology.links:
-            if (link.target, link.source) in joined and link.source != link.target:
-                self.links[link.source].append(link)
-        self._closed = {self.number[router.name] for router in self.routers if router.overload}
-        self._outward, self._inward = self._edges()
-        size = len(self.routers) or 1
-        self.towards = lru_cache(max(4, _CACHE_BYTES // (size * (size // 4 + 100))))(self._towards)
+        finish(self._index(topology))
+
+    @classmethod
+    def in_steps(cls, topology: Topology) -> Steps[Self]:
+        graph = cls(Topology())
+        yield from graph._index(topology)
+        return graph
+
+    def towards(self, destination: str) -> Tree:
+        tree = self._trees.pop(destination, None) or finish(self.grow(destination))
+        self._trees[destination] = tree
+        return tree
+
+    def grow(self, destination: str) -> Steps[Tree]:
+        """Like `towards`, which is quick afterwards."""
+        if destination not in self._trees:
+            tree = yield from self._search(self.number[destination], self._inward)
+            size = len(self.routers)
+            if len(self._trees) >= max(4, _CACHE_BYTES // (size * (size // 4 + 100))):
+                del self._trees[next(iter(self._trees))]
+            self._trees[destination] = tree
+        return self.towards(destination)
 
     def find(self, word: str) -> str | None:
         """The name of the router that has this name, router ID or system ID."""
@@ -66,19 +75,22 @@ class Graph:
             and (link.target == destination or number[link.target] not in self._closed)
         ]
 
-    def first_links(self, source: str) -> dict[str, list[Link]]:
+    def first_links(self, source: str) -> Steps[dict[str, list[Link]]]:
         """`next_links` for every destination within reach, at the cost of one tree."""
-        tree, number = self._search(self.number[source], self._outward), self.number
+        tree, number = (yield from self._search(self.number[source], self._outward)), self.number
         shortest = [
             link
             for link in self.links[source]
             if tree.distance[number[link.target]] == _cost(link) and link.metric <= MAX_METRIC
         ]
-        return {
-            router.name: [link for link in shortest if crossed >> number[link.target] & 1]
-            for router, crossed in zip(self.routers, tree.crossed, strict=True)
-            if crossed
-        }
+        first = {}
+        for router, crossed in zip(self.routers, tree.crossed, strict=True):
+            if crossed:
+                first[router.name] = [
+                    each for each in shortest if crossed >> number[each.target] & 1
+                ]
+            yield None
+        return first
 
     def names(self, mask: int) -> Iterator[str]:
         while mask:
@@ -86,19 +98,31 @@ class Graph:
             yield self.routers[lowest.bit_length() - 1].name
             mask ^= lowest
 
-    @cached_property
-    def _aliases(self) -> dict[str, str]:
-        return {
-            str(alias): router.name
-            for router in self.routers
-            for alias in (router.system_id, router.router_id, normalize("NFC", router.name))
-            if alias
-        }
+    def _index(self, topology: Topology) -> Steps[None]:
+        self.topology = topology
+        self.routers = list(topology.routers.values())
+        self.number = {router.name: number for number, router in enumerate(self.routers)}
+        self.links: dict[str, list[Link]] = {name: [] for name in self.number}
+        """By source; only those whose far end has a link back."""
+        self._closed = {self.number[router.name] for router in self.routers if router.overload}
+        self._trees: dict[str, Tree] = {}
+        """By destination, the least recently used first."""
+        self._aliases: dict[str, str] = {}
+        for router in self.routers:
+            aliases = router.system_id, router.router_id, normalize("NFC", router.name)
+            self._aliases |= {str(alias): router.name for alias in aliases if alias}
+            yield None
+        joined = set()
+        for piece in pieces(topology.links):
+            joined |= {(link.source, link.target) for link in piece}
+            yield None
+        for link in topology.links:
+            if (link.target, link.source) in joined and link.source != link.target:
+                self.links[link.source].append(link)
+            yield None
+        self._outward, self._inward = yield from self._edges()
 
-    def _towards(self, destination: str) -> Tree:
-        return self._search(self.number[destination], self._inward)
-
-    def _search(self, root: int, edges: _Edges) -> Tree:
+    def _search(self, root: int, edges: _Edges) -> Steps[Tree]:
         """Dijkstra's algorithm. A router's masks are whole by the time that it is settled."""
         size = len(edges)
         distance, crossed, choosers, wires = [UNREACHABLE] * size, *([0] * size for _ in range(3))
@@ -108,6 +132,7 @@ class Graph:
             reached, at = heappop(queue)
             if reached > distance[at]:
                 continue
+            yield None
             if at != root:
                 crossed[at] |= 1 << at
                 if wires[at] > 1:
@@ -126,7 +151,7 @@ class Graph:
                     choosers[other] |= choosers[at]
         return Tree(distance, crossed, choosers)
 
-    def _edges(self) -> tuple[_Edges, _Edges]:
+    def _edges(self) -> Steps[tuple[_Edges, _Edges]]:
         outward: _Edges = [[] for _ in self.routers]
         inward: _Edges = [[] for _ in self.routers]
         for source, links in enumerate(self.links.values()):
@@ -135,6 +160,7 @@ class Graph:
                     target = self.number[link.target]
                     outward[source].append((target, _cost(link), link.width))
                     inward[target].append((source, _cost(link), link.width))
+            yield None
         return outward, inward
 
 

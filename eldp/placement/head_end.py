@@ -9,7 +9,12 @@ from eldp.model.prefix import Address
 from eldp.model.route import Route
 from eldp.model.topology import Binding, Topology
 from eldp.placement import routes
+from eldp.placement.graph import Graph
 from eldp.placement.planner import Criteria, Planner
+from eldp.steps import Steps
+
+_MAX_HINTED = 300
+"""Routers in a topology. To compare a misspelt name with more is too long for one step."""
 
 
 class Request(NamedTuple):
@@ -54,35 +59,40 @@ class HeadEnd:
         )
         return topology.local or next(same_id, self.name if self.name in routers else None)
 
-    def work_out(self, topology: Topology) -> Placements:
-        outcome = Placements()
+    def work_out(self, topology: Topology, *, patient: bool = False) -> Steps[Placements]:
+        placements = Placements()
         if (here := self.find_in(topology)) is None:
             missing = ConfigError(f'the topology has no node "{self.name}", which this router is')
-            outcome.refused.update(dict.fromkeys(self.policies, missing))
-            return outcome
-        planner = Planner(topology, self.criteria)
-        if self.install:
-            outcome.labels = routes.own_labels(planner.graph, here)
+            placements.refused.update(dict.fromkeys(self.policies, missing))
+            return placements
         requests: list[tuple[str | int, Request]] = list(self.policies.items())
         for label, binding in _anchored(topology, here).items():
             if binding.segments:
                 requests.append((label, Request(binding.segments, sliced=self.sliced)))
             elif route := routes.stitched_route(topology, binding):
-                outcome.labels[label] = route
+                placements.labels[label] = route
+        if not (requests or self.install):
+            return placements
+        graph = yield from Graph.in_steps(topology)
+        planner = Planner(graph, self.criteria, hints=patient or len(graph.routers) <= _MAX_HINTED)
+        if self.install:
+            placements.labels = (yield from routes.own_labels(graph, here)) | placements.labels
         for key, (segments, service_labels, sliced) in requests:
+            yield None
+            yield from planner.prepare(segments)
             try:
                 plan = planner.plan(
                     here, segments, service_labels=service_labels, sliced=sliced, ceiling=self.msd
                 )
                 route = routes.tunnel_route(plan)
             except ConfigError as error:
-                outcome.refused[key] = error
+                placements.refused[key] = error
             else:
                 needy = [hop for hop in plan.hops() if hop.needs]
                 covered = [hop.router for hop in needy if hop.reads]
                 uncovered = [hop.router for hop in needy if not hop.reads]
-                outcome.placed[key] = Placed(route, plan.stack, covered, uncovered)
-        return outcome
+                placements.placed[key] = Placed(route, plan.stack, covered, uncovered)
+        return placements
 
 
 def _anchored(topology: Topology, here: str) -> dict[int, Binding]:

@@ -1,38 +1,47 @@
 """Makes one topology of what several sources know."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from eldp.model.topology import Link, Router, Topology
+from eldp.steps import Steps
 
 
-def merge(learnt: Sequence[Topology], file: Topology, departed: Collection[str] = ()) -> Topology:
+def merge(
+    learnt: Sequence[Topology], file: Topology, departed: Collection[str] = ()
+) -> Steps[Topology]:
     """Of a router that several sources describe, the first one's word counts, links and all.
 
     The file adds what no protocol knows: other routers, bindings, names, MSDs and LAGs. It never
     makes a learnt router capable, nor brings back one of the `departed`.
     """
     known = _Routers(file)
-    links: list[Link] = []
+    listed: dict[tuple[str, str], list[Link]] = {}
+    for link in file.links:
+        listed.setdefault((link.source, link.target), []).append(link)
+        yield None
+    links: dict[object, Link] = {}
     local = None
     for topology in learnt:
-        before = set(known.routers)
-        names = {name: known.add(router) for name, router in topology.routers.items()}
-        links += (
-            replace(link, source=names[link.source], target=names[link.target])
-            for link in topology.links
-            if names[link.source] not in before or names[link.target] not in before
-        )
+        before, names = set(known.routers), {}
+        for name, router in topology.routers.items():
+            names[name] = known.add(router)
+            yield None
+        for link in topology.links:
+            ends = source, target = names[link.source], names[link.target]
+            if source not in before or target not in before:
+                if ends != (link.source, link.target):
+                    link = replace(link, source=source, target=target)
+                # Two sources may both describe a link at the border between them.
+                key = ends, link.remote_address or link.sid or (len(links),)
+                links.setdefault(key, _annotated(link, listed.get(ends, [])))
+            yield None
         local = local or names.get(topology.local or "")
     live = known.routers
     added = [r for name, r in file.routers.items() if name not in live and name not in departed]
     static = [link for link in file.links if link.source not in live or link.target not in live]
-    return Topology.of(
-        [*live.values(), *added],
-        [*_annotated(_distinct(links), file), *static],
-        file.bindings.values(),
-        local,
-    )
+    routers = [*live.values(), *added]
+    return Topology.of(routers, [*links.values(), *static], file.bindings.values(), local)
 
 
 class _Routers:
@@ -51,7 +60,7 @@ class _Routers:
         if other and other.system_id and router.system_id not in (None, other.system_id):
             name = str(router.system_id)  # another router, with the same name or router ID
         if name not in self.routers:
-            router = replace(router, name=name)
+            router = router if name == router.name else replace(router, name=name)
             if listed := self._file.get(name):
                 msd = listed.msd if router.msd is None else router.msd
                 router = replace(router, msd=msd, msd_includes_service=listed.msd_includes_service)
@@ -65,26 +74,13 @@ def _identities(router: Router) -> list[object]:
     return [key for key in (router.system_id, router.router_id) if key]
 
 
-def _distinct(links: list[Link]) -> list[Link]:
-    """Two sources may both describe a link at the border between them."""
-    distinct: dict[object, Link] = {}
-    for position, link in enumerate(links):
-        key = link.source, link.target, link.remote_address or link.sid or (position,)
-        distinct.setdefault(key, link)
-    return list(distinct.values())
-
-
-def _annotated(links: list[Link], file: Topology) -> Iterator[Link]:
-    listed: dict[tuple[str, str], list[Link]] = {}
-    for link in file.links:
-        listed.setdefault((link.source, link.target), []).append(link)
-    for link in links:
-        parallel = listed.get((link.source, link.target), [])
-        if len(parallel) > 1 or (parallel and parallel[0].remote_address):
-            address = link.remote_address
-            parallel = [other for other in parallel if address and other.remote_address == address]
-        if parallel:
-            note = parallel[0]
-            msd = note.msd if link.msd is None else link.msd
-            link = replace(link, name=note.name or link.name, msd=msd, lag=link.lag or note.lag)
-        yield link
+def _annotated(link: Link, parallel: list[Link]) -> Link:
+    """With what the file says of it, which lists the `parallel` links between its ends."""
+    if len(parallel) > 1 or (parallel and parallel[0].remote_address):
+        address = link.remote_address
+        parallel = [other for other in parallel if address and other.remote_address == address]
+    if not parallel:
+        return link
+    note = parallel[0]
+    msd = note.msd if link.msd is None else link.msd
+    return replace(link, name=note.name or link.name, msd=msd, lag=link.lag or note.lag)

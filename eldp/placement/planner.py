@@ -1,5 +1,6 @@
 """Follows a segment list through a topology, and places its pairs (RFC 8662 section 7)."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -11,6 +12,7 @@ from eldp.placement.graph import UNREACHABLE, Graph
 from eldp.placement.pairs import NEAREST, Positions
 from eldp.placement.plan import Leg, Plan, Visit
 from eldp.placement.segments import Segment, SegmentError, parse_segment, wires_of
+from eldp.steps import Steps
 
 DEFAULT_MSD = 16
 """Of a router that advertises none."""
@@ -41,18 +43,38 @@ class Criteria:
 class Planner:
     """Keeps the trees and segments that it has worked out, so make one for each topology."""
 
-    def __init__(self, topology: Topology, criteria: Criteria | None = None) -> None:
-        self.graph = Graph(topology)
+    def __init__(
+        self, topology: Topology | Graph, criteria: Criteria | None = None, *, hints: bool = True
+    ) -> None:
+        self.graph = topology if isinstance(topology, Graph) else Graph(topology)
         self.criteria = criteria or Criteria()
         self._segments: dict[str, Segment] = {}
         self._bound: dict[tuple[str, bool], tuple[Plan, tuple[Visit, ...]]] = {}
         self._binding: list[str] = []
-        self._mistakes = 0
+        self._prepared: set[str] = set()
+        self._hints = _HINTS if hints else 0
         # The routers that can read a pair which lies so many segments further down.
         self._readers = [0] * MAX_SEGMENTS
+        by_erld: defaultdict[int, int] = defaultdict(int)
         for number, router in enumerate(self.graph.routers):
-            for distance in range(min((router.erld or 0) - NEAREST + 1, MAX_SEGMENTS)):
-                self._readers[distance] |= 1 << number
+            by_erld[router.erld or 0] |= 1 << number
+        for erld, routers in by_erld.items():
+            for distance in range(min(erld - NEAREST + 1, MAX_SEGMENTS)):
+                self._readers[distance] |= routers
+
+    def prepare(self, segments: Sequence[str], nesting: int = 0) -> Steps[None]:
+        """Grows the trees that a `plan` of these segments will need, which is most of its work."""
+        for text in segments[:MAX_SEGMENTS]:
+            try:
+                segment = self._segments.get(text) or parse_segment(self.graph, text, hint=False)
+            except SegmentError:
+                return
+            self._segments[text] = segment
+            if segment.routed:
+                yield from self.graph.grow(segment.owner)
+            if segment.binding and text not in self._prepared and nesting < MAX_NESTING:
+                self._prepared.add(text)
+                yield from self.prepare(segment.binding.segments, nesting + 1)
 
     def plan(
         self,
@@ -121,9 +143,9 @@ class Planner:
 
     def _parse(self, text: str) -> Segment:
         try:
-            return parse_segment(self.graph, text, hint=self._mistakes < _HINTS)
+            return parse_segment(self.graph, text, hint=self._hints > 0)
         except SegmentError:
-            self._mistakes += 1
+            self._hints -= 1
             raise
 
     def _bind(self, leg: Leg, binding: Binding, sliced: bool) -> Leg:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 from eldp.model.labels import EL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, Stack
 from eldp.model.route import MAX_WEIGHT, POP, Over, Path, Route
@@ -9,6 +10,7 @@ from eldp.model.topology import Binding, Link, Member, Router, Topology
 from eldp.placement.graph import Graph
 from eldp.placement.plan import Leg, Plan
 from eldp.placement.segments import SegmentError
+from eldp.steps import Steps
 
 
 class NoAddress(SegmentError):
@@ -50,19 +52,21 @@ def stitched_route(topology: Topology, binding: Binding) -> Route | None:
     return Route((Over(lsp, entropy=binding.index is None),), elc=bool(binding.elc))
 
 
-def own_labels(graph: Graph, name: str) -> dict[int, Route]:
+def own_labels(graph: Graph, name: str) -> Steps[dict[int, Route]]:
     """The routes of a router for every node SID, and for its own adjacencies."""
-    labels = (*_prefix_sids(graph, name), *_adjacency_sids(graph, name))
-    return {
-        label: route
-        for label, route in labels
-        if label is not None and (route.paths or route is POP)
-    }
+    first_links, labels = (yield from graph.first_links(name)), {}
+    for label, route in chain(_prefix_sids(graph, name, first_links), _adjacency_sids(graph, name)):
+        if label is not None and (route.paths or route is POP):
+            labels[label] = route
+        yield None
+    return labels
 
 
-def _prefix_sids(graph: Graph, name: str) -> Iterator[tuple[int | None, Route]]:
+def _prefix_sids(
+    graph: Graph, name: str, first_links: dict[str, list[Link]]
+) -> Iterator[tuple[int | None, Route]]:
     routers = graph.topology.routers
-    here, first_links = routers[name], graph.first_links(name)
+    here = routers[name]
     if here.node_index is not None:
         yield here.label(here.node_index), POP
     for owner, links in first_links.items():

@@ -16,6 +16,7 @@ from eldp.signalling.isis.pdus import MAX_SEQUENCE, OVERLOAD, Hello, Lsp, LspEnt
 from eldp.signalling.isis.reachability import Neighbor, Reach
 from eldp.signalling.isis.speaker import Speaker
 from eldp.signalling.isis.wire import Tlv
+from eldp.steps import finish
 
 AREA = b"\x49\x00\x01"
 
@@ -75,7 +76,7 @@ class Chain:
         neighbors = [Neighbor(each + b"\0", 10) for each in up]
         contents = Contents([AREA], neighbors=neighbors, prefixes=self.prefixes.get(number, []))
         for originator in speaker.originators.values():
-            originator.say(contents, attached=False)
+            finish(originator.say(contents, attached=False))
 
     def inject(self, pdu, into=2, by=1):
         self.speakers[into].receive(str(by), pdu.encode(), self.now)

@@ -9,7 +9,7 @@ from eldp.config.isis import Interface, IsisConfig, OwnPrefix
 from eldp.config.node import NodeConfig
 from eldp.model.prefix import Prefix
 from eldp.model.route import Action, Path, Route
-from eldp.signalling.isis import advertising
+from eldp.signalling.isis import advertising, routing
 from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.database import Record
 from eldp.signalling.isis.pdus import ATTACHED, OVERLOAD, Lsp
@@ -24,9 +24,10 @@ from eldp.signalling.isis.reachability import (
     Reach,
     SidFlag,
 )
-from eldp.signalling.isis.routing import Snapshot, compute
+from eldp.signalling.isis.routing import RoutingTable, Snapshot
 from eldp.signalling.isis.spf import Exit
-from eldp.signalling.isis.topology import topology_of
+from eldp.signalling.isis.topology import TopologyBuilder
+from eldp.steps import finish
 
 AREA, BOTH = b"\x49", frozenset({1, 2})
 P, Q = Prefix.parse("198.19.0.9"), Prefix.parse("198.19.0.10")
@@ -64,8 +65,16 @@ def snapshot(*records, ldp=None, foreign=(), **settings):
     near = {r.lsp.lsp_id[:7] for r in records if node(1) in [n.node for n in r.contents.neighbors]}
     exits = [Exit(f"to{n[5]}", n, BOTH, 10, {4: IPv4Address(n[5])}) for n in sorted(near)]
     by_level = {level: [r for r in records if r.lsp.level == level] for level in config.levels}
-    own = advertising.own_prefixes(config, {})
-    return Snapshot(config, "r1", by_level, exits, own, ldp or {}, frozenset(foreign))
+    own = finish(advertising.own_prefixes(config, {}))
+    return Snapshot(config, "r1", by_level, exits, own, (ldp or {}).get, frozenset(foreign))
+
+
+def compute(given, previous=None):
+    return finish(routing.compute(given, previous or RoutingTable()))
+
+
+def topology_of(given, table, settings):
+    return finish(TopologyBuilder().build(given, table, settings))
 
 
 def solve(*records, **settings):
@@ -258,7 +267,8 @@ def test_rfc8667_2_4_4_2_a_mapped_sid_is_popped_only_before_its_owner(attributes
 
 def test_rfc8661_3_2_a_sid_is_stitched_to_ldp_where_the_next_hop_has_no_sr():
     records = router(2, [1, 3], sr=False), router(3, [2], sid())
-    assert (solve(*records).labels, solve(*records).wants_ldp) == ({}, {P})
+    asked = []
+    assert (compute(replace(snapshot(*records), ldp=asked.append)).labels, asked) == ({}, [P])
     assert stacks(solve(*records, ldp={P: ldp_route(20, "EL")}).labels[16009]) == {"to2": [20]}
 
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from eldp.config.topology import parse_topology
 from eldp.placement.graph import Graph
 from eldp.placement.planner import Criteria, Planner
+from eldp.steps import finish
 
 
 class Model:
@@ -143,4 +144,4 @@ def test_one_tree_gives_the_same_first_links_as_a_tree_for_each_destination(poli
     values["nodes"].get(f"R{overloaded}", {})["overload"] = True
     graph = Graph(parse_topology(values, Path("net.toml")))
     each = {name: links for name in graph.number if (links := graph.next_links("R0", name))}
-    assert graph.first_links("R0") == each
+    assert finish(graph.first_links("R0")) == each

@@ -17,6 +17,7 @@ from eldp.placement.head_end import HeadEnd
 from eldp.placement.merge import merge
 from eldp.placement.planner import Criteria, Planner
 from eldp.placement.routes import own_labels, tunnel_route
+from eldp.steps import finish
 from tests.support.topologies import figure, network
 
 LAG = {"lag": True}
@@ -59,6 +60,10 @@ def learnt(names, **flags):
         for side, (a, b) in ((2, ends), (1, ends[::-1]))
     ]
     return Topology.of(routers, links, local=names[0])
+
+
+def merged_from(*sources, **more):
+    return finish(merge(*sources, **more))
 
 
 def test_7_1_a_pair_follows_only_a_segment_whose_end_is_capable():
@@ -235,7 +240,7 @@ def test_a_router_installs_its_node_adjacency_set_bundle_and_member_sids():
     lag = {"sids": [501, 601], "members": [wire(2, sids=[502, 602]), wire(3, sids=[503, 603])]}
     sets = {"set_sids": [510, 610]}
     topology = network(("A-B", wire(1, sids=[500, 600]) | sets), ("A-B", lag | sets), "B-C")
-    labels = own_labels(Graph(topology), "A")
+    labels = finish(own_labels(Graph(topology), "A"))
     one, two, three = (("198.18.1.2",), ("198.18.2.2",), ("198.18.3.2",))
     assert labels.pop(16001) is POP
     assert {label: sent(route) for label, route in labels.items()} == {
@@ -256,7 +261,7 @@ def test_an_anchor_binds_its_sids_to_other_lsps():
         "ldp": {"anchor": "A", "index": 20, "tail": "B"},
     }
     topology = network("A-B", bindings=bindings, B={"router_id": "198.19.0.2"})
-    labels = HeadEnd("A", None, 16, {}, Criteria(), install=False).work_out(topology).labels
+    labels = finish(HeadEnd("A", None, 16, {}, Criteria(), install=False).work_out(topology)).labels
     assert {label: route.paths for label, route in labels.items()} == {
         900: (Over("gold"),),
         16020: (Over(ip_address("198.19.0.2"), entropy=False),),
@@ -273,7 +278,7 @@ def test_a_file_names_and_annotates_learnt_routers_but_never_makes_one_capable()
     isis = learnt("abc", elc=False)
     isis = replace(isis, routers={**isis.routers, "b": replace(isis.routers["b"], erld=None)})
     listed = {"erld": 10, "msd": 7, "router_id": "198.19.0.2"}
-    merged = merge([isis], network(("a-B", {"name": "L1"}), "c-d", B=listed))
+    merged = merged_from([isis], network(("a-B", {"name": "L1"}), "c-d", B=listed))
     assert list(merged.routers) == ["a", "B", "c", "d"]
     assert (merged.routers["B"].erld, merged.routers["B"].elc) == (None, False)
     assert merged.routers["B"].msd == 7
@@ -283,12 +288,12 @@ def test_a_file_names_and_annotates_learnt_routers_but_never_makes_one_capable()
 
 def test_a_file_brings_back_no_link_or_router_that_a_protocol_has_lost():
     file = network("A-B", "B-C", "A-C")
-    assert not Graph(merge([learnt("ABC")], file)).between("A", "C")
-    assert list(merge([learnt("AB")], file, departed={"C"}).routers) == ["A", "B"]
+    assert not Graph(merged_from([learnt("ABC")], file)).between("A", "C")
+    assert list(merged_from([learnt("AB")], file, departed={"C"}).routers) == ["A", "B"]
 
 
 def test_two_protocols_that_describe_one_router_are_joined_by_its_system_id():
-    merged = merge([learnt("AB"), learnt("abc")], Topology())
+    merged = merged_from([learnt("AB"), learnt("abc")], Topology())
     assert (list(merged.routers), merged.local, len(merged.links)) == (["A", "B", "c"], "A", 4)
 
 

@@ -205,7 +205,7 @@ def test_only_the_form_of_a_segment_is_checked_while_there_is_more_to_learn(tmp_
 
 def test_a_list_gets_a_pair_with_no_choice_point_if_a_slice_can_match_its_packets(tmp_path):
     def stack(**sections):
-        outcome = configure(tmp_path, ["node:C"], **sections).section(SrConfig).outcome
+        outcome = configure(tmp_path, ["node:C"], **sections).section(SrConfig).placements
         return outcome.placed["node:C"].stack
 
     video = {"id": 3, "name": "video", "match": [{"dscp": 34}]}

@@ -22,6 +22,7 @@ from eldp.signalling.isis.reachability import (
     SidFlag,
 )
 from eldp.signalling.isis.spf import Exit
+from eldp.steps import Steps
 
 _LABEL = AdjacencyFlag.VALUE | AdjacencyFlag.LOCAL
 
@@ -32,7 +33,7 @@ def erld_of(config: IsisConfig) -> int | None:
     return min(depths) if depths and len(depths) == len(config.interfaces) else None
 
 
-def own_prefixes(config: IsisConfig, links: Mapping[str, Link]) -> dict[Prefix, Reach]:
+def own_prefixes(config: IsisConfig, links: Mapping[str, Link]) -> Steps[dict[Prefix, Reach]]:
     """The subnets of the interfaces that are up, the router ID, and the configured prefixes."""
     metrics = dict.fromkeys(config.passive, 0) | {i.name: i.metric for i in config.interfaces}
     wanted: dict[Prefix, OwnPrefix] = {}
@@ -41,12 +42,13 @@ def own_prefixes(config: IsisConfig, links: Mapping[str, Link]) -> dict[Prefix, 
             prefix = Prefix.of(address.ip, address.network.prefixlen)
             if not any(prefix in special for special in NEVER_FORWARDED):
                 wanted[prefix] = OwnPrefix(metric=metric)
-    capable = erld_of(config) is not None
-    return {
-        prefix: _own(prefix, how, capable)
-        for prefix, how in sorted((wanted | config.prefixes).items())
-        if prefix.version in config.versions
-    }
+    wanted |= config.prefixes
+    capable, own = erld_of(config) is not None, {}
+    for prefix in sorted(wanted):
+        if prefix.version in config.versions:
+            own[prefix] = _own(prefix, wanted[prefix], capable)
+        yield None
+    return own
 
 
 def _own(prefix: Prefix, how: OwnPrefix, capable: bool) -> Reach:

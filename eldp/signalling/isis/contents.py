@@ -104,7 +104,7 @@ class TlvList:
 
 @dataclass(slots=True)
 class Contents:
-    """Never changed once it is decoded or built, so that SPF can read it from another thread."""
+    """Never changed once it is decoded or built, so that SPF can read it between its steps."""
 
     areas: list[bytes] = field(default_factory=list)
     versions: set[int] = field(default_factory=set)

@@ -1,7 +1,7 @@
 """One level's link-state database, and its reliable flooding (ISO 10589 sections 7.3.15 to 17)."""
 
 import math
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left, bisect_right, insort
 from collections import Counter, OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -12,6 +12,7 @@ from eldp.signalling.isis.circuit import Rejected
 from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.pdus import FIRST_LSP_ID, LAST_LSP_ID, Lsp, LspEntry, Snp
 from eldp.signalling.isis.wire import LspId, SystemId
+from eldp.steps import Steps, pieces
 
 ZERO_AGE_LIFETIME = 60
 RETRANSMIT = 5
@@ -109,7 +110,16 @@ class Database:
         self.overloaded_until = 0.0
         self._events = events
         self._octets = 0
-        self._order: list[LspId] | None = None
+        self._order: list[LspId] = []
+
+    def between(self, first: LspId = FIRST_LSP_ID, last: LspId = LAST_LSP_ID) -> Iterator[Record]:
+        """In order. It passes over those that go meanwhile."""
+        ids = self._order[bisect_left(self._order, first) : bisect_right(self._order, last)]
+        return filter(None, map(self.records.get, ids))
+
+    def own(self) -> Iterator[Record]:
+        """The LSPs in this router's name."""
+        return self.between(self.config.system_id + bytes(2), self.config.system_id + b"\xff\xff")
 
     def add_peer(self, dev: str, system_id: SystemId, now: float) -> None:
         """Offers it everything, after a pause in which its CSNPs can say what it has."""
@@ -131,16 +141,20 @@ class Database:
         self.issue(replace(lsp, lifetime=0, tlvs=tlvs), now)
         self._events["purge"] += 1
 
-    def age(self, now: float) -> None:
-        for record in [record for record in self.records.values() if record.expires <= now]:
-            if record.live:
-                self.purge(record.lsp, now)
-                continue
-            del self.records[record.lsp.lsp_id]
-            self._octets -= len(record.data)
-            self._order = None
-            for peer in self.peers.values():
-                peer.settle(record.lsp.lsp_id)
+    def age(self, now: float) -> Steps[None]:
+        for piece in pieces(list(self.records.values()), 1024):
+            for record in [record for record in piece if record.expires <= now]:
+                if self.records.get(record.lsp.lsp_id) is record:
+                    self.purge(record.lsp, now) if record.live else self._forget(record)
+                    yield None
+            yield None
+
+    def _forget(self, record: Record) -> None:
+        lsp_id = record.lsp.lsp_id
+        del self.records[lsp_id], self._order[bisect_left(self._order, lsp_id)]
+        self._octets -= len(record.data)
+        for peer in self.peers.values():
+            peer.settle(lsp_id)
 
     def receive_lsp(self, peer: Peer, lsp: Lsp, data: bytes, now: float) -> None:
         """Raises Rejected."""
@@ -167,22 +181,22 @@ class Database:
         peer.settle(lsp_id)
         self._report(peer, LspEntry(lsp.lifetime, lsp_id, lsp.sequence, lsp.checksum))
 
-    def receive_snp(self, peer: Peer, snp: Snp, now: float) -> None:
+    def receive_snp(self, peer: Peer, snp: Snp, now: float) -> Steps[None]:
         if snp.span and snp.span[0] == FIRST_LSP_ID:
             peer.awaited.clear()
             peer.described = False
         for entry in snp.entries:
             self._compare(peer, entry, now)
         if snp.span:
-            first, last = snp.span
-            listed, order = {entry.lsp_id for entry in snp.entries}, self._sorted()
-            for lsp_id in order[bisect_left(order, first) : bisect_right(order, last)]:
-                if lsp_id not in listed and self.records[lsp_id].live:
-                    peer.offer(lsp_id)
-            peer.described |= last == LAST_LSP_ID
+            listed = {entry.lsp_id for entry in snp.entries}
+            for record in self.between(*snp.span):
+                if record.live and record.lsp.lsp_id not in listed:
+                    peer.offer(record.lsp.lsp_id)
+                yield None
+            peer.described |= snp.span[1] == LAST_LSP_ID
 
-    def transmit(self, peer: Peer, room: int, now: float) -> Iterator[bytes]:
-        """The PDUs that are due, none longer than `room`."""
+    def transmit(self, peer: Peer, room: int, now: float) -> Iterator[bytes | None]:
+        """The PDUs that are due, none longer than `room`. None is just a pause."""
         keys, source = self.config.keys, self.config.system_id + b"\0"
         space = min(room, self.config.lsp_mtu) - pdus.CSNP_HEADER_SIZE
         each = max(pdus.entries_within(space - authentication.overhead(keys)), 1)
@@ -199,12 +213,15 @@ class Database:
         while peer.unacknowledged and next(iter(peer.unacknowledged.values())) <= now:
             peer.offer(next(iter(peer.unacknowledged)))
             self._events["retransmission"] += 1
+            yield None
         if peer.unsent and now >= peer.next_burst:
             peer.next_burst = now + BURST_GAP
             yield from self._burst(peer, room, now)
 
     def _burst(self, peer: Peer, room: int, now: float) -> Iterator[bytes]:
-        for _ in range(min(BURST, len(peer.unsent))):
+        for _ in range(BURST):
+            if not peer.unsent:
+                return
             lsp_id, _ = peer.unsent.popitem(last=False)
             record = self.records[lsp_id]
             if len(record.data) > room:
@@ -217,8 +234,9 @@ class Database:
         self, size: int, now: float
     ) -> Iterator[tuple[tuple[LspEntry, ...], tuple[LspId, LspId]]]:
         """The database in spans that leave no LSP ID out."""
-        order, first = self._sorted(), FIRST_LSP_ID
-        for start in range(0, len(order) or 1, size):
+        order, first, last = self._order, FIRST_LSP_ID, b""
+        while last != LAST_LSP_ID:
+            start = bisect_left(order, first)
             page = order[start : start + size]
             last = page[-1] if start + size < len(order) else LAST_LSP_ID
             yield tuple(self.records[lsp_id].entry(now) for lsp_id in page), (first, last)
@@ -261,18 +279,15 @@ class Database:
         held = self.records.get(lsp.lsp_id)
         contents = Contents.decode(lsp.tlvs if lsp.lifetime else ())
         self._events["malformed_tlv"] += len(contents.malformed)
+        if held and held.contents == contents:
+            contents = held.contents
         expires = now + (lsp.lifetime or ZERO_AGE_LIFETIME)
         record = self.records[lsp.lsp_id] = Record(lsp, data, contents, expires, issued)
         self._octets += len(data) - len(held.data if held else b"")
         if held is None:
-            self._order = None
+            insort(self._order, lsp.lsp_id)
         if not lsp.lsp_id.startswith(self.config.system_id):
             self.changed |= held is None or _meaning(held) != _meaning(record)
-
-    def _sorted(self) -> list[LspId]:
-        if self._order is None:
-            self._order = sorted(self.records)
-        return self._order
 
 
 def _meaning(record: Record) -> object:

@@ -1,21 +1,25 @@
 """Chooses, for each prefix, among those who advertise it, and finds its SID."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from heapq import heappop, heappush
 from typing import NamedTuple
 
 from eldp.config.isis import IsisConfig, consecutive
 from eldp.model.prefix import NEVER_FORWARDED, V6, Prefix
 from eldp.signalling.isis.reachability import MAX_PATH_METRIC, Attribute, Mapping, Reach
 from eldp.signalling.isis.spf import System, Tree
+from eldp.steps import Steps
 
 LEVEL_1, LEVEL_2, LEAKED_DOWN, ATTACHED_DEFAULT = range(4)
 """The kinds of route, in order of preference whatever the metrics (RFC 7775 section 3.3)."""
 
 _DEFAULTS = {4: Prefix(0), 6: Prefix(V6)}
-_SPECIAL_SPANS = [(p, p - p.length + (1 << p.bits - p.length + 8)) for p in NEVER_FORWARDED]
-"""The prefixes within one sort straight after it, so a comparison finds them."""
+_SPECIAL_EDGES = sorted(
+    edge for p in NEVER_FORWARDED for edge in (p, p - p.length + (1 << p.bits - p.length + 8))
+)
+"""The prefixes within one sort straight after it, so they lie behind an odd number of these."""
 
 
 class Offer(NamedTuple):
@@ -66,59 +70,68 @@ class Mapped(NamedTuple):
     attached: bool
 
 
-def choose(trees: dict[int, Tree], config: IsisConfig) -> tuple[dict[Prefix, Destination], int]:
+def choose(
+    trees: dict[int, Tree], config: IsisConfig
+) -> Steps[tuple[dict[Prefix, Destination], int]]:
     """Also returns how many offers were past `max_prefixes`, which spares the nearest systems."""
     found: dict[Prefix, Destination] = {}
     refused = 0
-    for kind, offer in _offers(trees, config):
-        prefix = offer.reach.prefix
-        known = found.get(prefix)
-        if known is None and len(found) >= config.max_prefixes:
-            refused += 1
-        elif known is None or kind < known.kind:
-            found[prefix] = Destination(kind, [offer])
-        elif kind == known.kind:
-            known.offers.append(offer)
+    for level, tree in sorted(trees.items()):
+        for system, distance, exits in tree.values():
+            for kind, reach in _advertised(system, level, config):
+                yield None
+                if not _is_usable(reach, config):
+                    continue
+                offer = Offer(system, reach, min(distance + reach.metric, MAX_PATH_METRIC), exits)
+                known = found.get(reach.prefix)
+                if known is None and len(found) >= config.max_prefixes:
+                    refused += 1
+                elif known is None or kind < known.kind:
+                    found[reach.prefix] = Destination(kind, [offer])
+                elif kind == known.kind:
+                    known.offers.append(offer)
+            yield None
     return found, refused
 
 
-def _offers(trees: dict[int, Tree], config: IsisConfig) -> Iterator[tuple[int, Offer]]:
-    for level, tree in sorted(trees.items()):
-        for system, distance, exits in sorted(tree.values(), key=lambda each: each.distance):
-            for reach in () if system.pseudonode else system.prefixes:
-                usable = reach.prefix.version in config.versions and _is_routable(reach.prefix)
-                if usable and reach.metric <= MAX_PATH_METRIC:
-                    kind = LEVEL_2 if level == 2 else LEAKED_DOWN if reach.down else LEVEL_1
-                    metric = min(distance + reach.metric, MAX_PATH_METRIC)
-                    yield kind, Offer(system, reach, metric, exits)
-            if config.levels == {1} and system.attached and not system.overload:
-                for version in config.versions & system.versions:
-                    default = Reach(_DEFAULTS[version], 0)
-                    yield ATTACHED_DEFAULT, Offer(system, default, distance, exits)
+def _advertised(system: System, level: int, config: IsisConfig) -> Iterator[tuple[int, Reach]]:
+    for reach in () if system.pseudonode else system.prefixes:
+        yield LEVEL_2 if level == 2 else LEAKED_DOWN if reach.down else LEVEL_1, reach
+    if system.attached and not system.overload and config.levels == {1}:
+        for version in system.versions:
+            yield ATTACHED_DEFAULT, Reach(_DEFAULTS[version], 0)
 
 
-def _is_routable(prefix: Prefix) -> bool:
-    return not any(first <= prefix < end for first, end in _SPECIAL_SPANS)
+def _is_usable(reach: Reach, config: IsisConfig) -> bool:
+    special = bisect_right(_SPECIAL_EDGES, reach.prefix) % 2
+    return (
+        not special and reach.prefix.version in config.versions and reach.metric <= MAX_PATH_METRIC
+    )
 
 
 def mapped_sids(
     systems: Iterable[System], own_name: str, config: IsisConfig
-) -> dict[Prefix, Mapped]:
+) -> Steps[dict[Prefix, Mapped]]:
     """Where two mappings cover a prefix, the preferred server's wins, then the lower index."""
-    own = [Mapping(each.prefix, each.count, each.sid_index) for each in config.mappings]
-    ranked = [(-128, mapping, own_name) for mapping in own]
-    ranked += [
-        (-system.mapping_preference, mapping, system.name)
-        for system in systems
-        if system.mapping_preference
-        for mapping in system.mappings
-    ]
-    ranked.sort(key=lambda each: (each[0], each[1].sid_index, each[1].prefix))
-    every = (
-        (prefix, Mapped(index, server, mapping.attached))
-        for mapping, server in dict.fromkeys((mapping, server) for _, mapping, server in ranked)
-        for index, prefix in enumerate(
-            consecutive(mapping.prefix, mapping.count), mapping.sid_index
-        )
-    )
-    return dict(reversed(list(islice(every, config.max_prefixes))))
+    own = (Mapping(each.prefix, each.count, each.sid_index) for each in config.mappings)
+    servers: list[tuple[int, str, Iterable[Mapping]]] = [(128, own_name, own)]
+    servers += [(s.mapping_preference, s.name, s.mappings) for s in systems if s.mappings]
+    ranked: list[tuple[int, int, Prefix, int, Mapping, str]] = []
+    for preference, server, mappings in servers:
+        for mapping in mappings if preference else ():
+            rank = -preference, mapping.sid_index, mapping.prefix, len(ranked)
+            heappush(ranked, (*rank, mapping, server))
+            yield None
+    found: dict[Prefix, Mapped] = {}
+    room, seen = config.max_prefixes, set()
+    while ranked and room:
+        *_, mapping, server = heappop(ranked)
+        if (mapping, server) not in seen:  # in the other level
+            seen.add((mapping, server))
+            prefixes = consecutive(mapping.prefix, min(mapping.count, room))
+            for index, prefix in enumerate(prefixes, mapping.sid_index):
+                found.setdefault(prefix, Mapped(index, server, mapping.attached))
+                room -= 1
+                yield None
+        yield None
+    return found

@@ -2,13 +2,16 @@
 
 import logging
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
 
 from eldp.signalling.isis import authentication
 from eldp.signalling.isis.contents import Contents, Item, TlvList
-from eldp.signalling.isis.database import Database, Record
+from eldp.signalling.isis.database import Database
 from eldp.signalling.isis.pdus import ATTACHED, LSP_HEADER_SIZE, MAX_SEQUENCE, OVERLOAD, Lsp
+from eldp.signalling.isis.reachability import Reach
 from eldp.signalling.isis.wire import Tlv
+from eldp.steps import Steps
 
 log = logging.getLogger(__name__)
 
@@ -23,6 +26,7 @@ class Originator:
         """How many items found no room in any fragment."""
         self._database = database
         self._said: object = None
+        self._prefixes: list[Reach] = []
         self._fragments: dict[int, tuple[Tlv, ...]] = {}
         self._homes: dict[Hashable, int] = {}
         self._attached = False
@@ -36,47 +40,47 @@ class Originator:
         wanted = self._fragments and (self._stale or self._database.challenged)
         return self._not_before if wanted else math.inf
 
-    def say(self, contents: Contents, *, attached: bool) -> None:
+    def say(self, contents: Contents, *, attached: bool) -> Steps[None]:
         config = self._database.config
         room = config.lsp_mtu - LSP_HEADER_SIZE - authentication.overhead(config.keys)
-        if (contents, attached, room) != self._said:
-            self._said, self._attached = (contents, attached, room), attached
-            self._pack(list(contents.items()), room)
+        said = replace(contents, prefixes=[]), attached, room
+        if said != self._said or (yield from _differ(contents.prefixes, self._prefixes)):
+            yield from self._pack(contents.items(), room)
+            self._said, self._prefixes, self._attached = said, list(contents.prefixes), attached
             self.review()
 
     def review(self) -> None:
         """Has the next `poll` look for what is out of date."""
         self._stale = True
 
-    def poll(self, now: float) -> None:
+    def poll(self, now: float) -> Steps[None]:
         if now < self.due:
             return
         database = self._database
         self._stale = database.challenged = False
-        own = {
-            lsp_id: record
-            for lsp_id, record in database.records.items()
-            if lsp_id.startswith(database.config.system_id)
-        }
-        issued = False
-        for number in self._fragments:
-            lsp_id = database.config.system_id + bytes((0, number))
-            issued |= self._renew(lsp_id, own.pop(lsp_id, None), now)
-        for record in own.values():  # fragments that emptied, or that an earlier daemon left
-            if record.live:
+        fragments, issued = self._fragments, False
+        for number, tlvs in fragments.items():
+            issued |= self._renew(number, tlvs, now)
+            yield None
+        for record in database.own():  # fragments that emptied, or that an earlier daemon left
+            pseudonode, number = record.lsp.lsp_id[6:]
+            if record.live and (pseudonode or number not in fragments):
                 database.purge(record.lsp, now)
+            yield None
         if issued:
             busy = now < self._not_before + _SLOWEST
             self._gap = min(2 * self._gap, _SLOWEST) if busy else _QUICKEST
             self._not_before = now + self._gap
 
-    def _renew(self, lsp_id: bytes, held: Record | None, now: float) -> bool:
-        database, config, number = self._database, self._database.config, lsp_id[-1]
+    def _renew(self, number: int, tlvs: tuple[Tlv, ...], now: float) -> bool:
+        database, config = self._database, self._database.config
+        lsp_id = config.system_id + bytes((0, number))
+        held = database.records.get(lsp_id)
         flags = 3 if 2 in config.levels else 1
         if number == 0:
             overload = config.overload or now < database.overloaded_until
             flags |= OVERLOAD * overload | ATTACHED * self._attached
-        wanted = flags, self._fragments[number], config.keys, config.lsp_lifetime
+        wanted = flags, tlvs, config.keys, config.lsp_lifetime
         age = now - held.issued if held and held.live and held.issued is not None else math.inf
         if age < config.lsp_refresh and self._issued.get(number) == wanted:
             return False
@@ -86,12 +90,11 @@ class Originator:
                 database.purge(held.lsp, now)
             return False
         sequence = held.lsp.sequence + 1 if held else 1
-        tlvs = self._fragments[number]
         database.issue(Lsp(database.level, lsp_id, sequence, config.lsp_lifetime, flags, tlvs), now)
         self._issued[number] = wanted
         return True
 
-    def _pack(self, items: list[Item], room: int) -> None:
+    def _pack(self, items: Iterable[Item], room: int) -> Steps[None]:
         """An item stays in its fragment: one that moved would vanish for a moment on the way."""
         fragments = [TlvList() for _ in range(MAX_FRAGMENTS)]
         homes: dict[Hashable, int] = {}
@@ -102,6 +105,7 @@ class Originator:
                 homes[item.key] = home
             else:
                 homeless.append(item)
+            yield None
         number, left_out = 0, 0
         for item in homeless:
             while number < MAX_FRAGMENTS and not fragments[number].add(item, room):
@@ -110,7 +114,16 @@ class Originator:
                 homes[item.key] = number
             else:
                 left_out += 1
+            yield None
         if left_out and not self.left_out:
             log.error("%d IS-IS advertisements fit into no fragment; raise isis.lsp_mtu", left_out)
         self._homes, self.left_out = homes, left_out
         self._fragments = {n: each.tlvs() for n, each in enumerate(fragments) if each.size}
+
+
+def _differ(ours: list[Reach], theirs: list[Reach]) -> Steps[bool]:
+    for start in range(0, max(len(ours), len(theirs)), 512):
+        if ours[start : start + 512] != theirs[start : start + 512]:
+            return True
+        yield None
+    return False

@@ -149,6 +149,11 @@ def kind_of(data: bytes) -> str:
     return next((name for name, kinds in names.items() if kind in kinds), "hello")
 
 
+def is_hello(data: bytes) -> bool:
+    """By its header alone, which may be damaged."""
+    return len(data) > 4 and data[4] & 0x1F == _P2P_HELLO
+
+
 def trimmed(data: bytes) -> bytes:
     """A PDU that `decode` accepts, without what the link added to it."""
     return data[: _length(data)]

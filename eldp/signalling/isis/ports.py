@@ -19,9 +19,10 @@ _BATCH = 32
 
 
 class Port:
-    def __init__(self, link: Link, deliver: Callable[[str, list[bytes]], None]) -> None:
+    """No neighbour notices it before it sends."""
+
+    def __init__(self, link: Link) -> None:
         self.link = link
-        self._deliver = deliver
         self._sockets: list[socket.socket] = []
         try:
             for protocol in (_ETH_802_2, pdus.ETH_JUMBO_LLC):
@@ -32,6 +33,10 @@ class Port:
         except OSError:
             self.close()
             raise
+
+    def listen(self, deliver: Callable[[str, list[bytes]], None]) -> None:
+        for each in self._sockets:
+            asyncio.get_running_loop().add_reader(each, self._read, each, deliver)
 
     def send(self, pdu: bytes) -> bool:
         """False if the kernel would not take it. The protocol makes up for that as for a loss."""
@@ -53,9 +58,8 @@ class Port:
             opened.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER)
             opened.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, _CONTROL_PRIORITY)
         opened.bind((self.link.name, protocol))
-        asyncio.get_running_loop().add_reader(opened, self._read, opened)
 
-    def _read(self, source: socket.socket) -> None:
+    def _read(self, source: socket.socket, deliver: Callable[[str, list[bytes]], None]) -> None:
         received = []
         with contextlib.suppress(OSError):  # no more, or the link went down
             for _ in range(_BATCH):
@@ -63,4 +67,4 @@ class Port:
                 # What is for a VLAN or a device stacked on this one also passes by here.
                 if dev == self.link.name and kind != socket.PACKET_OTHERHOST:
                     received.append(pdus.unframe(int.from_bytes(frame[12:14]), frame[14:]))
-        self._deliver(self.link.name, [pdu for pdu in received if pdu])
+        deliver(self.link.name, [pdu for pdu in received if pdu])

@@ -8,7 +8,7 @@ from eldp.router.metrics import counter, gauge
 from eldp.router.service import Row
 from eldp.signalling.isis.database import Database
 from eldp.signalling.isis.pdus import ATTACHED, OVERLOAD
-from eldp.signalling.isis.routing import Outcome
+from eldp.signalling.isis.routing import RoutingTable
 from eldp.signalling.isis.speaker import Speaker
 from eldp.signalling.isis.wire import SystemId, format_id
 
@@ -21,7 +21,7 @@ def _hostname(database: Database, system_id: SystemId) -> str | None:
 
 
 def neighbors(speaker: Speaker, now: float) -> Iterator[Row]:
-    for dev, circuit in speaker.circuits.items():
+    for dev, circuit in list(speaker.circuits.items()):
         if adjacency := circuit.adjacency:
             names = (_hostname(db, adjacency.system_id) for db in speaker.databases.values())
             address = circuit.next_hop(4) or circuit.next_hop(6)
@@ -41,7 +41,8 @@ def neighbors(speaker: Speaker, now: float) -> Iterator[Row]:
 
 def lsps(speaker: Speaker, now: float) -> Iterator[Row]:
     for level, database in sorted(speaker.databases.items()):
-        for lsp_id, record in sorted(database.records.items()):
+        for record in database.between():
+            lsp_id = record.lsp.lsp_id
             yield {
                 "level": level,
                 "lsp_id": format_id(lsp_id),
@@ -55,7 +56,7 @@ def lsps(speaker: Speaker, now: float) -> Iterator[Row]:
             }
 
 
-def metrics(speaker: Speaker, outcome: Outcome, uninstalled: int) -> Iterator[Metric]:
+def metrics(speaker: Speaker, table: RoutingTable, uninstalled: int) -> Iterator[Metric]:
     up = {(dev,): bool(circuit.up) for dev, circuit in speaker.circuits.items()}
     yield gauge("isis_adjacency_up", "Whether the interface has an adjacency.", ["dev"], up)
     losses = {(dev,): circuit.losses for dev, circuit in speaker.circuits.items()}
@@ -67,10 +68,10 @@ def metrics(speaker: Speaker, outcome: Outcome, uninstalled: int) -> Iterator[Me
     yield counter("isis_events", "What flooding and SPF have done or met.", ["event"], events)
     sizes = {(str(level),): len(db.records) for level, db in speaker.databases.items()}
     yield gauge("isis_lsps", "LSPs in the database.", ["level"], sizes)
-    yield gauge("isis_routes", "Prefixes that IS-IS has a route to.", [], {(): len(outcome.ip)})
+    yield gauge("isis_routes", "Prefixes that IS-IS has a route to.", [], {(): len(table.ip)})
     unused = {
-        ("sid_conflict",): len(outcome.conflicts),
-        ("max_prefixes",): outcome.refused,
+        ("sid_conflict",): len(table.conflicts),
+        ("max_prefixes",): table.refused,
         ("table_full",): uninstalled,
         ("fragments_full",): sum(each.left_out for each in speaker.originators.values()),
     }

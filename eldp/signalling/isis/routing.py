@@ -1,13 +1,15 @@
 """From the databases to routes: IP next hops, SR-MPLS labels, and stitching to LDP. Pure."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import NamedTuple
 
-from eldp.config.isis import IsisConfig
+from eldp.config.isis import IsisConfig, OwnPrefix
 from eldp.model import labels as mpls
 from eldp.model.prefix import Prefix
 from eldp.model.route import MAX_PATHS, POP, Path, Route
-from eldp.model.topology import Router
+from eldp.model.topology import label_in
 from eldp.signalling.isis import advertising
 from eldp.signalling.isis.database import Record
 from eldp.signalling.isis.destinations import (
@@ -21,6 +23,8 @@ from eldp.signalling.isis.destinations import (
 )
 from eldp.signalling.isis.reachability import Attribute, Reach, SidFlag
 from eldp.signalling.isis.spf import Exit, System, Tree, shortest_paths, systems_of
+from eldp.signalling.isis.wire import NodeId
+from eldp.steps import Steps
 
 _EXPLICIT_NULLS = {4: mpls.IPV4_EXPLICIT_NULL, 6: mpls.IPV6_EXPLICIT_NULL}
 
@@ -34,14 +38,26 @@ class Snapshot:
     records: Mapping[int, list[Record]]
     exits: list[Exit]
     own: Mapping[Prefix, Reach]
-    ldp: Mapping[Prefix, Route] = field(default_factory=dict)
-    """LDP's routes."""
+    ldp: Callable[[Prefix], Route | None]
+    """LDP's route."""
     foreign: frozenset[Prefix] = frozenset()
     """The prefixes to redistribute that the kernel routes by something other than IS-IS."""
 
 
+class _Forwarding(NamedTuple):
+    """The routes of another router's prefix SID."""
+
+    basis: tuple[Destination, int, Mapped | None] | None
+    """What they follow from, besides the first hops. None if they also rest on LDP."""
+    fec: Route | None
+    label: Route | None
+
+
 @dataclass
-class Outcome:
+class RoutingTable:
+    """Never changed once it is computed. It shares with the one before what has not changed."""
+
+    systems: dict[int, dict[NodeId, System]] = field(default_factory=dict)
     trees: dict[int, Tree] = field(default_factory=dict)
     ip: dict[Prefix, tuple[Path, ...]] = field(default_factory=dict)
     fecs: dict[Prefix, Route] = field(default_factory=dict)
@@ -51,151 +67,185 @@ class Outcome:
     """By the level that they go into."""
     attached: bool = False
     """Whether level 2 reaches another area."""
-    wants_ldp: set[Prefix] = field(default_factory=set)
-    """The prefixes with a SID and a next hop that has no segment routing."""
     conflicts: dict[Prefix, Prefix] = field(default_factory=dict)
     """Each prefix that lost its SID, with the one that won it."""
     refused: int = 0
+    first_hops: object = None
+    """The adjacencies, and the labels that each neighbour expects."""
+    forwarding: dict[Prefix, _Forwarding] = field(default_factory=dict)
 
 
-def compute(snapshot: Snapshot) -> Outcome:
-    return _Computation(snapshot).run()
+def compute(snapshot: Snapshot, previous: RoutingTable) -> Steps[RoutingTable]:
+    return _Computation(snapshot, previous).run()
 
 
 class _Computation:
-    def __init__(self, snapshot: Snapshot) -> None:
-        self._given, self._config = snapshot, snapshot.config
-        root = snapshot.config.system_id + b"\0"
-        trees = {
-            level: shortest_paths(root, level, snapshot.exits, systems_of(records))
-            for level, records in snapshot.records.items()
-        }
-        destinations, refused = choose(trees, snapshot.config)
-        self._destinations = {p: d for p, d in destinations.items() if p not in snapshot.own}
-        systems = (each.system for tree in trees.values() for each in tree.values())
-        self._mapped = mapped_sids(systems, snapshot.name, snapshot.config)
-        self._outcome = Outcome(trees, refused=refused)
-        self._next_hops: dict[tuple[int, int], list[tuple[Exit, Path]]] = {}
+    def __init__(self, snapshot: Snapshot, previous: RoutingTable) -> None:
+        self._given, self._config, self._previous = snapshot, snapshot.config, previous
+        self._table = RoutingTable()
+        self._destinations: dict[Prefix, Destination] = {}
+        self._mapped: dict[Prefix, Mapped] = {}
+        self._next_hops: dict[tuple[int, int], tuple[list[Exit], tuple[Path, ...]]] = {}
 
-    def run(self) -> Outcome:
-        outcome, config = self._outcome, self._config
+    def run(self) -> Steps[RoutingTable]:
+        given, table, config = self._given, self._table, self._config
+        yield from self._grow_trees()
+        self._destinations, table.refused = yield from choose(table.trees, config)
+        for prefix in given.own:
+            self._destinations.pop(prefix, None)
         for prefix, destination in self._destinations.items():
-            if hops := self._hops(destination.nearest, prefix.version):
-                outcome.ip[prefix] = tuple(path for _, path in hops)
-        outcome.redistributed = {reach.prefix: reach for reach in self._redistribute()}
+            if paths := self._hops(destination.nearest, prefix.version)[1]:
+                table.ip[prefix] = paths
+            yield None
+        for prefix, wanted in config.redistribute.items():
+            if reach := self._redistribute(prefix, wanted):
+                table.redistributed[prefix] = reach
+            yield None
         if config.levels == {1, 2}:
-            self._cross_levels()
+            yield from self._cross_levels()
         if config.srgb:
-            for index, prefix in self._assign_sids().items():
-                self._label(prefix, index, config.srgb[index] if index < len(config.srgb) else None)
-        for first in self._given.exits:
+            yield from self._label_prefixes(config.srgb)
+        for first in given.exits:
             for version, label in first.sids.items():
                 path = Path(first.gateways[version], first.dev)
-                outcome.labels[label] = Route(
-                    (path,), origin=self._given.name, note="adjacency SID"
-                )
-        return outcome
+                table.labels[label] = Route((path,), origin=given.name, note="adjacency SID")
+        return table
 
-    def _hops(self, offers: list[Offer], version: int) -> list[tuple[Exit, Path]]:
+    def _grow_trees(self) -> Steps[None]:
+        table, exits, root = self._table, self._given.exits, self._config.system_id + b"\0"
+        for level, records in self._given.records.items():
+            known = self._previous.systems.get(level, {})
+            systems = table.systems[level] = yield from systems_of(records, known)
+            table.trees[level] = yield from shortest_paths(root, level, exits, systems)
+        near = (systems.get(e.node) for systems in table.systems.values() for e in exits)
+        table.first_hops = exits, [each and (each.srgb, each.mpls_versions) for each in near]
+
+    def _hops(self, offers: list[Offer], version: int) -> tuple[list[Exit], tuple[Path, ...]]:
+        """All prefixes with the same next hops share one tuple of paths."""
         mask = 0
         for offer in offers:
             mask |= offer.exits
         if (mask, version) not in self._next_hops:
-            self._next_hops[mask, version] = [
-                (first, Path(first.gateways[version], first.dev))
+            exits = [
+                first
                 for position, first in enumerate(self._given.exits)
                 if mask >> position & 1 and version in first.gateways
             ][:MAX_PATHS]
+            paths = tuple(Path(first.gateways[version], first.dev) for first in exits)
+            self._next_hops[mask, version] = exits, paths
         return self._next_hops[mask, version]
 
-    def _redistribute(self) -> Iterator[Reach]:
-        """LDP's FECs, with their ELC (RFC 8662 section 6, RFC 9088 section 3)."""
-        for prefix, wanted in self._config.redistribute.items():
-            route, known = self._given.ldp.get(prefix), self._destinations.get(prefix)
-            if route is None or prefix in self._given.own:
-                continue
-            nearest = known.nearest if known else []
-            native = [offer for offer in nearest if not offer.reach.has(Attribute.EXTERNAL)]
-            if any(offer.reach.sid for offer in native):
-                continue  # its owner gives it a SID
-            if native:  # at the true distance, no router is drawn off its shortest path
-                yield advertising.redistributed(prefix, wanted, native[0].metric, route.elc)
-            elif prefix in self._given.foreign:  # or two such routers would keep each other's alive
-                yield advertising.redistributed(prefix, wanted, wanted.metric, route.elc)
+    def _redistribute(self, prefix: Prefix, wanted: OwnPrefix) -> Reach | None:
+        """An LDP FEC, with its ELC (RFC 8662 section 6, RFC 9088 section 3)."""
+        route, known = self._given.ldp(prefix), self._destinations.get(prefix)
+        if route is None or prefix in self._given.own:
+            return None
+        nearest = known.nearest if known else []
+        native = [offer for offer in nearest if not offer.reach.has(Attribute.EXTERNAL)]
+        if any(offer.reach.sid for offer in native):
+            return None  # its owner gives it a SID
+        if native:  # at the true distance, no router is drawn off its shortest path
+            return advertising.redistributed(prefix, wanted, native[0].metric, route.elc)
+        if prefix in self._given.foreign:  # or two such routers would keep each other's alive
+            return advertising.redistributed(prefix, wanted, wanted.metric, route.elc)
+        return None
 
-    def _cross_levels(self) -> None:
-        outcome, config = self._outcome, self._config
-        outcome.attached = any(
-            not each.system.pseudonode and not set(each.system.areas) & set(config.areas)
-            for each in outcome.trees[2].values()
-        )
-        outcome.leaked = {1: [], 2: []}
+    def _cross_levels(self) -> Steps[None]:
+        table, config = self._table, self._config
+        for system, _, _ in table.trees[2].values():
+            table.attached |= not system.pseudonode and set(system.areas).isdisjoint(config.areas)
+            yield None
+        table.leaked = {1: [], 2: []}
         for prefix, destination in self._destinations.items():
-            if prefix in outcome.redistributed or prefix not in outcome.ip:
+            yield None
+            if prefix in table.redistributed or prefix not in table.ip:
                 continue
             if destination.kind == LEVEL_1:
-                outcome.leaked[2].append(advertising.leaked(destination, down=False))
+                table.leaked[2].append(advertising.leaked(destination, down=False))
             elif destination.kind == LEVEL_2 and any(prefix in each for each in config.leak):
-                outcome.leaked[1].append(advertising.leaked(destination, down=True))
+                table.leaked[1].append(advertising.leaked(destination, down=True))
 
-    def _assign_sids(self) -> dict[int, Prefix]:
+    def _label_prefixes(self, srgb: range) -> Steps[None]:
+        """The FEC of each prefix SID, and the route of its label."""
+        given, table = self._given, self._table
+        systems = (each.system for tree in table.trees.values() for each in tree.values())
+        self._mapped = yield from mapped_sids(systems, given.name, self._config)
+        known = self._previous.forwarding if table.first_hops == self._previous.first_hops else {}
+        route: Route | None
+        for index, prefix in (yield from self._assign_sids()).items():
+            if prefix in given.own:
+                route = replace(POP, origin=given.name, fec=prefix)
+            elif prefix in table.redistributed and (ldp := given.ldp(prefix)):
+                paths, note = tuple(_swaps(ldp)), "stitched to LDP"
+                route = Route(paths, origin=ldp.origin, note=note, elc=ldp.elc, fec=prefix)
+            else:
+                forwarding = self._forward(prefix, index, known.get(prefix))
+                table.forwarding[prefix], route = forwarding, forwarding.label
+                if forwarding.fec:
+                    table.fecs[prefix] = forwarding.fec
+            if route and index < len(srgb):
+                table.labels[srgb[index]] = route
+            yield None
+
+    def _assign_sids(self) -> Steps[dict[int, Prefix]]:
         """Where prefixes claim one index, every router picks the same (RFC 8660 section 2.5.1)."""
-        indices = {prefix: each.sid_index for prefix, each in self._destinations.items()}
-        for prefix, reach in {**self._outcome.redistributed, **self._given.own}.items():
+        indices: dict[Prefix, int | None] = {}
+        for prefix, destination in self._destinations.items():
+            indices[prefix] = destination.sid_index
+            yield None
+        for prefix, reach in chain(self._table.redistributed.items(), self._given.own.items()):
             indices[prefix] = reach.sid.sid_index if reach.sid else indices.get(prefix)
-        claims = [
-            (index is None, prefix.version, prefix.length, prefix, index)
-            for prefix, index in indices.items()
-            if index is not None or prefix in self._mapped
-        ]
+            yield None
+
+        def rank(prefix: Prefix) -> tuple[bool, int, int, Prefix]:
+            return indices[prefix] is None, prefix.version, prefix.length, prefix
+
         winners: dict[int, Prefix] = {}
-        for *_, prefix, index in sorted(claims):
-            index = self._mapped[prefix].sid_index if index is None else index
-            if (winner := winners.setdefault(index, prefix)) != prefix:
-                self._outcome.conflicts[prefix] = winner
+        losers = []
+        for prefix, index in indices.items():
+            if index is None and prefix in self._mapped:
+                index = self._mapped[prefix].sid_index
+            if index is not None and (rival := winners.setdefault(index, prefix)) != prefix:
+                winners[index], loser = sorted((rival, prefix), key=rank)
+                losers.append((loser, index))
+            yield None
+        for loser, index in losers:
+            self._table.conflicts[loser] = winners[index]
+            yield None
         return winners
 
-    def _label(self, prefix: Prefix, index: int, incoming: int | None) -> None:
-        """The FEC of one prefix SID, and the route of its label."""
-        route: Route | None
-        if prefix in self._given.own:
-            route = replace(POP, origin=self._given.name, fec=prefix)
-        elif prefix in self._outcome.redistributed:
-            ldp = self._given.ldp[prefix]
-            paths = tuple(_swaps(ldp))
-            route = Route(paths, origin=ldp.origin, note="stitched to LDP", elc=ldp.elc, fec=prefix)
-        else:
-            route = self._forward(prefix, index, self._destinations[prefix])
-        if route and incoming is not None:
-            self._outcome.labels[incoming] = route
-
-    def _forward(self, prefix: Prefix, index: int, destination: Destination) -> Route | None:
-        mapped = None if destination.sid_index is not None else self._mapped.get(prefix)
+    def _forward(self, prefix: Prefix, index: int, known: _Forwarding | None) -> _Forwarding:
+        destination = self._destinations[prefix]
+        mapped = self._mapped.get(prefix)
+        if mapped and destination.sid_index is not None:
+            mapped = None
+        basis: tuple[Destination, int, Mapped | None] | None = destination, index, mapped
+        if known and known.basis == basis:
+            return known
         ends = [
             offer
             for offer in destination.nearest
             if mapped or (offer.reach.sid and offer.reach.sid.sid_index == index)
         ]
-        tree, incapable = self._outcome.trees[destination.level], destination.incapable
+        tree, incapable = self._table.trees[destination.level], destination.incapable
         pushes, swaps, stitched = [], [], []
-        for first, path in self._hops(ends, prefix.version):
+        for first, path in zip(*self._hops(ends, prefix.version), strict=True):
             label = _outgoing(tree[first.node].system, prefix, index, ends, mapped)
             if label is None:  # the next hop has no segment routing, but may have LDP (RFC 8661)
-                self._outcome.wants_ldp.add(prefix)
-                ldp = self._given.ldp.get(prefix, Route())
+                basis, ldp = None, self._given.ldp(prefix) or Route()
                 stitched += [each for each in _swaps(ldp) if each.dev == first.dev]
                 continue
             swaps.append(Path(path.via, path.dev, mpls.outgoing(label)))
             pushes.append(Path(path.via, path.dev, mpls.outgoing(label, pair=not incapable)))
         origin = ", ".join(sorted({offer.system.name for offer in ends})[:4])
+        fec = route = None
         if pushes:
             note = _why_no_pair(incapable, mapped) if incapable else ""
             fec = Route(tuple(pushes), origin=origin, note=note, elc=not incapable)
-            self._outcome.fecs[prefix] = fec
-        if not swaps + stitched:
-            return None
-        paths, note = (*swaps, *stitched)[:MAX_PATHS], "stitched to LDP" if stitched else ""
-        return Route(paths, origin=origin, note=note, elc=not incapable, fec=prefix)
+        if swaps or stitched:
+            paths, note = (*swaps, *stitched)[:MAX_PATHS], "stitched to LDP" if stitched else ""
+            route = Route(paths, origin=origin, note=note, elc=not incapable, fec=prefix)
+        return _Forwarding(basis, fec, route)
 
 
 def _swaps(ldp: Route) -> Iterator[Path]:
@@ -221,7 +271,7 @@ def _outgoing(
             return _EXPLICIT_NULLS[prefix.version]
     if prefix.version not in neighbor.mpls_versions:
         return None
-    return Router("", srgb=neighbor.srgb).label(index)
+    return label_in(neighbor.srgb, index)
 
 
 def _why_no_pair(incapable: System, mapped: Mapped | None) -> str:

@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from ipaddress import IPv4Address
+from itertools import chain
 
 from eldp.config.isis import IsisConfig
 from eldp.model.host import Link
@@ -14,6 +15,7 @@ from eldp.signalling.isis.database import Database
 from eldp.signalling.isis.origination import MAX_FRAGMENTS, Originator
 from eldp.signalling.isis.pdus import Hello, Lsp
 from eldp.signalling.isis.wire import IsisError, SystemId
+from eldp.steps import Steps, finish
 
 log = logging.getLogger(__name__)
 
@@ -88,26 +90,37 @@ class Speaker:
         self.restarting, self._restart_deadline = bool(self._resumed), now + patience
 
     def receive(self, dev: str, data: bytes, now: float) -> None:
-        """Counts and drops whatever is not acceptable."""
+        finish(self.process(dev, data, now))
+
+    def process(self, dev: str, data: bytes, now: float) -> Steps[None]:
+        """Takes in a PDU. Counts and drops whatever is not acceptable."""
         circuit = self.circuits.get(dev)
         if circuit is None or circuit.link is None:
             return
         try:
-            self._receive(circuit, data, now)
+            yield from self._receive(circuit, data, now)
         except IsisError as error:
-            self._reject(dev, error.reason, now)
+            self.reject(dev, error.reason, now)
         except Rejected as error:
-            self._reject(dev, str(error), now)
-        self._follow(circuit, now)
+            self.reject(dev, str(error), now)
+        if self.circuits.get(dev) is circuit:
+            self._follow(circuit, now)
 
     def poll(self, now: float) -> Iterator[Sent]:
-        """Runs the timers. Call it after any other method, and again when it is `due`."""
+        """Runs all timers. Call it after any other method, and again when it is `due`."""
+        return filter(None, chain(self.greet(now), self.update(now)))
+
+    def greet(self, now: float) -> Iterator[Sent]:
+        """The part of `poll` that cannot wait: hellos and holding times."""
         for dev, circuit in self.circuits.items():
             if circuit.adjacency and now >= circuit.adjacency.expires:
                 circuit.drop("its holding time ran out")
                 self._follow(circuit, now)
             if circuit.link and now >= circuit.next_hello:
                 yield dev, circuit.hello(now)
+
+    def update(self, now: float) -> Iterator[Sent | None]:
+        """The rest: ageing, origination and flooding. Anything may happen between two items."""
         if self.restarting and (
             now >= self._restart_deadline or all(map(self._has_recovered, self._resumed))
         ):
@@ -115,19 +128,27 @@ class Speaker:
         if now >= self._next_ageing:
             self._next_ageing = now + 1
             for level, database in self.databases.items():
-                database.age(now)
+                yield from (None for _ in database.age(now))
                 self.originators[level].review()
         for originator in () if self.restarting else self.originators.values():
-            originator.poll(now)
+            yield from (None for _ in originator.poll(now))
         yield from self._flood(now)
 
     @property
     def due(self) -> float:
+        return min(self.greeting_due, self.update_due)
+
+    @property
+    def greeting_due(self) -> float:
         circuits = [circuit for circuit in self.circuits.values() if circuit.link]
+        times = [circuit.next_hello for circuit in circuits]
+        times += [circuit.adjacency.expires for circuit in circuits if circuit.adjacency]
+        return min(times, default=math.inf)
+
+    @property
+    def update_due(self) -> float:
         return min(
             self._next_ageing,
-            *(circuit.next_hello for circuit in circuits),
-            *(circuit.adjacency.expires for circuit in circuits if circuit.adjacency),
             *(peer.due for db in self.databases.values() for peer in db.peers.values()),
             *(math.inf if self.restarting else o.due for o in self.originators.values()),
         )
@@ -142,10 +163,11 @@ class Speaker:
     def leave(self, now: float) -> Iterator[Sent]:
         """Purges this router's LSPs and ends its adjacencies."""
         for database in self.databases.values():
-            for lsp_id, record in list(database.records.items()):
-                if record.live and lsp_id.startswith(self.config.system_id):
+            for record in database.own():
+                if record.live:
                     database.purge(record.lsp, now)
-                    yield from ((dev, database.records[lsp_id].data) for dev in database.peers)
+                    data = database.records[record.lsp.lsp_id].data
+                    yield from ((dev, data) for dev in database.peers)
         for dev in self.circuits:
             yield from self.close(dev, now)
 
@@ -157,7 +179,7 @@ class Speaker:
             self._follow(circuit, now)
             yield dev, circuit.hello(now, hold_time=1)
 
-    def _receive(self, circuit: Circuit, data: bytes, now: float) -> None:
+    def _receive(self, circuit: Circuit, data: bytes, now: float) -> Steps[None]:
         pdu, data = pdus.decode(data), pdus.trimmed(data)
         keys = circuit.interface.keys if isinstance(pdu, Hello) else self.config.keys
         if not authentication.verify(pdu, data, keys):
@@ -175,7 +197,7 @@ class Speaker:
         if isinstance(pdu, Lsp):
             database.receive_lsp(peer, pdu, data, now)
         elif pdu.source.startswith(peer.system_id):
-            database.receive_snp(peer, pdu, now)
+            yield from database.receive_snp(peer, pdu, now)
         else:
             raise Rejected("other_neighbor")
 
@@ -185,11 +207,15 @@ class Speaker:
             if peer := database.peers.get(circuit.interface.name):
                 peer.next_csnp = circuit.next_hello
 
-    def _flood(self, now: float) -> Iterator[Sent]:
+    def _flood(self, now: float) -> Iterator[Sent | None]:
         for database in self.databases.values():
-            for dev, peer in database.peers.items():
+            for dev, peer in list(database.peers.items()):
+                if database.peers.get(dev) is not peer or now < peer.due:
+                    continue
                 for data in database.transmit(peer, self.circuits[dev].room, now):
-                    yield dev, data
+                    yield (dev, data) if data else None
+                    if database.peers.get(dev) is not peer:
+                        break
 
     def _follow(self, circuit: Circuit, now: float) -> None:
         """Brings flooding into line with a circuit's adjacency."""
@@ -225,7 +251,7 @@ class Speaker:
         listed = (each.node for record in fragments if record for each in record.contents.neighbors)
         return self.config.system_id + b"\0" in listed
 
-    def _reject(self, dev: str, reason: str, now: float) -> None:
+    def reject(self, dev: str, reason: str, now: float) -> None:
         self.rejected[dev, reason] += 1
         if reason != "no_adjacency" and now >= self._complained.get((dev, reason), 0):
             self._complained[dev, reason] = now + _COMPLAINT_GAP

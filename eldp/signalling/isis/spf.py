@@ -11,6 +11,7 @@ from eldp.signalling.isis.database import Record
 from eldp.signalling.isis.pdus import ATTACHED, OVERLOAD
 from eldp.signalling.isis.reachability import MAX_LINK_METRIC, Mapping, Neighbor, Reach
 from eldp.signalling.isis.wire import NodeId, format_id
+from eldp.steps import Steps, pieces
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class System:
     def __init__(self, node: NodeId, fragments: Sequence[Record]) -> None:
         first, parts = fragments[0], [record.contents for record in fragments]
         self.node = node
+        self.said = _said(fragments)
         self.pseudonode = node[6] != 0
         self.overload = bool(first.lsp.flags & OVERLOAD) and not self.pseudonode
         self.attached = bool(first.lsp.flags & ATTACHED) and not self.pseudonode
@@ -62,14 +64,29 @@ class System:
         return self.hostname or format_id(self.node[:6])
 
 
-def systems_of(records: Iterable[Record]) -> dict[NodeId, System]:
-    """Without its first fragment, a system's others count for nothing."""
+def _said(fragments: Sequence[Record]) -> object:
+    """Quick to compare, since a refreshed LSP keeps its contents."""
+    return fragments[0].lsp.flags, [record.contents for record in fragments]
+
+
+def systems_of(
+    records: Iterable[Record], known: dict[NodeId, System]
+) -> Steps[dict[NodeId, System]]:
+    """Keeps each of the `known` that still says the same, and so all that is derived from it."""
     fragments: dict[NodeId, list[Record]] = {}
-    for record in sorted((r for r in records if r.live), key=lambda r: r.lsp.lsp_id):
-        fragments.setdefault(record.lsp.lsp_id[:7], []).append(record)
-    return {
-        node: System(node, parts) for node, parts in fragments.items() if not parts[0].lsp.lsp_id[7]
-    }
+    for piece in pieces(records):
+        for record in piece:
+            if record.live:
+                fragments.setdefault(record.lsp.lsp_id[:7], []).append(record)
+        yield None
+    systems = {}
+    for node, parts in fragments.items():
+        parts.sort(key=lambda record: record.lsp.lsp_id)
+        if not parts[0].lsp.lsp_id[7]:  # without its first fragment, the others count for nothing
+            old = known.get(node)
+            systems[node] = old if old and old.said == _said(parts) else System(node, parts)
+        yield None
+    return systems
 
 
 class Reached(NamedTuple):
@@ -84,9 +101,10 @@ Tree = dict[NodeId, Reached]
 
 def shortest_paths(
     root: NodeId, level: int, exits: Sequence[Exit], systems: dict[NodeId, System]
-) -> Tree:
-    """Every other system that can be reached, over links that both ends advertise."""
+) -> Steps[Tree]:
+    """Every other system that is reached over links that both ends advertise, nearest first."""
     tree: Tree = {}
+    settled: Tree = {}
     queue: list[tuple[int, NodeId, int]] = []
 
     def relax(source: NodeId, target: NodeId, metric: int, base: int, via: int) -> None:
@@ -108,7 +126,10 @@ def shortest_paths(
     while queue:
         distance, node, via = heapq.heappop(queue)
         system = tree[node].system
-        if tree[node] == (system, distance, via) and not system.overload:
-            for neighbor in system.neighbors:
+        if tree[node] == (system, distance, via):
+            settled[node] = tree[node]
+            for neighbor in () if system.overload else system.neighbors:
                 relax(node, neighbor.node, neighbor.metric, distance, via)
-    return tree
+                yield None
+        yield None
+    return settled

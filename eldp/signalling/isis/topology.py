@@ -1,12 +1,15 @@
 """The network as placement and BGP-LS want it: routers by name, and the links between them."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable
 from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
 
 from eldp.config.node import NodeConfig
 from eldp.model import topology as model
 from eldp.model.labels import FIRST_UNRESERVED
+from eldp.model.prefix import Prefix
 from eldp.signalling.isis import advertising
 from eldp.signalling.isis.reachability import (
     MAX_LINK_METRIC,
@@ -16,48 +19,90 @@ from eldp.signalling.isis.reachability import (
     Reach,
     SidFlag,
 )
-from eldp.signalling.isis.routing import Outcome, Snapshot
+from eldp.signalling.isis.routing import RoutingTable, Snapshot
 from eldp.signalling.isis.spf import Exit, System, Tree
 from eldp.signalling.isis.wire import NodeId, format_id
+from eldp.steps import Steps
 
 MAX_LAN = 64
 """A distant LAN becomes a full mesh of links, if it has no more routers than this."""
 
 
-def topology_of(snapshot: Snapshot, outcome: Outcome, node: NodeConfig) -> model.Topology:
-    """Of both levels, as far as they can be reached."""
-    root = snapshot.config.system_id + b"\0"
-    sightings: dict[NodeId, dict[int, System]] = {}
-    for level, tree in sorted(outcome.trees.items()):
-        for system, _, _ in tree.values():
-            if not system.pseudonode:
-                sightings.setdefault(system.node, {})[level] = system
-    claimed = {each: next(iter(systems.values())).name for each, systems in sightings.items()}
-    uses = Counter([*claimed.values(), node.name, *(format_id(each[:6]) for each in claimed)])
-    names = {
-        each: name if uses[name] == 1 else format_id(each[:6]) for each, name in claimed.items()
-    }
-    names[root] = node.name
-    routers = {root: _this_router(snapshot, outcome, node)}
-    routers |= {each: _router(names[each], systems, outcome) for each, systems in sightings.items()}
-    exits = [e for e in snapshot.exits if e.node in names and e.metric < MAX_LINK_METRIC]
-    links = [_own_link(node.name, names[e.node], e) for e in exits]
-    for each, systems in sightings.items():
-        seen = (
-            link
-            for level, system in systems.items()
-            for link in _links(system, routers[each], outcome.trees[level], names)
-        )
-        links += dict.fromkeys(seen) if len(systems) > 1 else seen
-    return model.Topology.of(routers.values(), links, local=node.name)
+Sightings = dict[int, System]
+"""One router, by level."""
+
+
+class _Described(NamedTuple):
+    basis: object
+    router: model.Router
+    links: list[model.Link]
+
+
+class TopologyBuilder:
+    """Describes again only the routers whose LSPs or neighbours' names have changed."""
+
+    def __init__(self) -> None:
+        self._known: dict[NodeId, _Described] = {}
+        self._conflicts: dict[Prefix, Prefix] = {}
+
+    def build(
+        self, snapshot: Snapshot, table: RoutingTable, node: NodeConfig
+    ) -> Steps[model.Topology]:
+        """Of both levels, as far as they can be reached."""
+        sightings: dict[NodeId, Sightings] = {}
+        for level, tree in sorted(table.trees.items()):
+            for system, _, _ in tree.values():
+                if not system.pseudonode:
+                    sightings.setdefault(system.node, {})[level] = system
+                yield None
+        names = yield from _names(sightings, node.name)
+        names[snapshot.config.system_id + b"\0"] = node.name
+        routers = {node.name: (yield from _this_router(snapshot, table, node))}
+        exits = [e for e in snapshot.exits if e.node in names and e.metric < MAX_LINK_METRIC]
+        links = [_own_link(node.name, names[e.node], e) for e in exits]
+        known = self._known if table.conflicts == self._conflicts else {}
+        described = {}
+        for each, systems in sightings.items():
+            around = [
+                names.get(other) or _on_lan(other, table.trees[level], names)
+                for level, system in systems.items()
+                for other in system.listed
+            ]
+            basis, old = (names[each], systems, around), known.get(each)
+            if not old or old.basis != basis:
+                router = yield from _router(names[each], systems, table)
+                old = _Described(basis, router, (yield from _links(router, systems, table, names)))
+            described[each], routers[old.router.name] = old, old.router
+            links += old.links
+            yield None
+        self._known, self._conflicts = described, table.conflicts
+        return model.Topology(routers, tuple(links), local=node.name)
+
+
+def _names(sightings: dict[NodeId, Sightings], own: str) -> Steps[dict[NodeId, str]]:
+    """A router goes by its system ID if its host name is not unique."""
+    claims, uses = [], Counter([own])
+    for node, systems in sightings.items():
+        name, system_id = next(iter(systems.values())).name, format_id(node[:6])
+        claims.append((node, name, system_id))
+        uses[name] += 1
+        uses[system_id] += 1
+        yield None
+    return {node: name if uses[name] == 1 else system_id for node, name, system_id in claims}
+
+
+def _on_lan(node: NodeId, tree: Tree, names: dict[NodeId, str]) -> list[tuple[NodeId, str]]:
+    members = tree[node].system.listed if node in tree else ()
+    known = (each for each in members if each in names) if len(members) <= MAX_LAN else ()
+    return [(each, names[each]) for each in sorted(known)]
 
 
 def _origin(levels: Iterable[int]) -> str:
     return "isis level " + "-".join(map(str, sorted(levels)))
 
 
-def _this_router(snapshot: Snapshot, outcome: Outcome, node: NodeConfig) -> model.Router:
-    config = snapshot.config
+def _this_router(snapshot: Snapshot, table: RoutingTable, node: NodeConfig) -> Steps[model.Router]:
+    config, reaches = snapshot.config, chain(snapshot.own.values(), table.redistributed.values())
     return model.Router(
         name=node.name,
         system_id=format_id(config.system_id),
@@ -66,12 +111,12 @@ def _this_router(snapshot: Snapshot, outcome: Outcome, node: NodeConfig) -> mode
         msd=node.msd,
         srgb=(config.srgb,) if config.srgb else (),
         overload=config.overload,
-        prefixes=_prefixes([*snapshot.own.values(), *outcome.redistributed.values()], outcome),
+        prefixes=(yield from _prefixes(reaches, table.conflicts)),
         origin=_origin(config.levels),
     )
 
 
-def _router(name: str, systems: dict[int, System], outcome: Outcome) -> model.Router:
+def _router(name: str, systems: Sightings, table: RoutingTable) -> Steps[model.Router]:
     system = next(iter(systems.values()))
     reaches = {r.prefix: r for each in reversed(systems.values()) for r in each.prefixes}
     return model.Router(
@@ -82,15 +127,18 @@ def _router(name: str, systems: dict[int, System], outcome: Outcome) -> model.Ro
         msd=system.msd,
         srgb=system.srgb,
         overload=any(each.overload for each in systems.values()),
-        prefixes=_prefixes(reaches.values(), outcome),
+        prefixes=(yield from _prefixes(reaches.values(), table.conflicts)),
         origin=_origin(systems),
     )
 
 
-def _prefixes(reaches: Iterable[Reach], outcome: Outcome) -> tuple[model.RouterPrefix, ...]:
+def _prefixes(
+    reaches: Iterable[Reach], conflicts: Container[Prefix]
+) -> Steps[tuple[model.RouterPrefix, ...]]:
     found = []
     for reach in reaches:
-        sid = None if reach.prefix in outcome.conflicts else reach.sid
+        yield None
+        sid = None if reach.prefix in conflicts else reach.sid
         flags, attributes = sid.flags if sid else SidFlag(0), reach.attributes
         if attributes is None:
             node = SidFlag.NODE in flags and SidFlag.READVERTISED not in flags
@@ -124,17 +172,23 @@ def _own_link(source: str, target: str, first: Exit) -> model.Link:
 
 
 def _links(
-    system: System, router: model.Router, tree: Tree, names: dict[NodeId, str]
-) -> Iterator[model.Link]:
-    for neighbor in system.neighbors:
-        if neighbor.metric >= MAX_LINK_METRIC:
-            continue
-        if neighbor.node in names:
-            yield _link(router, names[neighbor.node], neighbor, b"")
-        elif neighbor.node in tree and len(members := tree[neighbor.node].system.listed) <= MAX_LAN:
-            for member in sorted(members & names.keys() - {system.node}):
-                link = _link(router, names[member], neighbor, member[:6])
-                yield replace(link, remote_address=None)
+    router: model.Router, systems: Sightings, table: RoutingTable, names: dict[NodeId, str]
+) -> Steps[list[model.Link]]:
+    links = []
+    for level, system in systems.items():
+        for neighbor in system.neighbors:
+            yield None
+            if neighbor.metric >= MAX_LINK_METRIC:
+                continue
+            if neighbor.node in names:
+                links.append(_link(router, names[neighbor.node], neighbor, b""))
+                continue
+            links += (
+                replace(_link(router, name, neighbor, member[:6]), remote_address=None)
+                for member, name in _on_lan(neighbor.node, table.trees[level], names)
+                if member != system.node
+            )
+    return list(dict.fromkeys(links)) if len(systems) > 1 else links
 
 
 def _link(router: model.Router, target: str, neighbor: Neighbor, member: bytes) -> model.Link:
