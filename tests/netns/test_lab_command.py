@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from eldp.lab.ledger import ROOT
+from tests.support.liveness import has_ended
 from tests.support.topologies import write_network
 
 ODD = "b $(x) ../ż"
@@ -42,6 +43,7 @@ def test_a_lab_stays_up_runs_commands_and_goes_without_a_trace(file):
     finally:
         assert lab("down", name).stdout == "removed\n"
     assert not [row for row in nodes.values() if Path("/run/netns", row["namespace"]).exists()]
+    assert has_ended(status["liveness_pid"])
     assert not (ROOT / name.partition("=")[2]).exists()
     assert "no lab" in lab("exec", name, "a", "true", status=1).stderr
 

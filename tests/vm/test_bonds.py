@@ -11,6 +11,7 @@ import pytest
 from eldp.lab import wait_for
 from eldp.lab.traffic import tcp_transfer
 from tests.support.kernel_mpls import enable_mpls, working_flows
+from tests.support.liveness import stopped
 
 FLOWS = 600
 SUBNETS = {"lag": "198.18.1", "lag.100": "198.18.2", "pair": "198.18.3"}
@@ -145,6 +146,17 @@ def test_a_bond_survives_losing_a_member_and_takes_it_back(net):
     net.pe1.ip("link set lag1 master lag")
     wait_for_members(net, "lag", "lag0", "lag1")
     assert set(members().values()) == {"lag0", "lag1"}
+
+
+def test_a_member_without_carrier_is_left_while_the_daemon_is_stopped(net):
+    wait_for_members(net, "lag", "lag0", "lag1")
+    net.use("lag.100")
+    with stopped(net.pe1.daemon.pid):
+        net.p.ip("link set lag0 down")
+        assert {member for member, _ in carried(net, "lag").values()} == {"lag1"}
+    wait_for_members(net, "lag", "lag1")
+    net.p.ip("link set lag0 up")
+    wait_for_members(net, "lag", "lag0", "lag1")
 
 
 def test_an_active_backup_bond_sends_on_its_active_member_alone(net):

@@ -15,6 +15,7 @@ from eldp.control import request
 from eldp.lab import wait_for
 from eldp.lab.router import plain_values
 from tests.support.kernel_mpls import label_table, mpls_sysctl, working_flows
+from tests.support.liveness import has_ended
 
 PROJECT = Path(__file__).parents[2]
 UNITS, CONFIG = Path("/etc/systemd/system"), Path("/etc/eldp/eldp.toml")
@@ -77,10 +78,19 @@ def test_the_unit_starts_reloads_and_restarts_without_losing_a_packet(lab, route
     def labels():
         return [row["label"] for row in request(Path("/run/eldp"), "show", table="labels")]
 
+    def liveness():
+        return wait_for(lambda: request(Path("/run/eldp"), "show", table="status")["liveness_pid"])
+
+    def restarted_after(*kill):
+        before = unit("MainPID")
+        systemctl("kill", "--signal", "KILL", *kill)
+        wait_for(lambda: unit("MainPID") not in ("0", before) and unit("SubState") == "running")
+
     configure(100)
     systemctl("start")
     assert (unit("ActiveState"), labels(), list(label_table(router))) == ("active", [100], [100])
-    first = unit("MainPID")
+    first, survivor = unit("MainPID"), liveness()
+    assert os.getpriority(os.PRIO_PROCESS, survivor) < 0
 
     with working_flows(left, source.address, right, beyond) as flows, flows.running(16, rate=50):
         configure(200)
@@ -96,12 +106,17 @@ def test_the_unit_starts_reloads_and_restarts_without_losing_a_packet(lab, route
         second = unit("MainPID")
         assert (second != first, labels(), list(label_table(router))) == (True, [300], [300])
 
-        systemctl("kill", "--signal", "KILL")
-        wait_for(lambda: unit("MainPID") not in ("0", second) and unit("SubState") == "running")
+        assert liveness() == survivor
+        restarted_after("--kill-who", "main")
+        assert liveness() == survivor
+        restarted_after()
+        last = liveness()
         systemctl("stop")
+        assert last != survivor and not has_ended(last)
         assert "xdp" in router.ip(f"link show {core.dev}")
     assert len(flows.arrivals) == flows.sent > 0
 
     router.run(COMMAND, "detach")
+    assert has_ended(last)
     assert "xdp" not in router.ip("link")
     assert (label_table(router), mpls_sysctl(router, "platform_labels")) == ({}, 0)
