@@ -45,6 +45,7 @@ from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.wire import IsisCursor
 from eldp.signalling.ldp import codec as ldp
 from eldp.signalling.rsvp import codec as rsvp
+from eldp.steps import finish
 from tests.support.bgp import sample_topology
 from tests.support.captures import A, B, five_protocols, pcap, pcapng
 from tests.support.frames import frame, ip, pair
@@ -197,7 +198,7 @@ def bgp_message(data):
         bgp.take_message(bytearray(bgp.MARKER + data))
 
 
-_LINK_STATE = link_state_of(sample_topology(), 65001)
+_LINK_STATE = dict(link_state_of(sample_topology(), 65001))
 
 
 @target(lambda: [bytes([len(key)]) + key + value for key, value in _LINK_STATE.items()])
@@ -206,7 +207,7 @@ def link_state(data):
     builder, end = TopologyBuilder(), 1 + (data[0] if data else 0)
     for key, value in (_LINK_STATE | {data[1:end]: data[end:]}).items():
         builder.add(key, value, "")
-    Planner(builder.build())
+    Planner(finish(builder.build()))
 
 
 def _echoes():

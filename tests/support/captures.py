@@ -71,7 +71,7 @@ def five_protocols():
     resv = rsvp_messages.Resv(session, hop, 30000, rsvp_messages.FIXED_FILTER, path.tspec, flows)
     link_state = b"".join(
         message
-        for key, value in link_state_of(sample_topology(), 65001).items()
+        for key, value in link_state_of(sample_topology(), 65001)
         for message in Announcement(
             Family.LINK_STATE, A, Attributes(link_state=value), {key: ()}
         ).encode(Dialect())

@@ -11,9 +11,10 @@ from eldp.model.topology import Router, RouterPrefix, Topology
 from eldp.signalling.bgp.linkstate import Igp, Kind, Nlri, Tlvs, Type
 from eldp.signalling.bgp.topology_in import TopologyBuilder
 from eldp.signalling.bgp.topology_out import link_state_of
+from eldp.steps import finish
 from tests.support.bgp import damaged, sample_topology
 
-SAMPLE = link_state_of(sample_topology(), 65001)
+SAMPLE = dict(link_state_of(sample_topology(), 65001))
 A, B, LAN = bytes.fromhex("000000000001"), bytes.fromhex("000000000002"), bytes(6) + b"\1"
 HOST = bytes.fromhex("20c6130001")
 
@@ -22,7 +23,7 @@ def learnt(table):
     builder = TopologyBuilder()
     for key, attribute in table.items():
         builder.add(key, attribute, "")
-    return builder.build()
+    return finish(builder.build())
 
 
 def entry(kind, local, remote=None, prefix=None, igp=Igp.ISIS_L2, attribute=""):
@@ -52,7 +53,7 @@ def test_a_topology_survives_a_round_trip():
 )
 def test_any_router_survives_a_round_trip(name, erld, msd, reach):
     router = Router(name, "0000.0000.0001", erld=erld, msd=msd, prefixes=(reach,))
-    assert learnt(link_state_of(Topology.of([router], []), 1)).routers == {name: router}
+    assert learnt(dict(link_state_of(Topology.of([router], []), 1))).routers == {name: router}
 
 
 @given(st.sampled_from(sorted(SAMPLE)), st.data())
@@ -111,5 +112,7 @@ def test_a_name_stays_printable_and_a_link_with_the_highest_metric_is_left_out()
 
 def test_routers_that_share_a_name_go_by_their_ids():
     twin = Router("x", "0000.0000.0001")
-    table = link_state_of(Topology({"x": twin, "y": replace(twin, system_id="0000.0000.0002")}), 1)
+    table = dict(
+        link_state_of(Topology({"x": twin, "y": replace(twin, system_id="0000.0000.0002")}), 1)
+    )
     assert list(learnt(table).routers) == ["0000.0000.0001", "0000.0000.0002"]

@@ -11,7 +11,7 @@ from eldp.model.prefix import Prefix
 from eldp.model.route import Over
 from eldp.signalling.bgp.attributes import NO_EXPORT, Attributes, Characteristics, Raw, Segment
 from eldp.signalling.bgp.messages import BgpError, Family, Open, Restart, take_message
-from eldp.signalling.bgp.neighbor import Neighbor, Peering, Reach
+from eldp.signalling.bgp.neighbor import Neighbor, Peering, Reachability
 from eldp.signalling.bgp.nlri import Dialect
 from eldp.signalling.bgp.speaker import Speaker
 from eldp.signalling.bgp.update import Announcement, Update
@@ -34,12 +34,14 @@ class Router:
         self.speaker = Speaker(BgpConfig(65001, SELF, SELF, **settings), self)
 
     def reach(self, next_hop, unlabelled):
-        return self.reaches.get(next_hop, Reach.LSP)
+        return self.reaches.get(next_hop, Reachability.LSP), False
 
     def has_route(self, prefix):
         return True
 
     def allocate(self, prefix):
+        if not self.room:
+            raise CapacityError("full")
         self.allocated.add(prefix)
         return LOCAL_LABEL
 
@@ -47,10 +49,7 @@ class Router:
         self.allocated.discard(prefix)
 
     def install(self, fecs, labels):
-        fecs = {key: route for key, route in (self.fecs | fecs).items() if route}
-        if len(fecs) > self.room:
-            raise CapacityError("full")
-        self.fecs = fecs
+        self.fecs = {key: route for key, route in (self.fecs | fecs).items() if route}
         self.labels = {key: route for key, route in (self.labels | labels).items() if route}
 
     def neighbor(self, asn=65001, restart=None, **settings):
@@ -212,9 +211,14 @@ def test_a_route_follows_the_reach_of_its_next_hop():
     source, client = router.neighbor(), router.neighbor(reflector_client=True)
     outside = router.neighbor(65002)
     router.learn(source)
-    for reach, used, reflected in ((Reach.IP, 0, 1), (Reach.NONE, 0, 0), (Reach.LSP, 1, 1)):
+    for reach, used, reflected in (
+        (Reachability.IP, 0, 1),
+        (Reachability.NONE, 0, 0),
+        (Reachability.LSP, 1, 1),
+    ):
         router.reaches[FAR] = reach
-        router.speaker.follow_next_hops()
+        router.speaker.next_hops.doubt_within([Prefix.of(FAR, 24)])
+        router.speaker.follow_next_hops(1)
         router.updates(client), router.updates(outside)
         assert (len(router.fecs), outside.advertised, client.advertised) == (used, used, reflected)
 
@@ -291,7 +295,7 @@ def test_the_prefix_limit_ends_the_session():
         router.learn(source, prefix=Prefix.parse("198.18.10.0/24"))
 
 
-def test_a_route_that_does_not_fit_is_not_advertised_until_it_does():
+def test_a_route_for_which_no_label_is_left_is_not_advertised_until_one_is():
     router = Router()
     source, outside = router.neighbor(), router.neighbor(65002)
     router.room = 0
@@ -299,7 +303,7 @@ def test_a_route_that_does_not_fit_is_not_advertised_until_it_does():
     assert router.speaker.refused == {PREFIX} and not router.allocated
     assert router.told(outside) is None
     router.room = 1
-    router.speaker.undecided |= router.speaker.refused
+    router.speaker.undecided.add_all(router.speaker.refused)
     assert router.told(outside) and not router.speaker.refused
 
 

@@ -25,6 +25,7 @@ from eldp.signalling.ldp.messages import (
     Status,
     Tlv,
 )
+from eldp.steps import finish
 from tests.support.labels import dynamic, label_manager
 
 OWN = IPv4Address("198.19.0.100")
@@ -63,11 +64,15 @@ class Lsr:
         self.forwarder = SimpleNamespace(assigned={})
         self.ldp, self.errors = LdpConfig(OWN, OWN), Counter()
         self.bindings = Bindings(self.errors, 3)
-        self.distribution = Distribution(self, self.ldp, self.bindings, self.errors)
+        self.distribution = Distribution(self, self.bindings, self.errors, lambda: None)
+        self.follow(self.ldp)
         self.peers = [self.connect(n) for n in (UP, A, B)]
 
     def announce(self, source, update):
         self.rib.commit(source, update, lambda change: None)
+
+    def follow(self, ldp):
+        finish(self.distribution.follow(ldp))
 
     def connect(self, n, recovered_by=0):
         address = IPv4Address("198.19.0.1") + n
@@ -82,7 +87,7 @@ class Lsr:
         self.bindings.dirty.add(fec)
 
     def hear(self, n, message):
-        return list(self.bindings.receive(self.peers[n], message, 5))
+        return list(filter(None, self.bindings.receive(self.peers[n], message, 5)))
 
     def told(self, n=UP, fec=FEC):
         self.distribution.settle(100)
@@ -104,9 +109,9 @@ def test_rfc6790_5_1_an_egress_advertises_elc_unless_it_is_switched_off(lsr):
     own = Prefix.of(OWN)
     assert lsr.told(fec=own) == [mapping(3, True, fec=own)]
     lsr.config.node = replace(lsr.config.node, elc=False)
-    lsr.distribution.follow(lsr.ldp)
+    lsr.follow(lsr.ldp)
     assert lsr.told(fec=own) == [mapping(3, False, fec=own)]
-    lsr.distribution.follow(replace(lsr.ldp, explicit_null=True))
+    lsr.follow(replace(lsr.ldp, explicit_null=True))
     assert [(m.kind, m.label) for m in lsr.told(fec=own)] == [
         (Kind.LABEL_WITHDRAW, 3),
         (Kind.LABEL_MAPPING, 0),
@@ -214,7 +219,7 @@ def test_a_tunnel_takes_only_what_lies_beyond_it(lsr):
     far, behind = lsr.peers[B].transport, Prefix.parse("198.18.10.0/24")
     lsr.hear(A, Addresses((hop(A).via,), withdraw=True))  # the next hop speaks no LDP
     lsr.announce(Source.RSVP, Update(tunnels={"te": Route((replace(hop(A), labels=(77,)),))}))
-    lsr.distribution.follow(replace(lsr.ldp, neighbors={far: Neighbor(far, tunnel="te")}))
+    lsr.follow(replace(lsr.ldp, neighbors={far: Neighbor(far, tunnel="te")}))
     for fec, via in ((Prefix.of(far), A), (FEC, A), (behind, UP)):
         lsr.route(via, fec=fec)
         lsr.hear(B, mapping(32, True, fec=fec))

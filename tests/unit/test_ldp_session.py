@@ -24,6 +24,7 @@ from eldp.signalling.ldp.messages import (
     Tlv,
 )
 from eldp.signalling.ldp.session import Counts, Session, State
+from eldp.steps import finish
 
 US, THEM, OTHER = (LdpId(IPv4Address(f"198.19.0.{n}")) for n in (1, 2, 3))
 CONFIG = LdpConfig(US.lsr, US.lsr, interfaces=("eth0",))
@@ -48,7 +49,7 @@ class Passive:
         return ()
 
     def answers(self, data=b"", now=0):
-        self.session.feed(data, now)
+        finish(self.session.feed(data, now))
         self.session.tick(now)
         output = self.session.take_output(now)
         return codec.decode_pdu(output)[1] if output else []

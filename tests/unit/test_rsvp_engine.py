@@ -16,6 +16,7 @@ from eldp.signalling.rsvp.engine import Engine
 from eldp.signalling.rsvp.messages import Hop, Path, PathErr, PathTear, Problem, Resv, ResvErr
 from eldp.signalling.rsvp.objects import ELC_ATTRIBUTES, Object, Subobject
 from eldp.signalling.rsvp.routing import Neighbour, Router
+from eldp.steps import finish
 
 HEAD, NORTH, SOUTH, TAIL = 1, 2, 3, 4
 NEIGHBOURS = {HEAD: (NORTH, SOUTH), NORTH: (HEAD, TAIL), SOUTH: (HEAD, TAIL), TAIL: (NORTH, SOUTH)}
@@ -61,7 +62,7 @@ class Lsr:
     def configure(self, now, elc=True, **changes):
         self.config = replace(self.config, **changes)
         router = Router(self.host, router_id(self.n), self.config.interfaces)
-        self.engine.configure(self.config, router, elc, now)
+        finish(self.engine.configure(self.config, router, elc, lambda: now))
 
     def switch(self, lsp, route):
         if route and self.full:
@@ -91,20 +92,20 @@ class Diamond:
 
     def deliver(self):
         while lsr := next((lsr for lsr in self.lsrs.values() if lsr.engine.outbox), None):
-            to, message = lsr.engine.outbox.pop(0)
+            to, message = lsr.engine.outbox.popleft()
             if lsr.n not in self.mute:
                 self.send(lsr.n, int(to.dev), message)
 
     def send(self, n, to, message):
         self.log.append((n, to, message))
         source = Neighbour(str(n), address(n, to))
-        self[to].engine.receive(codec.decode(codec.encode(message)), source, self.now)
+        finish(self[to].engine.receive(codec.decode(codec.encode(message)), source, self.now))
 
     def wait(self, seconds):
         for _ in range(seconds):
             self.now += 1
             for lsr in self.lsrs.values():
-                lsr.engine.tick(self.now)
+                finish(lsr.engine.tick(self.now))
             self.deliver()
 
     def last(self, n, kind):

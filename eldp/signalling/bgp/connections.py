@@ -14,11 +14,13 @@ from typing import Any, Protocol
 
 from eldp.config.secret import Secret
 from eldp.model.prefix import Address, Prefix
+from eldp.router.scheduler import Priority, Scheduler
 from eldp.signalling import tcp_md5
 from eldp.signalling.bgp.messages import MAX_SIZE, PORT, BgpError, Family, Fault, Open
 from eldp.signalling.bgp.neighbor import Neighbor
 from eldp.signalling.bgp.session import Event, Session, State, keeps_own_connection
 from eldp.signalling.bgp.update import Update
+from eldp.steps import Steps
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +41,7 @@ class Owner(Protocol):
     def opened(self, neighbor: Neighbor, session: Session, local: Address) -> None: ...
     def received(self, neighbor: Neighbor, message: Update | Family) -> None: ...
     def closed(self, neighbor: Neighbor, *, graceful: bool) -> None: ...
+    def drained(self) -> None: ...
 
 
 @dataclass(eq=False)
@@ -46,6 +49,7 @@ class Connection:
     session: Session
     writer: asyncio.StreamWriter
     outgoing: bool
+    congested: bool = False
 
     def flush(self) -> None:
         if self.session.output and not self.writer.is_closing():
@@ -55,22 +59,18 @@ class Connection:
             self.writer.close()  # waits for the neighbour to read, which it may never do
             asyncio.get_running_loop().call_later(_LINGER, self.writer.transport.abort)
 
-    @property
-    def congested(self) -> bool:
-        return self.writer.transport.get_write_buffer_size() > 16 * MAX_SIZE
-
 
 class Peer:
     """Keeps one session to a neighbour, over whichever connection wins."""
 
-    def __init__(self, neighbor: Neighbor, owner: Owner) -> None:
+    def __init__(self, neighbor: Neighbor, owner: Owner, scheduler: Scheduler) -> None:
         self.neighbor = neighbor
         self.established: Connection | None = None
         self.since = 0.0
         self.sessions = 0
         self.last_error = ""
         self.paused_until = 0.0
-        self._owner = owner
+        self._owner, self._scheduler = owner, scheduler
         self._connections: list[Connection] = []
         self._tasks: set[asyncio.Task[None]] = set()
         self._spawn(self._keep_connecting())
@@ -86,6 +86,15 @@ class Peer:
             tcp.close()
         else:
             self._spawn(self._serve(tcp, outgoing=False))
+
+    def send(self, connection: Connection, messages: bytes) -> None:
+        """If the neighbour is slow to read, it is congested until the owner hears `drained`."""
+        connection.session.output += messages
+        connection.flush()
+        transport = connection.writer.transport
+        if transport.get_write_buffer_size() > transport.get_write_buffer_limits()[1]:
+            connection.congested = True
+            self._spawn(self._drain(connection))
 
     async def close(self, fault: Fault | None) -> None:
         """Without a NOTIFICATION, the neighbour takes it for a restart and keeps our routes."""
@@ -103,6 +112,12 @@ class Peer:
     def _spawn(self, work: Coroutine[Any, Any, None]) -> None:
         self._tasks.add(task := asyncio.create_task(work))
         task.add_done_callback(self._tasks.discard)
+
+    async def _drain(self, connection: Connection) -> None:
+        with contextlib.suppress(OSError):  # the reader ends the session
+            await connection.writer.drain()
+            connection.congested = False
+            self._owner.drained()
 
     def _taken(self) -> bool:
         return any(c.session.state is not State.OPEN_SENT for c in self._connections)
@@ -161,16 +176,30 @@ class Peer:
         session = connection.session
         try:
             async with asyncio.timeout_at(session.deadline) as timer:
-                data = await reader.read(MAX_SIZE)
+                data = await reader.read(4 * MAX_SIZE)
         except TimeoutError:
             if timer.expired():
                 return
             raise
         if not data:
             session.close("the neighbour closed the connection")
-        for event in session.receive(data, time.monotonic()):
+        work = self._scheduler.run(Priority.PROTOCOL, self._take_in(connection, data))
+        try:
+            while not work.done():  # keepalives go on, however many neighbours are ahead
+                due = session.deadline
+                await asyncio.wait([work], timeout=due and due - time.monotonic())
+                if not work.done():
+                    session.excuse(time.monotonic())
+                    session.tick(time.monotonic())
+                    connection.flush()
+            work.result()
+        finally:
+            work.cancel()
+
+    def _take_in(self, connection: Connection, data: bytes) -> Steps[None]:
+        for event in connection.session.receive(data, time.monotonic()):
             self._handle(connection, event)
-        await asyncio.sleep(0)  # `read` does not yield while it has data
+            yield None
 
     def _handle(self, connection: Connection, event: Event) -> None:
         if not isinstance(event, State):

@@ -1,5 +1,6 @@
 """Chooses among the routes for one prefix (RFC 4271 section 9.1), and makes RIB routes of them."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ from eldp.model.labels import Stack, outgoing
 from eldp.model.prefix import Prefix
 from eldp.model.route import Over, Route
 from eldp.signalling.bgp.attributes import AS_SEQUENCE, path_length
-from eldp.signalling.bgp.neighbor import Candidate, Offer, Reach
+from eldp.signalling.bgp.neighbor import Candidate, Offer, Reachability
 
 DEFAULT_LOCAL_PREF = 100
 
@@ -32,6 +33,9 @@ class Selection(NamedTuple):
 
 def select(candidates: Sequence[Candidate], multipath: int) -> Selection | None:
     """Routes that differ only in the final tie-breakers share the load."""
+    if len(candidates) == 1:
+        reach = candidates[0].offer.gateway.reach
+        return Selection(tuple(candidates), reach is Reachability.LSP) if reach else None
     tied = [candidate for candidate in candidates if candidate.offer.gateway.reach]
     if len(tied) > 1:
         tied = _least(tied, _merit)
@@ -41,7 +45,7 @@ def select(candidates: Sequence[Candidate], multipath: int) -> Selection | None:
         for candidate in sorted(tied, key=_tie_breakers):
             distinct.setdefault((candidate.offer.gateway, candidate.labels), candidate)
         tied = list(distinct.values())[:multipath]
-    return Selection(tuple(tied), tied[0].offer.gateway.reach is Reach.LSP) if tied else None
+    return Selection(tuple(tied), tied[0].offer.gateway.reach is Reachability.LSP) if tied else None
 
 
 def _least(candidates: list[Candidate], key: Callable[[Offer], Any]) -> list[Candidate]:
@@ -74,15 +78,13 @@ def _tie_breakers(candidate: Candidate) -> tuple[int, ...]:
 
 def ingress_route(selection: Selection) -> Route:
     """An unlabelled route has no pair of its own, but gets that of the LSP to its next hop."""
-    paths = tuple(
-        Over(offer.gateway.address, _stack(labels, pair=offer.elc))
-        for offer, labels in selection.paths
-    )
-    reasons = (offer.why_not for offer, labels in selection.paths if labels and not offer.elc)
-    note = next(reasons, "")
-    return Route(
-        paths, origin=_origin(selection), note=note and f"no ELC: {note}", elc=selection.elc
-    )
+    paths, names, note, elc = [], [], "", True
+    for offer, labels in selection.paths:
+        paths.append(Over(offer.gateway.address, _stack(labels, pair=offer.elc)))
+        names.append(offer.neighbor.name)
+        if not offer.elc:
+            elc, note = False, note or (sys.intern(f"no ELC: {offer.why_not}") if labels else "")
+    return Route(tuple(paths), origin=sys.intern(" ".join(names)), note=note, elc=elc)
 
 
 def transit_route(selection: Selection, prefix: Prefix) -> Route:

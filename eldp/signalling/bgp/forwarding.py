@@ -1,22 +1,21 @@
 """The router as the speaker sees it: next hops, local labels and the RIB."""
 
-from collections.abc import Container
+from collections.abc import Callable, Container
 
 from eldp.model.prefix import Address, Prefix
 from eldp.model.route import Action, Over, Route, Source
 from eldp.rib.rib import Update
+from eldp.rib.table import Entry
 from eldp.router.api import Node
-from eldp.signalling.bgp.neighbor import Reach
-from eldp.steps import finish
+from eldp.signalling.bgp.neighbor import Reachability
+from eldp.steps import Steps
 
 _PERHAPS_OURS = (Source.BGP, Source.HELD, Source.BFD)  # the last two are copies of other routes
 
 
 class NodeForwarding:
-    def __init__(self, node: Node) -> None:
-        self.unsaved = False
-        """Whether a label was handed out that the next daemon would not know of."""
-        self._node = node
+    def __init__(self, node: Node, on_new_label: Callable[[], None]) -> None:
+        self._node, self._on_new_label = node, on_new_label
         self._labelled: set[Prefix] = set()
 
     @property
@@ -27,30 +26,44 @@ class NodeForwarding:
     def msd(self) -> int:
         return self._node.config.node.msd
 
-    def reach(self, next_hop: Address, unlabelled: Container[Prefix]) -> Reach:
-        """Follows the longest match as the RIB does when it resolves an `Over`.
-
-        Neither a default route nor an `unlabelled` one of BGP's is an LSP to the next hop: some
-        other router would be handed its labels.
-        """
+    def reach(self, next_hop: Address, unlabelled: Container[Prefix]) -> tuple[Reachability, bool]:
+        """And whether that rests on another LSP."""
         host, best = self._node.host, self._node.rib.fecs.best
         martian = next_hop.is_multicast or next_hop.is_unspecified or next_hop.is_link_local
         if martian or next_hop.is_loopback or host.owns(next_hop):
-            return Reach.NONE
-        for prefix in Prefix.of(next_hop).supernets():
-            entry = best.get(prefix)
-            if entry is None or any(
-                isinstance(path, Over) and path.lsp == next_hop for path in entry.route.paths
+            return Reachability.NONE, False
+        entries = list(filter(None, map(best.get, Prefix.of(next_hop).supernets())))
+        covering = [
+            entry
+            for entry in entries
+            if entry.route.action is Action.FORWARD
+            if not any(isinstance(p, Over) and p.lsp == next_hop for p in entry.route.paths)
+        ]
+        plain = any(entry.route.action is not Action.FORWARD for entry in entries)
+        recursive = any(isinstance(path, Over) for each in covering for path in each.route.paths)
+        if lsp := self._lsp_to(next_hop):
+            prefix, entry = lsp
+            # Along an unlabelled route of BGP's, some other router would be handed the labels.
+            if entry.paths and not (entry.source is Source.BGP and prefix in unlabelled):
+                return Reachability.LSP, recursive
+        elif plain and (link := host.link_towards(next_hop)):
+            return Reachability.LSP if link.up else Reachability.NONE, recursive
+        routed = host.route_to(next_hop) or any(entry.paths for entry in covering)
+        return Reachability.IP if routed else Reachability.NONE, recursive
+
+    def _lsp_to(self, address: Address) -> tuple[Prefix, Entry] | None:
+        fecs = self._node.rib.fecs
+        for prefix in Prefix.of(address).supernets():
+            entry = fecs.best.get(prefix)
+            if not entry or any(
+                isinstance(p, Over) and p.lsp == address for p in entry.route.paths
             ):
                 continue
-            if entry.route.action is Action.FORWARD:
-                plain = entry.source is Source.BGP and prefix in unlabelled
-                if entry.paths:
-                    return Reach.IP if plain or not prefix.length else Reach.LSP
-            elif link := host.link_towards(next_hop):
-                return Reach.LSP if link.up else Reach.NONE
-            break
-        return Reach.IP if host.route_to(next_hop) else Reach.NONE
+            if entry.route.action is not Action.FORWARD:
+                break
+            if prefix.is_host or (prefix.length and prefix in fecs.offers.get(Source.STATIC, ())):
+                return prefix, entry
+        return None
 
     def has_route(self, prefix: Prefix) -> bool:
         candidates = self._node.rib.fecs.candidates(prefix)
@@ -58,22 +71,23 @@ class NodeForwarding:
 
     def allocate(self, prefix: Prefix) -> int:
         label = self._node.labels.allocate(f"bgp {prefix}")
-        self.unsaved |= prefix not in self._labelled
-        self._labelled.add(prefix)
+        if prefix not in self._labelled:
+            self._labelled.add(prefix)
+            self._on_new_label()
         return label
 
     def release(self, prefix: Prefix) -> None:
-        if prefix in self._labelled:
-            self._labelled.remove(prefix)
-            self._node.labels.release(f"bgp {prefix}")
+        self._labelled.discard(prefix)
+        self._node.labels.release(f"bgp {prefix}")
 
     def install(self, fecs: dict[Prefix, Route | None], labels: dict[int, Route | None]) -> None:
         self._node.announce(Source.BGP, Update(fecs, labels))
 
-    def withdraw_all(self) -> None:
-        finish(self._node.announce_all(Source.BGP, Update()))
-        for prefix in list(self._labelled):
-            self.release(prefix)
+    def withdraw_all(self) -> Steps[None]:
+        yield from self._node.announce_all(Source.BGP, Update())
+        while self._labelled:
+            self.release(self._labelled.pop())
+            yield None
 
     def own_addresses(self, local: Address, neighbor: Address) -> tuple[Address, ...]:
         """The session's address, then those of the shared link, if any, then the router ID."""

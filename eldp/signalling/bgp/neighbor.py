@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
 
 from eldp.config.bgp import NeighborConfig
 from eldp.model.prefix import Address
+from eldp.signalling.backlog import Backlog
 from eldp.signalling.bgp.attributes import Attributes
 from eldp.signalling.bgp.messages import Family, Open
 from eldp.signalling.bgp.nlri import Dialect, Key, Labels
 
 
-class Reach(IntEnum):
+class Reachability(IntEnum):
     """How this router gets to a next hop."""
 
     NONE = 0
@@ -29,7 +31,7 @@ class Gateway:
     """A next hop, shared by all the routes that have it."""
 
     address: Address
-    reach: Reach
+    reach: Reachability
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -46,6 +48,29 @@ class Offer:
 class Candidate(NamedTuple):
     offer: Offer
     labels: Labels
+
+
+class AdjRibIn:
+    """The routes of one family that one session has brought."""
+
+    def __init__(self) -> None:
+        self.routes: dict[Key, Candidate] = {}
+        self.by_gateway: dict[Gateway, set[Key]] = {}
+
+    def add(self, offer: Offer, routes: Mapping[Key, Labels]) -> None:
+        for key in routes.keys() & self.routes.keys():
+            self.remove(key)
+        if routes:
+            self.routes.update({key: Candidate(offer, labels) for key, labels in routes.items()})
+            self.by_gateway.setdefault(offer.gateway, set()).update(routes)
+
+    def remove(self, key: Key) -> bool:
+        if (old := self.routes.pop(key, None)) is None:
+            return False
+        (keys := self.by_gateway[old.offer.gateway]).remove(key)
+        if not keys:
+            del self.by_gateway[old.offer.gateway]
+        return True
 
 
 class Advert(NamedTuple):
@@ -66,7 +91,7 @@ class Peering:
     own_addresses: tuple[Address, ...]
     """What this router can give as its next hop, best first."""
     sent: dict[Family, dict[Key, Advert]] = field(init=False)
-    pending: dict[Family, set[Key]] = field(init=False)
+    pending: dict[Family, Backlog[Key]] = field(init=False)
     """The keys for which `sent` may be out of date."""
     repeat: set[Family] = field(default_factory=set)
     """The families whose pending keys are sent even if they have not changed."""
@@ -75,7 +100,7 @@ class Peering:
 
     def __post_init__(self) -> None:
         self.sent = {family: {} for family in self.families}
-        self.pending = {family: set() for family in self.families}
+        self.pending = {family: Backlog() for family in self.families}
         self.owed = set(self.families)
 
 
@@ -87,8 +112,8 @@ class Neighbor:
         self.families = frozenset(map(Family, config.families))
         self.identifier = 0
         self.peering: Peering | None = None
-        self.routes: dict[Family, dict[Key, Candidate]] = {family: {} for family in Family}
-        self.stale: dict[Family, set[Key]] = {}
+        self.current = {family: AdjRibIn() for family in self.families}
+        self.stale: dict[Family, AdjRibIn] = {}
         """The routes that are kept from before it restarted (RFC 4724 section 4.2)."""
         self.stale_until = 0.0
         self.awaited = set(self.families)
@@ -96,9 +121,18 @@ class Neighbor:
         self.updates = 0
         self.malformed = Counter({"attribute_discarded": 0, "treated_as_withdrawn": 0})
 
+    def tables(self) -> tuple[AdjRibIn, ...]:
+        return *self.current.values(), *self.stale.values()
+
+    def route(self, family: Family, key: Key) -> Candidate | None:
+        if (table := self.current.get(family)) is None:
+            return None
+        found = table.routes.get(key)
+        return self.stale[family].routes.get(key) if not found and family in self.stale else found
+
     @property
     def received(self) -> int:
-        return sum(map(len, self.routes.values()))
+        return sum(len(table.routes) for table in self.tables())
 
     @property
     def advertised(self) -> int:

@@ -29,37 +29,45 @@ class Dialect(NamedTuple):
 def decode_nlri(
     data: bytes, family: Family, dialect: Dialect, *, withdrawal: bool = False
 ) -> dict[Key, Labels]:
+    if family is not Family.LINK_STATE:
+        return _decode_prefixes(data, family, dialect, withdrawal)
     cursor = Cursor(data, _invalid)
     routes: dict[Key, Labels] = {}
-    stacked = family in dialect.multiple_labels and not withdrawal
     while cursor:
-        if dialect.path_ids:
-            cursor.take(4)
-        if family is Family.LINK_STATE:
-            header = cursor.take(4)
-            routes[header + cursor.take(int.from_bytes(header[2:]))] = ()
-        else:
-            prefix, labels = _decode_prefix(cursor, family, stacked)
-            routes[prefix] = () if withdrawal else labels
+        header = cursor.take(4 + 4 * dialect.path_ids)[-4:]
+        routes[header + cursor.take(int.from_bytes(header[2:]))] = ()
     return routes
 
 
-def _decode_prefix(cursor: Cursor, family: Family, stacked: bool) -> tuple[Prefix, Labels]:
+def _decode_prefixes(
+    data: bytes, family: Family, dialect: Dialect, withdrawal: bool
+) -> dict[Key, Labels]:
+    """By offsets, as a `Cursor` would be a fifth of all that a route costs."""
     bits, flag = (32, 0) if family.afi == 1 else (128, V6)
-    length = cursor.integer(1)
-    labels: Labels = ()
-    more = family.labelled
-    while more and length >= 24:
-        field = cursor.integer(3)
-        labels, length = (*labels, field >> 4), length - 24
-        # Without the capability there is one label whatever the S bit says (section 2.2). Speakers
-        # from before the capability stack labels anyway, which shows in a prefix that is too long.
-        more = not field & 1 and (stacked or length > bits)
-    if more or length > bits:
-        raise _invalid("a prefix has an impossible length")
-    size = (length + 7) // 8
-    address = cursor.integer(size) >> 8 * size - length << bits - length
-    return Prefix(flag | address << 8 | length), labels
+    stacked = family in dialect.multiple_labels and not withdrawal
+    labelled, path_id = family.labelled, 4 * dialect.path_ids
+    routes: dict[Key, Labels] = {}
+    at, end = 0, len(data)
+    while at < end:
+        if (at := at + path_id + 1) > end:
+            break
+        length, more = data[at - 1], labelled
+        labels: Labels = ()
+        while more and length >= 24:
+            field = int.from_bytes(data[at : at + 3])
+            labels, length, at = (*labels, field >> 4), length - 24, at + 3
+            # Without the capability there is one label whatever the S bit says (section 2.2).
+            # Older speakers stack labels anyway, which shows in a prefix that is too long.
+            more = not field & 1 and (stacked or length > bits)
+        if more or length > bits:
+            raise _invalid("a prefix has an impossible length")
+        size = (length + 7) // 8
+        address = int.from_bytes(data[at : at + size]) >> 8 * size - length << bits - length
+        routes[Prefix(flag | address << 8 | length)] = () if withdrawal else labels
+        at += size
+    if at > end:
+        raise _invalid("a prefix is cut short")
+    return routes
 
 
 def encode_nlri(key: Key, labels: Labels = ()) -> bytes:

@@ -63,12 +63,17 @@ class Session:
         elif self.state is not State.OPEN_SENT:
             self._keep_alive(now)
 
+    def excuse(self, now: float) -> None:
+        """The neighbour's input is waiting for its turn, so the silence is not the neighbour's."""
+        if self.state is not State.OPEN_SENT:
+            self._heard = now
+
     def receive(self, data: bytes, now: float) -> Iterator[Event]:
         """The owner may close the session between two events, which ends them."""
         self._input += data
         try:
             while self.state is not State.CLOSED and (found := messages.take_message(self._input)):
-                self._heard = now
+                self._heard = max(self._heard, now)
                 if (event := self._handle(*found, now)) is not None:
                     yield event
         except BgpError as error:

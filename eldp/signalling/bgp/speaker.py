@@ -5,22 +5,25 @@ owner can keep its other promises while a full table comes in.
 """
 
 import logging
+from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Container, Iterable, Iterator, Mapping
-from typing import Protocol, TypeVar
-from weakref import WeakValueDictionary
+from collections.abc import Container, Iterable, Iterator
+from dataclasses import replace
+from typing import Any, Protocol
 
 from eldp.config.bgp import BgpConfig
 from eldp.errors import CapacityError
-from eldp.model.labels import IMPLICIT_NULL, is_assignable
+from eldp.model.labels import FIRST_UNRESERVED, IMPLICIT_NULL, is_assignable
 from eldp.model.prefix import NEVER_FORWARDED, Address, Prefix
 from eldp.model.route import Route
+from eldp.signalling.backlog import Backlog, free
 from eldp.signalling.bgp import decision, elc
 from eldp.signalling.bgp.attributes import Attributes
 from eldp.signalling.bgp.decision import Selection
 from eldp.signalling.bgp.export import Exporter, needs_label
 from eldp.signalling.bgp.messages import Family, Fault
-from eldp.signalling.bgp.neighbor import Candidate, Gateway, Neighbor, Offer, Peering, Reach
+from eldp.signalling.bgp.neighbor import AdjRibIn, Gateway, Neighbor, Offer, Peering, Reachability
+from eldp.signalling.bgp.next_hops import NextHops, prefix_end
 from eldp.signalling.bgp.nlri import Key, Labels
 from eldp.signalling.bgp.update import (
     Announcement,
@@ -28,10 +31,9 @@ from eldp.signalling.bgp.update import (
     encode_end_of_rib,
     encode_withdrawals,
 )
+from eldp.steps import Steps
 
 log = logging.getLogger(__name__)
-
-T = TypeVar("T")
 
 STALE_TIME = 360
 """Seconds that a neighbour which has restarted has for advertising its routes again."""
@@ -41,7 +43,8 @@ _FAMILIES = {
     6: (Family.IPV6_LABELED, Family.IPV6_UNICAST),
 }
 """Those that a prefix can be in. Traffic follows the first that forwards."""
-_SPECIAL = [range(p, p - p.length + (256 << p.bits - p.length)) for p in NEVER_FORWARDED]
+_SPECIAL = [bound for p in sorted(NEVER_FORWARDED) for bound in (int(p), prefix_end(p))]
+"""Where each range of prefixes that are never forwarded starts and ends."""
 
 
 class Forwarding(Protocol):
@@ -51,12 +54,17 @@ class Forwarding(Protocol):
     def elc(self) -> bool: ...
     @property
     def msd(self) -> int: ...
-    def reach(self, next_hop: Address, unlabelled: Container[Prefix]) -> Reach: ...
+    def reach(
+        self, next_hop: Address, unlabelled: Container[Prefix]
+    ) -> tuple[Reachability, bool]: ...
     def has_route(self, prefix: Prefix) -> bool: ...
-    def allocate(self, prefix: Prefix) -> int: ...
+    def allocate(self, prefix: Prefix) -> int:
+        """May raise CapacityError."""
+
     def release(self, prefix: Prefix) -> None: ...
-    def install(self, fecs: dict[Prefix, Route | None], labels: dict[int, Route | None]) -> None:
-        """All or none. This and `allocate` may raise CapacityError."""
+    def install(
+        self, fecs: dict[Prefix, Route | None], labels: dict[int, Route | None]
+    ) -> None: ...
 
 
 class Speaker:
@@ -64,38 +72,51 @@ class Speaker:
         self.config = config
         self.neighbors: list[Neighbor] = []
         self.selected: dict[Family, dict[Key, Selection]] = {family: {} for family in Family}
-        self.undecided: set[Key] = set(config.networks)
+        self.undecided: Backlog[Key] = Backlog(config.networks)
         self.refused: set[Prefix] = set()
-        """The prefixes that did not fit into the router's tables."""
+        """The prefixes for which no local label was left."""
         self.link_state_changed = False
+        self.next_hops = NextHops(lambda address: forwarding.reach(address, self._unlabelled))
+        self.litter: list[dict[Any, Any]] = []
+        """The tables of ended sessions, for `sweep` to free."""
         self._forwarding = forwarding
-        self._gateways: WeakValueDictionary[Address, Gateway] = WeakValueDictionary()
-        self._own_link_state: Mapping[bytes, bytes] = {}
+        self._own_link_state: dict[bytes, bytes] = {}
         self._unlabelled: set[Prefix] = set()
         """The prefixes whose traffic follows an unlabelled route."""
 
-    def reconsider(self, config: BgpConfig) -> None:
-        """Looks at every route again, under new settings."""
-        self.config = config
-        self.undecided |= config.networks
-        for family, table in self.selected.items():
-            self.undecided.update(table)
-            for peering in self._peerings(family):
-                peering.pending[family].update(table)
+    def reconsider(self, config: BgpConfig, *, elc_changed: bool = False) -> None:
+        """Looks again at the routes that new settings concern."""
+        old, self.config = self.config, config
+        self.undecided.add_all(old.networks ^ config.networks)
+        if elc_changed or replace(old, networks=config.networks) != config:
+            for family, table in self.selected.items():
+                self.undecided.add_all(table)
+                for peering in self._peerings(family):
+                    peering.pending[family].add_all(table)
 
-    def originate_link_state(self, table: Mapping[bytes, bytes]) -> None:
-        self.undecided.update(key for key, _ in table.items() ^ self._own_link_state.items())
-        self._own_link_state = table
+    def originate_link_state(self, table: Iterable[tuple[bytes, bytes]]) -> Steps[None]:
+        own, gone = self._own_link_state, set(self._own_link_state)
+        for key, attribute in table:
+            gone.discard(key)
+            if own.get(key) != attribute:
+                own[key] = attribute
+                self.undecided.add(key)
+            yield None
+        for key in gone:
+            del own[key]
+            self.undecided.add(key)
+            yield None
 
-    def follow_next_hops(self) -> None:
-        changed = set()
-        for gateway in list(self._gateways.values()):
-            if (reach := self._reach(gateway.address)) is not gateway.reach:
-                gateway.reach = reach
-                changed.add(gateway)
-        for neighbor in self.neighbors if changed else ():
-            for table in neighbor.routes.values():
-                self.undecided.update(k for k, c in table.items() if c.offer.gateway in changed)
+    def follow_next_hops(self, batch: int) -> None:
+        """Marks the routes of those doubted next hops whose reachability has changed."""
+        for gateway in self.next_hops.review(batch):
+            for neighbor in self.neighbors:
+                for table in neighbor.tables():
+                    self.undecided.add_all(table.by_gateway.get(gateway, ()))
+
+    def sweep(self) -> Steps[None]:
+        while self.litter:
+            yield from free(self.litter.pop())
 
     def opened(self, neighbor: Neighbor, peering: Peering, now: float) -> None:
         neighbor.peering, neighbor.identifier = peering, int(peering.theirs.identifier)
@@ -105,14 +126,16 @@ class Speaker:
         self._drop_stale(neighbor, neighbor.stale.keys() - preserved)
         neighbor.stale_until = now + STALE_TIME
         for family in peering.families:
-            peering.pending[family].update(self.selected[family])
+            peering.pending[family].add_all(self.selected[family])
 
     def closed(self, neighbor: Neighbor, now: float, *, graceful: bool) -> None:
         """`graceful` means that the connection went without a NOTIFICATION."""
         peering, neighbor.peering = neighbor.peering, None
         self._drop_stale(neighbor, neighbor.stale)
         restart = peering and graceful and self.config.restart_time and peering.theirs.restart
-        neighbor.stale = {family: set(table) for family, table in neighbor.routes.items() if table}
+        neighbor.stale = {family: old for family, old in neighbor.current.items() if old.routes}
+        neighbor.current = {family: AdjRibIn() for family in neighbor.families}
+        self.litter += peering.sent.values() if peering else ()
         self._drop_stale(neighbor, neighbor.stale.keys() - (restart.families if restart else ()))
         neighbor.stale_until = now + (restart.seconds if restart else 0)
 
@@ -123,7 +146,7 @@ class Speaker:
 
     def refresh(self, peering: Peering, family: Family) -> None:
         """Sends the family's routes again (RFC 2918)."""
-        peering.pending[family].update(peering.sent[family])
+        peering.pending[family].add_all(peering.sent[family])
         peering.repeat.add(family)
 
     def receive(self, neighbor: Neighbor, update: Update) -> None:
@@ -149,7 +172,7 @@ class Speaker:
     def decide(self, batch: int) -> None:
         """Selects routes for up to `batch` undecided keys, and has the router forward by them."""
         prefixes = []
-        for key in _take(self.undecided, batch):
+        for key in self.undecided.take(batch):
             if isinstance(key, bytes):
                 own = self._own_link_state.get(key)
                 learnt = self._select(Family.LINK_STATE, key) if own is None else None
@@ -157,14 +180,8 @@ class Speaker:
                 self.link_state_changed |= self._adopt(Family.LINK_STATE, key, chosen)
             else:
                 prefixes.append(key)
-        self.refused.difference_update(prefixes)
-        try:
-            self._install({prefix: self._choose(prefix) for prefix in prefixes})
-        except CapacityError as error:
-            if not self.refused:
-                log.error("BGP routes are left out until there is room: %s", error)
-            self.refused.update(prefixes)
-            self._install({prefix: self._choose(prefix, learnt=False) for prefix in prefixes})
+        if prefixes:
+            self._install(prefixes)
 
     def advertise(self, neighbor: Neighbor, batch: int, complete: Iterable[Family] = ()) -> bytes:
         """The UPDATEs for up to `batch` pending keys of each family.
@@ -177,7 +194,7 @@ class Speaker:
             message
             for family, pending in peering.pending.items()
             if pending
-            for message in self._updates(neighbor, peering, family, _take(pending, batch))
+            for message in self._updates(neighbor, peering, family, pending.take(batch))
         ]
         for family in peering.owed.intersection(complete):
             if not peering.pending[family] and not self.undecided:
@@ -191,26 +208,21 @@ class Speaker:
             self._forget(neighbor, family, routes)
             return
         if family is Family.LINK_STATE:  # no traffic follows its next hop
-            gateway = Gateway(next_hop, Reach.IP)
-        elif known := self._gateways.get(next_hop):
-            gateway = known
+            gateway = Gateway(next_hop, Reachability.IP)
         else:
-            gateway = self._gateways[next_hop] = Gateway(next_hop, self._reach(next_hop))
+            gateway = self.next_hops.get(next_hop)
         granted, why_not, attributes = elc.judge(announcement, legacy=neighbor.config.legacy_elc)
         offer = Offer(neighbor, gateway, attributes, granted, why_not)
-        table, msd = neighbor.routes[family], self._forwarding.msd
+        usable, msd = dict(routes), self._forwarding.msd
         for key, labels in routes.items():
             if problem := _refusal(key, labels, msd):
                 _complain(neighbor, "treated_as_withdrawn", f"{key!s}: {problem}")
                 self._forget(neighbor, family, [key])
-            else:
-                table[key] = Candidate(offer, labels)
-                self.undecided.add(key)
-        if stale := neighbor.stale.get(family):
-            stale.difference_update(routes)
-
-    def _reach(self, next_hop: Address) -> Reach:
-        return self._forwarding.reach(next_hop, self._unlabelled)
+                del usable[key]
+        if family in neighbor.stale:
+            self._forget(neighbor, family, usable)
+        neighbor.current[family].add(offer, usable)
+        self.undecided.marked.update(usable)
 
     def _has_looped(self, attributes: Attributes) -> bool:
         return (
@@ -220,55 +232,64 @@ class Speaker:
         )
 
     def _forget(self, neighbor: Neighbor, family: Family, keys: Iterable[Key]) -> None:
-        table = neighbor.routes[family]
-        self.undecided.update(key for key in keys if table.pop(key, None))
+        for table in filter(None, (neighbor.current.get(family), neighbor.stale.get(family))):
+            self.undecided.marked.update(filter(table.remove, keys))
 
     def _drop_stale(self, neighbor: Neighbor, families: Iterable[Family]) -> None:
-        for family in list(families):
-            self._forget(neighbor, family, neighbor.stale.pop(family, ()))
+        for family in neighbor.stale.keys() & families:
+            table = neighbor.stale.pop(family)
+            self.undecided.consume(table.routes)
+            self.litter.append(table.by_gateway)
 
     def _select(self, family: Family, key: Key) -> Selection | None:
-        found = [route for n in self.neighbors if (route := n.routes[family].get(key))]
-        multipath = 1 if family is Family.LINK_STATE else self.config.multipath
-        return decision.select(found, multipath) if found else None
+        found = [route for neighbor in self.neighbors if (route := neighbor.route(family, key))]
+        if not found:
+            return None
+        return decision.select(found, 1 if family is Family.LINK_STATE else self.config.multipath)
 
-    def _choose(self, prefix: Prefix, *, learnt: bool = True) -> list[Selection | None]:
-        """The selection in each of the prefix's families."""
-        labelled, plain = _FAMILIES[prefix.version]
-        if prefix in self.config.networks and self._forwarding.has_route(prefix):
-            return [Selection(), Selection()]
-        if not learnt:
-            return [None, None]
-        chosen = self._select(labelled, prefix)
-        if chosen and chosen.forwards:
-            offer = chosen.paths[0].offer
-            if any(needs_label(offer, labelled, neighbor) for neighbor in self.neighbors):
-                chosen = chosen._replace(label=self._forwarding.allocate(prefix))
-        return [chosen, self._select(plain, prefix)]
-
-    def _install(self, choices: Mapping[Prefix, list[Selection | None]]) -> None:
+    def _install(self, prefixes: list[Prefix]) -> None:
         fecs: dict[Prefix, Route | None] = {}
         labels: dict[int, Route | None] = {}
-        for prefix, (new, plain) in choices.items():
-            used = next((s for s in (new, plain) if s and s.forwards), None)
-            fecs[prefix] = decision.ingress_route(used) if used else None
-            old = self.selected[_FAMILIES[prefix.version][0]].get(prefix)
-            if old and old.label:
-                labels[old.label] = None
-            if new and new.label:
-                labels[new.label] = decision.transit_route(new, prefix)
-        if fecs:
-            self._forwarding.install(fecs, labels)
-        for prefix, chosen in choices.items():
-            for family, selection in zip(_FAMILIES[prefix.version], chosen, strict=True):
-                self._adopt(family, prefix, selection)
-            new, plain = chosen
-            if not (new and new.label):
-                self._forwarding.release(prefix)
-            if plain and not (new and new.forwards):
-                self._unlabelled.add(prefix)
+        unlabelled, swapped = [], dict[Offer, bool]()
+        self.refused.difference_update(prefixes)
+        self._unlabelled.difference_update(prefixes)
+        for prefix in prefixes:
+            labelled, plain = _FAMILIES[prefix.version]
+            new: Selection | None
+            bare: Selection | None
+            if prefix in self.config.networks and self._forwarding.has_route(prefix):
+                new = bare = Selection()
             else:
-                self._unlabelled.discard(prefix)
+                new, bare = self._select(labelled, prefix), self._select(plain, prefix)
+            if new and new.forwards:
+                fecs[prefix] = decision.ingress_route(new)
+                if (offer := new.paths[0].offer) not in swapped:
+                    swapped[offer] = any(needs_label(offer, labelled, n) for n in self.neighbors)
+                if swapped[offer] and (label := self._allocate(prefix)):
+                    new = Selection(new.paths, True, label)
+                    labels[label] = decision.transit_route(new, prefix)
+            else:
+                fecs[prefix] = decision.ingress_route(bare) if bare and bare.forwards else None
+                if bare:
+                    self._unlabelled.add(prefix)
+            old = self.selected[labelled].get(prefix)
+            if old and old.label and not (new and new.label):
+                labels[old.label] = None
+                unlabelled.append(prefix)
+            self._adopt(labelled, prefix, new)
+            self._adopt(plain, prefix, bare)
+        self._forwarding.install(fecs, labels)
+        for prefix in unlabelled:
+            self._forwarding.release(prefix)
+
+    def _allocate(self, prefix: Prefix) -> int | None:
+        try:
+            return self._forwarding.allocate(prefix)
+        except CapacityError as error:
+            if not self.refused:
+                log.error("BGP routes are left out until there is room: %s", error)
+            self.refused.add(prefix)
+            return None
 
     def _adopt(self, family: Family, key: Key, selection: Selection | None) -> bool:
         table = self.selected[family]
@@ -278,11 +299,17 @@ class Speaker:
             del table[key]
         else:
             table[key] = selection
-        for peering in self._peerings(family):
-            if selection or key in peering.sent[family]:
-                peering.pending[family].add(key)
+        for neighbor in self.neighbors:
+            if not (peering := neighbor.peering) or family not in peering.families:
+                continue
+            # No route goes back to where it came from.
+            news = selection and not (
+                selection.paths and selection.paths[0].offer.neighbor is neighbor
+            )
+            if news or key in peering.sent[family]:
+                peering.pending[family].marked.add(key)
             else:  # so that a neighbour which does not read costs no more than the table
-                peering.pending[family].discard(key)
+                peering.pending[family].marked.discard(key)
         return True
 
     def _peerings(self, family: Family) -> Iterator[Peering]:
@@ -310,13 +337,11 @@ class Speaker:
             yield from Announcement(family, next_hop, attributes, routes).encode(peering.dialect)
 
 
-def _take(keys: set[T], count: int) -> list[T]:
-    return [keys.pop() for _ in range(min(count, len(keys)))]
-
-
 def _refusal(key: Key, labels: Labels, msd: int) -> str:
-    if isinstance(key, Prefix) and any(int(key) in special for special in _SPECIAL):
+    if isinstance(key, Prefix) and bisect_right(_SPECIAL, key) % 2:
         return "it is never forwarded"
+    if len(labels) == 1 <= msd and labels[0] >= FIRST_UNRESERVED:
+        return ""
     if len(labels) > msd:
         return f"{len(labels)} labels are deeper than the MSD of {msd}"
     if IMPLICIT_NULL in labels and len(labels) > 1:

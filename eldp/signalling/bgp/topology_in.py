@@ -2,16 +2,19 @@
 
 import contextlib
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
 from eldp.model.cursor import Cursor
 from eldp.model.labels import FIRST_UNRESERVED, MAX_LABEL
+from eldp.model.prefix import Prefix
 from eldp.model.topology import Link, Member, Router, RouterPrefix, Topology
+from eldp.signalling.backlog import free, sort
 from eldp.signalling.bgp import linkstate
 from eldp.signalling.bgp.linkstate import Flags, Kind, LinkStateError, Nlri, Tlvs, Type
+from eldp.steps import Steps, pieces
 
 MAX_LAN = 64
 """A LAN with more routers than this gives no links."""
@@ -33,8 +36,11 @@ class TopologyBuilder:
 
     def __init__(self) -> None:
         self._routers: dict[bytes, Router] = {}
-        self._prefixes: dict[bytes, list[RouterPrefix]] = defaultdict(list)
+        self._prefixes: dict[bytes, dict[Prefix, RouterPrefix]] = defaultdict(dict)
         self._edges: list[_Edge] = []
+        self._attached: dict[bytes, list[_Edge]] = defaultdict(list)
+        """By pseudonode."""
+        self._listed: set[tuple[bytes, bytes]] = set()
 
     def add(self, key: bytes, attribute: bytes, origin: str) -> None:
         """Skips an NLRI that it does not understand, or that is malformed."""
@@ -45,53 +51,82 @@ class TopologyBuilder:
                 router = _router(node, tlvs, origin)
                 self._routers[node] = max(router, self._routers.get(node, router), key=_detail)
             elif nlri.kind == Kind.LINK and not nlri.descriptors.number(Type.MULTI_TOPOLOGY):
-                self._edges.append(_edge(nlri, tlvs))
+                self._edges.append(edge := _edge(nlri, tlvs))
+                self._listed.add((edge.source, edge.target))
+                if linkstate.is_pseudonode(edge.target):
+                    self._attached[edge.target].append(edge)
             elif nlri.kind in (Kind.IPV4_PREFIX, Kind.IPV6_PREFIX):
-                self._prefixes[node].append(_reach(nlri, tlvs))
+                reach, known = _reach(nlri, tlvs), self._prefixes[node]
+                known[reach.prefix] = max(reach, known.get(reach.prefix, reach), key=_nearness)
 
-    def build(self) -> Topology:
-        claims = Counter(router.name for router in self._routers.values())
-        claims.update(map(linkstate.format_node, self._routers))
-        names = {
-            node: router.name if claims[router.name] == 1 else linkstate.format_node(node)
-            for node, router in sorted(self._routers.items())
-        }
-        routers = (
-            replace(self._routers[node], name=name, prefixes=_nearest(self._prefixes[node]))
-            for node, name in names.items()
-        )
-        links = {
-            replace(link, source=names[source], target=names[target])
-            for source, target, link in self._point_to_point()
-            if source in names and target in names
-        }
-        return Topology.of(routers, sorted(links, key=repr))
+    def build(self) -> Steps[Topology]:
+        """Uses the builder up."""
+        claims: Counter[str] = Counter()
+        for node, router in self._routers.items():
+            claims.update((router.name, linkstate.format_node(node)))
+            yield None
+        names, routers, links = dict[bytes, str](), dict[str, Router](), dict[str, Link]()
+        for node in (yield from sort(self._routers)):
+            router, known, prefixes = (
+                self._routers.pop(node),
+                self._prefixes[node],
+                list[RouterPrefix](),
+            )
+            name = router.name if claims[router.name] == 1 else linkstate.format_node(node)
+            for piece in pieces((yield from sort(known))):
+                prefixes += map(known.pop, piece)
+                yield None
+            names[node], routers[name] = name, replace(router, name=name, prefixes=tuple(prefixes))
+            yield None
+        while self._edges:
+            for source, target, link in self._point_to_point(self._edges.pop()):
+                if source in names and target in names:
+                    named = replace(link, source=names[source], target=names[target])
+                    links[repr(named)] = named
+            yield None
+        ordered = list[Link]()
+        for keys in pieces((yield from sort(links))):
+            ordered += map(links.pop, keys)
+            yield None
+        yield from free(self._attached, self._prefixes)
+        return Topology(routers, tuple(ordered))
 
-    def _point_to_point(self) -> Iterator[tuple[bytes, bytes, Link]]:
-        """Turns each LAN into links between its routers."""
-        attached: dict[bytes, list[_Edge]] = defaultdict(list)
-        for edge in self._edges:
-            if linkstate.is_pseudonode(edge.target):
-                attached[edge.target].append(edge)
-        listed = {(edge.source, edge.target) for edge in self._edges}
-        for source, target, link, lan_sids in self._edges:
-            if link.metric >= _UNUSABLE_METRIC:
-                continue
-            yield source, target, link
-            lan = attached.get(target, [])
-            for far in lan if len(lan) <= MAX_LAN else ():
-                if far.source != source and (target, far.source) in listed:
-                    sid, address = lan_sids.get(far.source), far.link.local_address
-                    yield source, far.source, replace(link, sid=sid, remote_address=address)
+    def _point_to_point(self, edge: _Edge) -> Iterator[tuple[bytes, bytes, Link]]:
+        """Turns an edge to a LAN into links to its routers."""
+        source, target, link, lan_sids = edge
+        if link.metric >= _UNUSABLE_METRIC:
+            return
+        yield source, target, link
+        lan = self._attached.get(target, [])
+        for far in lan if len(lan) <= MAX_LAN else ():
+            if far.source != source and (target, far.source) in self._listed:
+                sid, address = lan_sids.get(far.source), far.link.local_address
+                yield source, far.source, replace(link, sid=sid, remote_address=address)
+
+
+def differ(old: Topology, new: Topology) -> Steps[bool]:
+    if (len(old.routers), len(old.links)) != (len(new.routers), len(new.links)):
+        return True
+    for pair in zip(_parts(old), _parts(new), strict=True):
+        if pair[0] != pair[1]:
+            return True
+        yield None
+    return False
+
+
+def _parts(topology: Topology) -> Iterator[object]:
+    for router in topology.routers.values():
+        yield replace(router, prefixes=()), len(router.prefixes)
+        yield from pieces(router.prefixes)
+    yield from pieces(topology.links)
 
 
 def _detail(router: Router) -> tuple[bool, ...]:
     return bool(router.srgb), router.erld is not None, router.router_id is not None
 
 
-def _nearest(prefixes: Iterable[RouterPrefix]) -> tuple[RouterPrefix, ...]:
-    ranked = sorted(prefixes, key=lambda r: (r.prefix, r.index is not None, -r.metric))
-    return tuple({reach.prefix: reach for reach in ranked}.values())
+def _nearness(reach: RouterPrefix) -> tuple[bool, int]:
+    return reach.index is not None, -reach.metric
 
 
 def _router(node: bytes, tlvs: Tlvs, origin: str) -> Router:

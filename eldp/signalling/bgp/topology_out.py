@@ -11,22 +11,23 @@ from eldp.signalling.bgp.linkstate import ISIS_FLAGS, Igp, Kind, Nlri, Tlvs, Typ
 Item = tuple[int, bytes | None]
 
 
-def link_state_of(topology: Topology, asn: int) -> dict[bytes, bytes]:
+def link_state_of(topology: Topology, asn: int) -> Iterator[tuple[bytes, bytes]]:
     """Each NLRI with its attribute 29."""
     routers = {name: router for name, router in topology.routers.items() if router.system_id}
-    table: dict[bytes, bytes] = {}
 
-    def add(kind: Kind, router: Router, descriptors: list[Item], tlvs: Iterator[Item]) -> None:
+    def pair(
+        kind: Kind, router: Router, descriptors: list[Item], tlvs: Iterator[Item]
+    ) -> tuple[bytes, bytes]:
         igp = Igp.ISIS_L1 if router.origin.endswith("level 1") else Igp.ISIS_L2
         named = Tlvs.of([(Type.LOCAL_NODE, _node(router, asn)), *descriptors])
-        table[Nlri(kind, igp, 0, named).encode()] = Tlvs.of(tlvs).encode()
+        return Nlri(kind, igp, 0, named).encode(), Tlvs.of(tlvs).encode()
 
     for router in routers.values():
-        add(Kind.NODE, router, [], _node_attribute(router))
+        yield pair(Kind.NODE, router, [], _node_attribute(router))
         for reach in router.prefixes:
             kind = Kind.IPV4_PREFIX if reach.prefix.version == 4 else Kind.IPV6_PREFIX
             reachability = Type.REACHABILITY, nlri.encode_nlri(reach.prefix)
-            add(kind, router, [reachability], _prefix_attribute(reach))
+            yield pair(kind, router, [reachability], _prefix_attribute(reach))
     parallel: Counter[object] = Counter()
     for link in topology.links:
         if link.source in routers and link.target in routers:
@@ -39,8 +40,7 @@ def link_state_of(topology: Topology, asn: int) -> dict[bytes, bytes]:
             if parallel[twins]:  # nothing else tells unnumbered links apart
                 descriptors.append((Type.LINK_IDS, parallel[twins].to_bytes(4) + bytes(4)))
             parallel[twins] += 1
-            add(Kind.LINK, routers[link.source], descriptors, _link_attribute(link))
-    return table
+            yield pair(Kind.LINK, routers[link.source], descriptors, _link_attribute(link))
 
 
 def _node(router: Router, asn: int) -> bytes:

@@ -2,15 +2,17 @@
 
 import time
 from collections.abc import Collection, Iterator
+from itertools import product
 
 from prometheus_client.metrics_core import Metric
 
 from eldp.model.prefix import Prefix
 from eldp.router.metrics import counter, gauge
 from eldp.router.service import Row
+from eldp.signalling.backlog import keys_in_order
 from eldp.signalling.bgp.connections import Peer
 from eldp.signalling.bgp.messages import Family
-from eldp.signalling.bgp.neighbor import Candidate, Reach
+from eldp.signalling.bgp.neighbor import Candidate, Reachability
 from eldp.signalling.bgp.speaker import Speaker
 
 
@@ -32,32 +34,39 @@ def neighbor_row(peer: Peer, dev: str | None) -> Row:
     }
 
 
-def route_rows(speaker: Speaker) -> Iterator[Row]:
-    routes = [
-        (key, family, candidate)
+def route_rows(speaker: Speaker) -> Iterator[Row | None]:
+    families = sorted(set(Family) - {Family.LINK_STATE})
+    tables = [
+        table.routes
         for neighbor in speaker.neighbors
-        for family, table in neighbor.routes.items()
-        for key, candidate in table.items()
-        if isinstance(key, Prefix)
+        for family, table in (*neighbor.current.items(), *neighbor.stale.items())
+        if family in families
     ]
-    for prefix, family, candidate in sorted(routes, key=lambda route: route[:2]):
-        offer, labels = candidate
-        yield {
-            "prefix": str(prefix),
-            "family": family,
-            "neighbor": offer.neighbor.name,
-            "next_hop": str(offer.gateway.address),
-            "labels": list(labels),
-            "as_path": [asn for _, asns in offer.attributes.as_path for asn in asns],
-            "status": _status(speaker, prefix, family, candidate),
-            "stale": prefix in offer.neighbor.stale.get(family, ()),
-            "elc": offer.elc,
-            "note": offer.why_not if family.labelled and offer.why_not else None,
-        }
+    for key in (yield from keys_in_order(tables)):
+        for family, neighbor in product(families, speaker.neighbors):
+            if isinstance(key, Prefix) and (candidate := neighbor.route(family, key)):
+                yield _route_row(speaker, key, family, candidate)
+        yield None
+
+
+def _route_row(speaker: Speaker, prefix: Prefix, family: Family, candidate: Candidate) -> Row:
+    offer, labels = candidate
+    return {
+        "prefix": str(prefix),
+        "family": family,
+        "neighbor": offer.neighbor.name,
+        "next_hop": str(offer.gateway.address),
+        "labels": list(labels),
+        "as_path": [asn for _, asns in offer.attributes.as_path for asn in asns],
+        "status": _status(speaker, prefix, family, candidate),
+        "stale": prefix not in offer.neighbor.current[family].routes,
+        "elc": offer.elc,
+        "note": offer.why_not if family.labelled and offer.why_not else None,
+    }
 
 
 def _status(speaker: Speaker, prefix: Prefix, family: Family, candidate: Candidate) -> str:
-    if (reach := candidate.offer.gateway.reach) is not Reach.LSP:
+    if (reach := candidate.offer.gateway.reach) is not Reachability.LSP:
         return "no LSP" if reach else "unreachable"
     if prefix in speaker.refused:
         return "no room"
@@ -67,7 +76,9 @@ def _status(speaker: Speaker, prefix: Prefix, family: Family, candidate: Candida
     return "best" if candidate == selection.paths[0] else "multipath"
 
 
-def metrics(speaker: Speaker, peers: Collection[Peer], strangers: int) -> Iterator[Metric]:
+def metrics(
+    speaker: Speaker, peers: Collection[Peer], strangers: int, uninstalled: int
+) -> Iterator[Metric]:
     by, named = ["neighbor"], {(peer.neighbor.name,): peer for peer in peers}
     up = {name: peer.established is not None for name, peer in named.items()}
     yield gauge("bgp_session_up", "Whether the session is established.", by, up)
@@ -86,6 +97,6 @@ def metrics(speaker: Speaker, peers: Collection[Peer], strangers: int) -> Iterat
     }
     yield counter("bgp_malformed", "Faults that spared the session.", [*by, "action"], malformed)
     yield gauge("bgp_backlog", "Routes waiting for selection.", [], {(): len(speaker.undecided)})
-    refused = {(): len(speaker.refused)}
+    refused = {(): len(speaker.refused) + uninstalled}
     yield gauge("bgp_routes_refused", "Prefixes that the tables have no room for.", [], refused)
     yield counter("bgp_strangers", "Connections from no neighbour.", [], {(): strangers})

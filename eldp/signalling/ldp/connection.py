@@ -1,12 +1,17 @@
 """Joins a `Session` to a TCP connection."""
 
 import asyncio
+import logging
 import time
 from collections.abc import Callable
 from ipaddress import IPv4Address
 from typing import cast
 
+from eldp.router.scheduler import Priority, Scheduler
 from eldp.signalling.ldp.session import Session, State
+from eldp.steps import Steps
+
+log = logging.getLogger(__name__)
 
 MAX_UNSENT = 8 << 20
 """Bytes of answers that a peer may leave unread. Advertisements wait for room instead."""
@@ -18,19 +23,34 @@ class Connection(asyncio.Protocol):
     address: IPv4Address
     _transport: asyncio.Transport
 
-    def __init__(self, changed: Callable[["Connection"], None], *, dialled: bool = False) -> None:
+    def __init__(
+        self,
+        scheduler: Scheduler,
+        changed: Callable[["Connection"], None],
+        *,
+        dialled: bool = False,
+    ) -> None:
         self.dialled = dialled
         self.session: Session | None = None
         self.since = time.monotonic()
         self.closed = False
         self.writable = True
-        self._changed = changed
+        self._scheduler, self._changed = scheduler, changed
+        self._reading: asyncio.Future[None] | None = None
         self._early = b""
 
     def attach(self, session: Session) -> None:
         self.session = session
-        self._transport.resume_reading()
-        self.data_received(self._early)
+        self.flush()
+        if self._early:
+            self.data_received(self._early)
+
+    def tick(self, now: float) -> None:
+        if self.session:
+            if self._reading:
+                self.session.excuse(now)
+            self.session.tick(now)
+            self.flush()
 
     def flush(self) -> None:
         """Writes what the session has to say, and hangs up if that was its last word."""
@@ -59,13 +79,27 @@ class Connection(asyncio.Protocol):
             self.hang_up()
 
     def data_received(self, data: bytes) -> None:
+        self._transport.pause_reading()  # until this is worked off, so TCP holds the peer back
         if self.session is None:
             self._early += data
-            self._transport.pause_reading()
         else:
-            self.session.feed(data, time.monotonic())
+            steps = self._take_in(self.session, data)
+            self._reading = self._scheduler.run(Priority.PROTOCOL, steps)
+
+    def _take_in(self, session: Session, data: bytes) -> Steps[None]:
+        steps = session.feed(data, time.monotonic())
+        try:
+            while not self.closed and next(steps, True) is None:
+                self.flush()
+                self._changed(self)
+                yield None
             self.flush()
-            self._changed(self)
+        except Exception:
+            log.exception("internal error in the LDP session with %s", self.address)
+            self.hang_up()
+        self._reading = None
+        self._transport.resume_reading()
+        self._changed(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self.closed = True

@@ -46,7 +46,7 @@ class Surroundings:
     elc: bool
     core: Container[str]
     edge: Container[str]
-    own: Container[Prefix]
+    own: set[Prefix]
     """The host's loopback addresses."""
     tunnels_up: tuple[Neighbor, ...]
     sr_route: Callable[[Prefix], Route | None]
@@ -81,7 +81,7 @@ def _by_next_hop(
 ) -> Iterator[_Downstream]:
     for hop in hops:
         peer = bindings.peer_at(hop.via)
-        if peer and hop.dev in around.core and (binding := peer.received.get(fec)):
+        if peer and hop.dev in around.core and (binding := peer.mapping(fec)):
             yield _Downstream(hop, peer, binding)
 
 
@@ -91,7 +91,7 @@ def _by_tunnel(
     """RFC 6790 section 8.2. The far end maps what lies behind this router too, so choose."""
     for neighbor in around.tunnels_up:
         peer = bindings.peer_at(neighbor.address)
-        if not (neighbor.tunnel and peer and (binding := peer.received.get(fec))):
+        if not (neighbor.tunnel and peer and (binding := peer.mapping(fec))):
             continue
         if neighbor.fecs:
             chosen = any(fec in listed for listed in neighbor.fecs)

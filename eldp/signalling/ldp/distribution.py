@@ -2,6 +2,8 @@
 
 import logging
 from collections import Counter
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from ipaddress import IPv4Address
 
 from eldp.config.ldp import LdpConfig
@@ -14,76 +16,74 @@ from eldp.router.api import Node
 from eldp.signalling.ldp.bindings import Bindings
 from eldp.signalling.ldp.decision import NO_LSP, Decision, Surroundings, decide
 from eldp.signalling.ldp.peer import Binding
-from eldp.steps import finish
+from eldp.steps import Steps, pieces
 
 log = logging.getLogger(__name__)
 
 
 class Distribution:
     def __init__(
-        self, node: Node, config: LdpConfig, bindings: Bindings, errors: Counter[str]
+        self, node: Node, bindings: Bindings, errors: Counter[str], on_new_label: Callable[[], None]
     ) -> None:
         self.addresses: frozenset[Address] = frozenset()
         """This router's, for its Address messages."""
         self.refused: set[Prefix] = set()
-        """The FECs for which there was no room."""
+        """The FECs for which no local label was left."""
         self._node, self._bindings, self._errors = node, bindings, errors
         self._labels: dict[Prefix, int] = {}
-        self._own: set[Prefix] = set()
-        self._around = self._survey(config)
-        self._reconsider()
+        self._on_new_label = on_new_label
+        self._around: Surroundings | None = None
 
-    def follow(self, config: LdpConfig) -> None:
+    def follow(self, config: LdpConfig) -> Steps[None]:
         """Looks again at the configuration, the host's addresses and the tunnels."""
-        before, self._around = self._around, self._survey(config)
-        if self._around != before:
-            self._reconsider()
+        around = yield from self._survey(config)
+        before, self._around = self._around, around
+        if before and replace(before, own=around.own) == around:
+            self._bindings.dirty.add_all(before.own ^ around.own)
+        else:
+            self._reconsider(before.own if before else (), around.own)
 
     def settle(self, limit: int) -> None:
-        """Decides at most `limit` of the FECs that wait."""
-        dirty = self._bindings.dirty
-        batch = sorted(dirty.pop() for _ in range(min(limit, len(dirty))))
-        decisions = {fec: decide(fec, self._bindings, self._around) for fec in batch}
-        try:
-            self._install(decisions)
-        except CapacityError as error:
-            log.error("LDP: %s", error)
-            self._install_what_fits(decisions)
-        for fec in batch:
-            if fec in self._labels and not self._keeps_label(fec):
-                del self._labels[fec]
-                self._node.labels.release(_owner(fec))
-
-    def withdraw(self) -> None:
-        finish(self._node.announce_all(Source.LDP, Update()))
-        for fec in self._labels:
-            self._node.labels.release(_owner(fec))
-
-    def _install_what_fits(self, decisions: dict[Prefix, Decision]) -> None:
-        for fec, decision in decisions.items():
-            try:
-                self._install({fec: decision})
-            except CapacityError:
-                self._errors["table_full"] += 1
-                self._install({fec: NO_LSP})
-                self.refused.add(fec)
-
-    def _install(self, decisions: dict[Prefix, Decision]) -> None:
-        node, labels = self._node, self._labels
-        for fec, decision in decisions.items():
-            if decision.transit and fec not in labels:
-                labels[fec] = node.labels.allocate(_owner(fec))
+        """Decides at most `limit` of the FECs that wait. `follow` comes first."""
+        node, labels, around = self._node, self._labels, self._around
+        assert around
+        batch = sorted(self._bindings.dirty.take(limit))
+        decisions = {fec: self._decide(fec, around) for fec in batch}
         offered = node.rib.fecs.offers.get(Source.LDP, {})
         fecs = {fec: d.ingress for fec, d in decisions.items() if d.ingress or fec in offered}
         switched = {labels[fec]: d.transit for fec, d in decisions.items() if fec in labels}
         if fecs or switched:
             node.announce(Source.LDP, Update(fecs, switched))
-        null = IPV4_EXPLICIT_NULL if self._around.config.explicit_null else IMPLICIT_NULL
+        null = IPV4_EXPLICIT_NULL if around.config.explicit_null else IMPLICIT_NULL
         for fec, decision in decisions.items():
             label = labels[fec] if decision.transit else null if decision.egress else None
             binding = None if label is None else Binding(label, decision.elc, decision.passed_on)
+            if decision.transit and binding != self._bindings.local.get(fec):
+                self._on_new_label()
             self._bindings.bind(fec, binding)
-            self.refused.discard(fec)
+            if fec in labels and not self._keeps_label(fec):
+                del labels[fec]
+                node.labels.release(_owner(fec))
+
+    def withdraw(self) -> Steps[None]:
+        yield from self._node.announce_all(Source.LDP, Update())
+        while self._labels:
+            self._node.labels.release(_owner(self._labels.popitem()[0]))
+            yield None
+
+    def _decide(self, fec: Prefix, around: Surroundings) -> Decision:
+        decision = decide(fec, self._bindings, around)
+        if decision.transit and fec not in self._labels:
+            try:
+                self._labels[fec] = self._node.labels.allocate(_owner(fec))
+            except CapacityError as error:
+                if not self.refused:
+                    log.error("LDP: %s", error)
+                self._errors["table_full"] += 1
+                self.refused.add(fec)
+                return NO_LSP
+        self.refused.discard(fec)
+        return decision
 
     def _keeps_label(self, fec: Prefix) -> bool:
         """A FEC keeps its label while it has a route, and then until every peer has let go."""
@@ -91,32 +91,27 @@ class Distribution:
         routed = fec in self._node.host.routes or fec in bindings.local
         return routed or bindings.is_held_upstream(fec)
 
-    def _reconsider(self) -> None:
-        bindings = self._bindings
-        bindings.dirty.update(self._own, self._node.host.routes, bindings.local)
-        bindings.dirty.update(self._node.rib.fecs.offers.get(Source.ISIS, ()))
+    def _reconsider(self, *own: Collection[Prefix]) -> None:
+        node, bindings = self._node, self._bindings
+        by_isis = node.rib.fecs.offers.get(Source.ISIS, ())
+        for table in (*own, node.host.routes, bindings.local, by_isis):
+            bindings.dirty.add_all(table)
         for peer in bindings.peers.values():
-            bindings.dirty.update(peer.received)
+            bindings.reconsider(peer)
 
-    def _survey(self, config: LdpConfig) -> Surroundings:
-        node = self._node
-        found = [
-            (link, own)
-            for link in node.host.links.values()
-            if link.name not in node.host.private
-            for own in link.addresses
-            if isinstance(own.ip, IPv4Address)
-        ]
-        self.addresses = frozenset(
-            own.ip
-            for link, own in found
-            if own.ip.is_link_local or not any(own.ip in special for special in NEVER_FORWARDED)
-        )
-        self._own = {
-            Prefix.of(own.ip, own.network.prefixlen)
-            for link, own in found
-            if link.name == "lo" or own.network.prefixlen == 32
-        } | {Prefix.of(config.router_id)}
+    def _survey(self, config: LdpConfig) -> Steps[Surroundings]:
+        node, addresses, own = self._node, set[Address](), {Prefix.of(config.router_id)}
+        links = [link for link in node.host.links.values() if link.name not in node.host.private]
+        for piece in pieces((link, each) for link in links for each in link.addresses):
+            for link, each in piece:
+                if not isinstance(address := each.ip, IPv4Address):
+                    continue
+                if address.is_link_local or not any(address in p for p in NEVER_FORWARDED):
+                    addresses.add(address)
+                if link.name == "lo" or each.network.prefixlen == 32:
+                    own.add(Prefix.of(address, each.network.prefixlen))
+            yield None
+        self.addresses = frozenset(addresses)
         tunnels = node.rib.tunnels.best
         return Surroundings(
             config=config,
@@ -124,7 +119,7 @@ class Distribution:
             elc=node.config.node.elc,
             core=set(node.config.node.core),
             edge=set(node.config.node.edge) - node.host.private,
-            own=self._own,
+            own=own,
             tunnels_up=tuple(each for each in config.neighbors.values() if each.tunnel in tunnels),
             sr_route=self._sr_route,
         )

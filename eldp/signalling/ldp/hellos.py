@@ -5,7 +5,7 @@ import socket
 import time
 from ipaddress import IPv4Address
 
-from eldp.model.host import Host
+from eldp.router.api import Node
 from eldp.signalling.ldp import codec, sockets
 from eldp.signalling.ldp.discovery import Discovery, Unacceptable
 from eldp.signalling.ldp.messages import PORT, Hello, LdpId
@@ -14,22 +14,25 @@ from eldp.signalling.link_sockets import LinkSockets, unwatch, watch
 
 
 class Hellos:
-    def __init__(self, discovery: Discovery, host: Host, counts: Counts) -> None:
-        self._discovery, self._host, self._counts = discovery, host, counts
-        self._links = LinkSockets("LDP", sockets.link_socket, self._receive)
+    def __init__(self, discovery: Discovery, node: Node, counts: Counts) -> None:
+        self._discovery, self._counts = discovery, counts
+        self._links = LinkSockets(node, "LDP", sockets.link_socket, self._receive)
         self._targeted: socket.socket | None = None
 
     def configure(self) -> None:
+        self.follow_links()
+        self._discovery.expire(time.monotonic(), set(self._links.open))
+
+    def listen(self) -> None:
+        """For targeted hellos. May raise an OSError."""
         config = self._discovery.config
         if not config.uses_targeted:
             self._close_targeted()
         elif not self._targeted:
             self._targeted = watch(sockets.targeted_socket(config), self._receive, "")
-        self.follow_links()
-        self._discovery.expire(time.monotonic(), set(self._links.open))
 
     def follow_links(self) -> None:
-        self._links.follow(self._host, self._discovery.config.interfaces)
+        self._links.follow(self._discovery.config.interfaces)
 
     def close(self) -> None:
         self._links.close()

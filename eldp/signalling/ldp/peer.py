@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from eldp.model.prefix import Address, Prefix
+from eldp.signalling.backlog import Backlog
 from eldp.signalling.ldp.messages import Addresses, Kind, LabelMessage, LdpId, Message, Tlv
 
 _ADDRESSES_PER_MESSAGE = 50  # fits the least PDU that a peer can ask for
@@ -28,7 +29,7 @@ class Peer:
     up: bool = False
     addresses: set[Address] = field(default_factory=set)
     received: dict[Prefix, Binding] = field(default_factory=dict)
-    stale: set[Prefix] = field(default_factory=set)
+    stale: dict[Prefix, Binding] = field(default_factory=dict)
     """Received in an earlier session, and not yet in this one."""
     stale_addresses: set[Address] = field(default_factory=set)
     stale_until: float | None = None
@@ -36,18 +37,25 @@ class Peer:
     sent_addresses: frozenset[Address] = frozenset()
     unreleased: set[Prefix] = field(default_factory=set)
     """Withdrawn from it, with no answer yet."""
-    pending: set[Prefix] = field(default_factory=set)
+    pending: Backlog[Prefix] = field(default_factory=Backlog)
     """Where `sent` may be out of date. As a set, it bounds what a slow peer can cost."""
+
+    def mapping(self, fec: Prefix) -> Binding | None:
+        return self.received.get(fec) or self.stale.get(fec)
+
+    @property
+    def mappings(self) -> int:
+        return len(self.received) + len(self.stale)
 
     def news(
         self, addresses: frozenset[Address], local: Mapping[Prefix, Binding], limit: int
     ) -> Iterator[Message]:
         """What brings it up to date on the addresses, and on at most `limit` FECs."""
-        yield from _address_messages(addresses - self.sent_addresses, withdraw=False)
-        yield from _address_messages(self.sent_addresses - addresses, withdraw=True)
-        self.sent_addresses = addresses
-        for _ in range(min(limit, len(self.pending))):
-            fec = self.pending.pop()
+        if addresses is not self.sent_addresses:
+            yield from _address_messages(addresses - self.sent_addresses, withdraw=False)
+            yield from _address_messages(self.sent_addresses - addresses, withdraw=True)
+            self.sent_addresses = addresses
+        for fec in self.pending.take(limit):
             yield from self.advertise(fec, local.get(fec))
 
     def advertise(

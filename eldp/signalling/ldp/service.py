@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from functools import partial
 
 from prometheus_client.metrics_core import Metric
 
@@ -17,20 +18,22 @@ from eldp.model.route import Source
 from eldp.rib.rib import Update
 from eldp.router.api import Node
 from eldp.router.metrics import counter, gauge
+from eldp.router.scheduler import Priority
 from eldp.router.service import Row, Service
-from eldp.signalling.ldp import views
+from eldp.signalling.advertiser import Advertiser
+from eldp.signalling.backlog import free
+from eldp.signalling.ldp import sockets, views
 from eldp.signalling.ldp.bindings import Bindings
 from eldp.signalling.ldp.discovery import Discovery
 from eldp.signalling.ldp.distribution import Distribution
 from eldp.signalling.ldp.hellos import Hellos
 from eldp.signalling.ldp.session import Counts
 from eldp.signalling.ldp.speaker import Speaker
+from eldp.steps import Steps
 
 _TICK = 0.1
-_BATCH = 200
-"""FECs decided, or advertised, before other work gets a turn."""
-_MAX_SILENCE = 1.0
-"""Seconds for which advertisements wait for the deciding to finish."""
+_STEP = 32
+"""FECs that share one announcement to the RIB."""
 _QUIET = 3.0
 """Seconds without a change that count as convergence."""
 _RETRY_REFUSED = 30.0
@@ -41,15 +44,19 @@ class Ldp(Service[Node]):
         super().__init__(node)
         self._counts = Counts()
         self._instance: _Instance | None = None
+        self._reserved = ExitStack()
 
     async def acquire(self, config: Config, undo: ExitStack) -> None:
         ldp = config.section(LdpConfig)
-        if ldp and not self.node.host.owns(ldp.transport_address):
+        assert ldp
+        if not self.node.host.owns(ldp.transport_address):
             address = ldp.transport_address
             raise EldpError(
                 f"LDP's transport address {address} is not an address of this host; "
                 f"add it with `ip address add {address}/32 dev lo`"
             )
+        running = self._instance.discovery.config if self._instance else None
+        self._reserved = undo.enter_context(sockets.reserve(ldp, running))
 
     async def prepare(self, config: Config) -> None:
         if self._instance is None:
@@ -59,24 +66,20 @@ class Ldp(Service[Node]):
         ldp = config.section(LdpConfig)
         assert ldp
         if self._instance and not self._instance.can_become(ldp):
-            await self.stop(withdraw=True)
+            old, self._instance = self._instance, None
+            await old.stop(withdraw=True)
         self._instance = self._instance or _Instance(self.node, ldp, self._counts)
-        try:
-            await self._instance.configure(ldp)
-        except OSError as error:
-            raise EldpError(
-                f"cannot open LDP's port 646 on {ldp.transport_address}: {error.strerror}; "
-                "is another LDP daemon running?"
-            ) from None
+        await self._instance.configure(ldp, self._reserved)
 
     async def stop(self, *, withdraw: bool) -> None:
-        if self._instance:
-            self._instance.stop(withdraw)
-            self._instance = None
+        self._reserved.close()
+        instance, self._instance = self._instance, None
+        if instance:
+            await instance.stop(withdraw)
         if withdraw:
             self.node.converged(Source.LDP)
 
-    def rows(self, table: str) -> Iterable[Row]:
+    def rows(self, table: str) -> Iterable[Row | None]:
         if self._instance and table == "neighbors":
             return views.neighbours(self._instance.speaker, self._instance.discovery)
         if self._instance and table == "bindings":
@@ -84,7 +87,9 @@ class Ldp(Service[Node]):
         return ()
 
     def metrics(self) -> Iterator[Metric]:
-        rows, counts = list(self.rows("neighbors")), self._counts
+        ldp, counts = self._instance, self._counts
+        found = views.neighbours(ldp.speaker, ldp.discovery, count_elc=False) if ldp else ()
+        rows = list(filter(None, found))
         states = Counter((row["state"],) for row in rows)
         states.setdefault(("operational",), 0)
         yield gauge("ldp_neighbors", "LDP neighbours by state.", ["state"], states)
@@ -101,14 +106,20 @@ class _Instance:
     def __init__(self, node: Node, config: LdpConfig, counts: Counts) -> None:
         self.discovery = Discovery(config)
         self.bindings = Bindings(counts.errors, config.max_mappings)
-        self.speaker = Speaker(self.discovery, self.bindings, counts, self._wake)
+        self.speaker = Speaker(self.discovery, self.bindings, counts, node.scheduler, self._wake)
         self._node = node
-        self._hellos = Hellos(self.discovery, node.host, counts)
-        self._distribution = Distribution(node, config, self.bindings, counts.errors)
+        self._hellos = Hellos(self.discovery, node, counts)
+        send = partial(self.speaker.advertise, lambda: self._distribution.addresses)
+        self._advertiser = Advertiser(node, "LDP's advertisements", send)
+        self._distribution: Distribution = Distribution(
+            node, self.bindings, counts.errors, self._advertiser.note_new_label
+        )
+        self._deciding = node.scheduler.job("LDP's FECs", Priority.PROTOCOL, self._decide)
+        self._listening = node.reconciler.keep("LDP's port", Priority.PROTOCOL, self._listen)
+        self._surveyed = False
+        self._reserved = ExitStack()
         self._loop = asyncio.get_running_loop()
-        self._working: asyncio.Handle | None = None
-        self._stopped = False
-        self._started = self._changed = self._advertised = self._retried = time.monotonic()
+        self._started = self._changed = self._retried = time.monotonic()
         self._ticking = self._loop.call_later(_TICK, self._tick)
         node.on_host.connect(self._follow_host)
         node.on_announce.connect(self._follow_rib)
@@ -117,46 +128,48 @@ class _Instance:
         old = self.discovery.config
         return (old.router_id, old.transport_address) == (new.router_id, new.transport_address)
 
-    async def configure(self, config: LdpConfig) -> None:
+    async def configure(self, config: LdpConfig, reserved: ExitStack) -> None:
         previous, self.discovery.config = self.discovery.config, config
         self.bindings.max_mappings = config.max_mappings
         self.speaker.restart_time = self._node.config.node.hold_time * config.graceful_restart
-        self._distribution.follow(config)
         self._hellos.configure()
-        await self.speaker.configure(previous)
+        self.speaker.configure(previous)
+        self._reserved, self._surveyed = reserved, False
         self._wake()
+        self._listening.wake()
+        await self._listening.done()
 
-    def stop(self, withdraw: bool) -> None:
-        self._stopped = True
-        self._node.on_host.disconnect(self._follow_host)
-        self._node.on_announce.disconnect(self._follow_rib)
-        for handle in filter(None, (self._ticking, self._working)):
-            handle.cancel()
+    async def stop(self, withdraw: bool) -> None:
+        node = self._node
+        node.on_host.disconnect(self._follow_host)
+        node.on_announce.disconnect(self._follow_rib)
+        node.reconciler.release(self._listening)
+        self._ticking.cancel()
+        self._deciding.close()
+        self._advertiser.close()
         self._hellos.close()
         self.speaker.close(notify=withdraw or not self.speaker.restart_time)
         if withdraw:
-            self._distribution.withdraw()
+            await node.scheduler.run(Priority.PROTOCOL, self._withdraw())
 
     def _follow_host(self, change: HostChange) -> None:
-        config = self.discovery.config
         if change.links:
             self._hellos.follow_links()
-            self._distribution.follow(config)
-        self.bindings.dirty |= change.routes
-        for neighbor in config.neighbors.values():
+            self._surveyed = False
+        self.bindings.dirty.add_all(change.routes)
+        for neighbor in self.discovery.config.neighbors.values():
             peer = self.bindings.peer_at(neighbor.address) if neighbor.tunnel else None
             if peer and not change.routes.isdisjoint(Prefix.of(neighbor.address).supernets()):
-                self.bindings.dirty.update(peer.received)
+                self.bindings.reconsider(peer)
         self._wake()
 
     def _follow_rib(self, announcement: tuple[Source, Update]) -> None:
         source, update = announcement
         if source is Source.ISIS:
-            self.bindings.dirty.update(update.fecs)
+            self.bindings.dirty.add_all(update.fecs)
         if update.tunnels:
-            self._distribution.follow(self.discovery.config)
-        if self.bindings.dirty:
-            self._wake()
+            self._surveyed = False
+        self._wake()
 
     def _tick(self) -> None:
         self._ticking, now = self._loop.call_later(_TICK, self._tick), time.monotonic()
@@ -168,7 +181,7 @@ class _Instance:
         self.bindings.expire(now)
         if now - self._retried > _RETRY_REFUSED:
             self._retried = now
-            self.bindings.dirty |= self._distribution.refused
+            self.bindings.dirty.add_all(self._distribution.refused)
         if self.bindings.dirty:
             self._wake()
         elif self._has_converged(now):
@@ -185,18 +198,31 @@ class _Instance:
         )
 
     def _wake(self) -> None:
-        if self._working is None and not self._stopped:
-            self._working = self._loop.call_soon(self._work)
+        if self.bindings.dirty or not self._surveyed:
+            self._deciding.wake()
+        self._advertiser.wake()
 
-    def _work(self) -> None:
-        self._working, now = None, time.monotonic()
-        if self.bindings.dirty:
-            self._changed = now
-            self._distribution.settle(_BATCH)
-        more = bool(self.bindings.dirty)
-        if not more or now - self._advertised > _MAX_SILENCE:
-            self._advertised = now
-            self._node.labels.save()  # a peer must hear of no label that a crash would forget
-            more |= self.speaker.advertise(self._distribution.addresses, _BATCH)
-        if more:
-            self._wake()
+    def _listen(self) -> Steps[None]:
+        self._reserved.close()
+        with sockets.explained(self.discovery.config):
+            self.speaker.listen()
+            self._hellos.listen()
+        yield None
+
+    def _decide(self) -> Steps[None]:
+        while self.bindings.dirty or not self._surveyed:
+            if not self._surveyed:
+                self._surveyed = True
+                yield from self._distribution.follow(self.discovery.config)
+            if self.bindings.dirty:
+                self._changed = time.monotonic()
+                self._distribution.settle(_STEP)
+            self._advertiser.wake()
+            yield None
+
+    def _withdraw(self) -> Steps[None]:
+        yield from self._distribution.withdraw()
+        while self.bindings.dirty:
+            self.bindings.dirty.take(64 * _STEP)
+            yield None
+        yield from free(self.bindings.local)

@@ -20,6 +20,7 @@ from eldp.signalling.ldp.messages import (
     Status,
     status_name,
 )
+from eldp.steps import Steps
 
 SETUP_TIME = 30
 """Seconds in which a connection must become operational."""
@@ -36,8 +37,10 @@ class State(StrEnum):
 class Owner(Protocol):
     def opened(self, session: "Session") -> None: ...
 
-    def received(self, message: Addresses | LabelMessage, message_id: int) -> Iterable[Message]:
-        """Returns the answers."""
+    def received(
+        self, message: Addresses | LabelMessage, message_id: int
+    ) -> Iterable[Message | None]:
+        """Returns the answers. None is a pause."""
 
 
 class Counts:
@@ -105,7 +108,11 @@ class Session:
         elif now - self._spoke >= self.keepalive_time / 3:
             self.send(KeepAlive())
 
-    def feed(self, data: bytes, now: float) -> None:
+    def excuse(self, now: float) -> None:
+        """The peer's input is waiting for its turn, so the silence is not the peer's."""
+        self._heard = now
+
+    def feed(self, data: bytes, now: float) -> Steps[None]:
         self._input += data
         try:
             while self.state is not State.CLOSED:
@@ -118,30 +125,34 @@ class Session:
                     unmatched = self.state is State.INITIALIZED  # section 2.5.3, step 2a
                     status = Status.NO_HELLO if unmatched else Status.BAD_LDP_IDENTIFIER
                     raise LdpError(status, str(sender))
-                self._heard = now
+                self._heard = max(self._heard, now)
                 for envelope in envelopes:
-                    self._take(envelope)
+                    yield from self._take(envelope)
+                yield None
         except LdpError as error:
             self._complain(error.status, None)
 
-    def _take(self, envelope: Envelope) -> None:
+    def _take(self, envelope: Envelope) -> Steps[None]:
         if self.state is State.CLOSED:
             return
         self._counts.messages["in", _NAMES.get(envelope.type, "unknown")] += 1
         try:
             if (message := codec.decode_message(envelope)) is not None:
-                self._handle(message, envelope.id)
+                yield from self._handle(message, envelope.id)
         except LdpError as error:
             self._complain(error.status, envelope)
 
-    def _handle(self, message: Message, message_id: int) -> None:
+    def _handle(self, message: Message, message_id: int) -> Steps[None]:
         match self.state, message:
             case _, Notification(status, fatal):
                 if fatal:
                     self._end(status, "received")
             case State.OPERATIONAL, LabelMessage() | Addresses():
                 for answer in self._owner.received(message, message_id):
-                    self.send(answer)
+                    if answer is None:
+                        yield None
+                    else:
+                        self.send(answer)
             case State.OPERATIONAL, KeepAlive():
                 pass
             case State.INITIALIZED | State.OPENSENT, Initialization():

@@ -8,6 +8,7 @@ from ipaddress import IPv4Address
 
 from eldp.config.ldp import LdpConfig
 from eldp.config.secret import Secret
+from eldp.errors import EldpError
 from eldp.kernel.steering import UNSTEERED
 from eldp.model.host import Link
 from eldp.model.prefix import Prefix
@@ -55,15 +56,41 @@ def keys_of(config: LdpConfig) -> dict[Prefix, Secret]:
     return keys | {Prefix.parse("0.0.0.0/0"): config.password} if config.password else keys
 
 
-def listener(config: LdpConfig) -> socket.socket:
+def listener(config: LdpConfig, *, bind: bool = True) -> socket.socket:
     """It has all its keys before it listens, so no unsigned connection slips in."""
     with _opening(socket.SOCK_STREAM) as new:
         new.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         for peers, key in keys_of(config).items():
             tcp_md5.set_key(new, peers, key)
-        new.bind((str(config.transport_address), PORT))
-        new.listen()
+        if bind:
+            new.bind((str(config.transport_address), PORT))
     return new
+
+
+def reserve(config: LdpConfig, running: LdpConfig | None) -> contextlib.ExitStack:
+    """Binds the ports that `running` does not have. Nothing listens, so no peer notices."""
+    if running and running.transport_address != config.transport_address:
+        running = None
+    with explained(config), contextlib.ExitStack() as held:
+        held.enter_context(listener(config, bind=not running))
+        if config.uses_targeted and not (running and running.uses_targeted):
+            held.enter_context(targeted_socket(config))
+        return held.pop_all()
+
+
+class _NotPermitted(EldpError, PermissionError):
+    """`eldp check` lets it pass."""
+
+
+@contextlib.contextmanager
+def explained(config: LdpConfig) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise (_NotPermitted if isinstance(error, PermissionError) else EldpError)(
+            f"cannot open LDP's port 646 on {config.transport_address}: {error.strerror}; "
+            "is another LDP daemon running?"
+        ) from None
 
 
 def connector(config: LdpConfig, peer: IPv4Address) -> socket.socket:

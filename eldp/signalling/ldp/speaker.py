@@ -1,8 +1,10 @@
 """Holds one session with each router that discovery has found (RFC 5036 section 2.5)."""
 
 import asyncio
+import contextlib
 import logging
 import os
+import socket
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -10,6 +12,7 @@ from ipaddress import IPv4Address
 
 from eldp.config.ldp import MAX_NEIGHBORS, LdpConfig
 from eldp.model.prefix import Address
+from eldp.router.scheduler import Scheduler
 from eldp.signalling.ldp import codec, sockets
 from eldp.signalling.ldp.bindings import Bindings
 from eldp.signalling.ldp.connection import Connection
@@ -28,6 +31,8 @@ from eldp.signalling.ldp.messages import (
 )
 from eldp.signalling.ldp.peer import Peer
 from eldp.signalling.ldp.session import Counts, Session, State
+from eldp.signalling.link_sockets import unwatch
+from eldp.steps import Steps
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +41,8 @@ MAX_STRANGERS = 64
 _HELLO_PATIENCE = 10
 _CONNECT_TIME = 5
 _RETRY = 1
+_STEP = 128
+"""FECs that a peer is told of in its turn."""
 _BACKOFF, _MAX_BACKOFF = 15, 120  # after a refused Initialization: section 2.5.3
 
 
@@ -66,13 +73,20 @@ class Neighbour:
         self.speaker.bindings.expire(self.since)
         log.info("LDP session with %s is up", self.id.lsr)
 
-    def received(self, message: Addresses | LabelMessage, message_id: int) -> Iterable[Message]:
+    def received(
+        self, message: Addresses | LabelMessage, message_id: int
+    ) -> Iterable[Message | None]:
         return self.speaker.bindings.receive(self.peer, message, message_id) if self.peer else ()
 
 
 class Speaker:
     def __init__(
-        self, discovery: Discovery, bindings: Bindings, counts: Counts, wake: Callable[[], None]
+        self,
+        discovery: Discovery,
+        bindings: Bindings,
+        counts: Counts,
+        scheduler: Scheduler,
+        wake: Callable[[], None],
     ) -> None:
         self.bindings = bindings
         self.neighbours: dict[LdpId, Neighbour] = {}
@@ -83,21 +97,28 @@ class Speaker:
         self._discovery, self._counts, self._wake = discovery, counts, wake
         self._local = LdpId(discovery.config.router_id)
         self._strangers: dict[Connection, None] = {}
-        self._server: asyncio.Server | None = None
-        self._keys: object = None
+        self._scheduler = scheduler
+        self._server: socket.socket | None = None
+        self._accepting: set[asyncio.Task[None]] = set()
 
-    async def configure(self, previous: LdpConfig) -> None:
+    def configure(self, previous: LdpConfig) -> None:
         config = self._discovery.config
         self._part(Status.SHUTDOWN)
-        if self._server is None or self._keys != sockets.keys_of(config):
+        if sockets.keys_of(previous) != sockets.keys_of(config):
             self._stop_listening()
-            self._server = await asyncio.get_running_loop().create_server(
-                lambda: Connection(self._changed), sock=sockets.listener(config)
-            )
-            self._keys = sockets.keys_of(config)
         for each in self.neighbours.values():
             if config.password_for(each.address) != previous.password_for(each.address):
                 self._end(each, Status.SHUTDOWN)
+
+    def listen(self) -> None:
+        """May raise an OSError."""
+        if self._server is None:
+            with contextlib.ExitStack() as unless_listening:
+                tcp = unless_listening.enter_context(sockets.listener(self._discovery.config))
+                tcp.listen()
+                unless_listening.pop_all()
+            self._server = tcp
+            asyncio.get_running_loop().add_reader(tcp, self._accept, tcp)
 
     def close(self, *, notify: bool) -> None:
         """Without a notification, peers that support graceful restart keep the labels."""
@@ -124,28 +145,41 @@ class Speaker:
         for connection in list(self._strangers):
             self._admit(connection, now)
         for each in self.neighbours.values():
-            if each.connection and each.session:
-                each.session.tick(now)
-                each.connection.flush()
+            if each.connection:
+                each.connection.tick(now)
             elif self._is_active(each) and not each.dialling and now >= each.retry_at:
                 each.dialling = asyncio.create_task(self._dial(each))
 
-    def advertise(self, addresses: frozenset[Address], limit: int) -> bool:
-        """Tells peers of about `limit` FECs in all. Returns whether more could be sent at once."""
-        up = [
-            (each.peer, each.connection, each.session)
-            for each in self.neighbours.values()
-            if each.peer and each.connection and each.session
-        ]
-        share = 1 + limit // max(1, sum(bool(peer.pending) for peer, _, _ in up))
-        more = False
-        for peer, connection, session in up:
-            if connection.writable and not connection.closed:
-                for message in peer.news(addresses, self.bindings.local, share):
-                    session.send(message)
-                connection.flush()
-                more |= bool(peer.pending)
-        return more
+    def advertise(self, addresses: Callable[[], frozenset[Address]]) -> Steps[None]:
+        """Brings the peers up to date in turn, as far as they read."""
+        more = True
+        while more:
+            more = False
+            for each in list(self.neighbours.values()):
+                peer, connection, session = each.peer, each.connection, each.session
+                if (
+                    peer
+                    and session
+                    and connection
+                    and connection.writable
+                    and not connection.closed
+                ):
+                    for message in peer.news(addresses(), self.bindings.local, _STEP):
+                        session.send(message)
+                    connection.flush()
+                    more |= bool(peer.pending)
+                    yield None
+
+    def _accept(self, server: socket.socket) -> None:
+        async def serve(tcp: socket.socket) -> None:
+            with tcp, contextlib.suppress(OSError):
+                await asyncio.get_running_loop().connect_accepted_socket(
+                    lambda: Connection(self._scheduler, self._changed), tcp.dup()
+                )
+
+        with contextlib.suppress(OSError):
+            self._accepting.add(task := asyncio.create_task(serve(server.accept()[0])))
+            task.add_done_callback(self._accepting.discard)
 
     def _part(self, status: Status) -> None:
         """From the neighbours whose last adjacency has gone."""
@@ -164,7 +198,7 @@ class Speaker:
                 async with asyncio.timeout(_CONNECT_TIME):
                     await loop.sock_connect(tcp, (str(neighbour.address), PORT))
                 _, connection = await loop.create_connection(
-                    lambda: Connection(self._changed, dialled=True), sock=tcp.dup()
+                    lambda: Connection(self._scheduler, self._changed, dialled=True), sock=tcp.dup()
                 )
             if not connection.closed:
                 self._start(neighbour, connection)
@@ -251,7 +285,9 @@ class Speaker:
 
     def _stop_listening(self) -> None:
         if self._server:
-            self._server.close()
+            unwatch(self._server)
+        for task in self._accepting:
+            task.cancel()
         for connection in self._strangers:
             connection.hang_up()
         self._server, self._strangers = None, {}

@@ -3,20 +3,32 @@
 import time
 from collections.abc import Iterator
 
-from eldp.model.prefix import Prefix
 from eldp.router.service import Row
+from eldp.signalling.backlog import keys_in_order
 from eldp.signalling.ldp.bindings import Bindings
 from eldp.signalling.ldp.discovery import Discovery
 from eldp.signalling.ldp.speaker import Speaker
+from eldp.steps import pieces
 
 
-def neighbours(speaker: Speaker, discovery: Discovery) -> Iterator[Row]:
+def neighbours(
+    speaker: Speaker, discovery: Discovery, *, count_elc: bool = True
+) -> Iterator[Row | None]:
     peers = speaker.bindings.peers
     for peer_id in sorted(speaker.neighbours.keys() | peers.keys()):
+        with_elc, received, peer = 0, 0, peers.get(peer_id)
+        if peer:
+            received = peer.mappings
+            for piece in pieces(
+                [*peer.received.values(), *peer.stale.values()] if count_elc else (), 4096
+            ):
+                with_elc += sum(binding.elc for binding in piece)
+                yield None
         neighbour, peer = speaker.neighbours.get(peer_id), peers.get(peer_id)
+        if not (neighbour or peer):
+            continue
         session = neighbour.session if neighbour else None
         channels = discovery.peers.get(peer_id, {})
-        received = peer.received.values() if peer else ()
         yield {
             "protocol": "ldp",
             "neighbor": str(peer_id if peer_id.space else peer_id.lsr),
@@ -26,26 +38,26 @@ def neighbours(speaker: Speaker, discovery: Discovery) -> Iterator[Row]:
             "uptime": int(time.monotonic() - neighbour.since)
             if neighbour and neighbour.peer
             else 0,
-            "received": len(received),
-            "with_elc": sum(binding.elc for binding in received),
+            "received": received,
+            "with_elc": with_elc,
             "advertised": len(peer.sent) if peer else 0,
             "note": neighbour.last_error if neighbour else "",
         }
 
 
-def bindings(table: Bindings) -> Iterator[Row]:
+def bindings(table: Bindings) -> Iterator[Row | None]:
     """Every mapping, used or not. This router's own are `from` "local"."""
-    tables = [("local", table.local, set[Prefix]())] + [
-        (str(peer_id.lsr), peer.received, peer.stale)
-        for peer_id, peer in sorted(table.peers.items())
-    ]
-    for fec in sorted({fec for _, mappings, _ in tables for fec in mappings}):
-        for origin, mappings, stale in tables:
-            if binding := mappings.get(fec):
+    peers = [(str(peer_id.lsr), peer) for peer_id, peer in sorted(table.peers.items())]
+    mappings = [each for _, peer in peers for each in (peer.stale, peer.received)]
+    for fec in (yield from keys_in_order([table.local, *mappings])):
+        found = [(origin, peer.mapping(fec), fec in peer.stale) for origin, peer in peers]
+        for origin, binding, stale in (("local", table.local.get(fec), False), *found):
+            if binding:
                 yield {
                     "prefix": str(fec),
                     "from": origin,
                     "label": binding.label,
                     "elc": binding.elc,
-                    "stale": fec in stale,
+                    "stale": stale,
                 }
+        yield None

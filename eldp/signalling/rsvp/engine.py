@@ -1,16 +1,19 @@
 """RSVP-TE's procedures for head end, transit and tail (RFC 3209), with no socket and no clock."""
 
+import heapq
 import logging
 import random
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
+from itertools import count
 from math import inf
 from typing import NamedTuple, Protocol
 
 from eldp.config.rsvp import RsvpConfig
 from eldp.errors import CapacityError
 from eldp.model.labels import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, is_assignable
+from eldp.model.prefix import Prefix
 from eldp.model.route import Route, RsvpLsp
 from eldp.signalling.rsvp.lsp import Lsp, first_path, lifetime
 from eldp.signalling.rsvp.messages import (
@@ -28,19 +31,21 @@ from eldp.signalling.rsvp.messages import (
     Session,
 )
 from eldp.signalling.rsvp.routing import Neighbour, Refusal, Router, check_objects
+from eldp.steps import Steps, pieces
 
 log = logging.getLogger(__name__)
 
 MAX_SENDERS = 8
 """LSPs of one session; they share a Resv."""
 _FIRST_RETRY = 0.5
+_SPARE_TIMERS = 1024
+
+Clock = Callable[[], float]
 
 
 class Forwarding(Protocol):
-    """Each may raise CapacityError, unless `route` is None."""
-
     def switch(self, lsp: RsvpLsp, route: Route | None) -> int | None:
-        """Returns the incoming label."""
+        """Returns the incoming label. With a route, it may raise CapacityError."""
 
     def offer(self, tunnel: str, route: Route | None) -> None: ...
 
@@ -51,64 +56,86 @@ class Outgoing(NamedTuple):
 
 
 class Engine:
-    """Call its methods, then send what is in `outbox`."""
+    """Run the steps of its methods, which may interleave, and send what is in `outbox`."""
 
     def __init__(
         self, config: RsvpConfig, router: Router, forwarding: Forwarding, errors: Counter[str]
     ) -> None:
         self.sessions: dict[Session, dict[Sender, Lsp]] = {}
-        self.outbox: list[Outgoing] = []
+        self.outbox: deque[Outgoing] = deque()
         self._config, self._router, self._elc = config, router, False
         self._forwarding, self._errors = forwarding, errors
         self._heads: dict[str, list[Lsp]] = {}
         """Each tunnel's LSP, last; before it, one that serves until that is up."""
-        self._count = 0
+        self._lsps: dict[Lsp, None] = {}
+        self._timers: list[tuple[float, int, Lsp]] = []
+        """A heap. An entry counts if its time is the LSP's `armed`."""
+        self._serial = count()
         # A neighbour answers a changed Path at once, and after a restart this makes each one so.
         self._handle = random.getrandbits(32)
 
     def lsps(self) -> list[Lsp]:
-        return [lsp for senders in self.sessions.values() for lsp in senders.values()]
+        return list(self._lsps)
 
-    def configure(self, config: RsvpConfig, router: Router, elc: bool, now: float) -> None:
-        """Also follows a change of the host."""
+    def configure(self, config: RsvpConfig, router: Router, elc: bool, clock: Clock) -> Steps[None]:
+        """Also follows a change of the host's links."""
         self._config, self._router, self._elc = config, router, elc
-        wanted = {tunnel.name: (tunnel, first_path(tunnel, config)) for tunnel in config.tunnels}
-        for name, lsps in list(self._heads.items()):
+        wanted = {}
+        for tunnel in config.tunnels:
+            wanted[tunnel.name] = tunnel, first_path(tunnel, config)
+            yield None
+        for name in list(self._heads):
             path = wanted[name][1] if name in wanted else None
-            for lsp in list(lsps):
+            for lsp in list(self._heads.get(name, ())):
                 serves = path and path.session == lsp.path.session
                 if not (path and serves and (lsp.resv or path.sender == lsp.path.sender)):
                     self._remove(lsp)
+            yield None
         for name, (tunnel, path) in wanted.items():
             lsp = self._find(path.session, path.sender) or self._add(Lsp(path))
             lsp.path, lsp.tunnel = path, tunnel
             self._heads[name] = [old for old in self._heads.get(name, ()) if old is not lsp] + [lsp]
+            yield None
         for lsp in self.lsps():
             if lsp.upstream and lsp.upstream.dev not in config.interfaces:
                 self._remove(lsp)
-            elif self._find(lsp.path.session, lsp.path.sender):
-                self._advance(lsp, now)
+            elif lsp in self._lsps:
+                self._advance(lsp, clock())
+            yield None
 
-    def tear_down(self) -> None:
+    def reroute(self, changed: Collection[Prefix], clock: Clock) -> Steps[None]:
+        """Follows a change of these kernel routes."""
+        lengths: set[int] = set()
+        for prefixes in pieces(changed, 1024):
+            lengths.update(prefix.length for prefix in prefixes if prefix.version == 4)
+            yield None
+        for lsp in self.lsps() if lengths else ():
+            covering = map(lsp.target.shortened, lengths) if lsp.target else ()
+            if any(prefix in changed for prefix in covering) and lsp in self._lsps:
+                self._advance(lsp, clock())
+            yield None
+
+    def tear_down(self) -> Steps[None]:
         for lsp in self.lsps():
             self._withdraw_offer(lsp)
             self._remove(lsp)
+            yield None
 
-    def tick(self, now: float) -> None:
-        for lsp in self.lsps():
-            if now > lsp.path_expires:
-                self._errors["path_timeout"] += 1
-                self._remove(lsp)
-                continue
-            if now > lsp.resv_expires:
-                self._errors["resv_timeout"] += 1
-                self._set_resv(lsp, None, now)
-            if now >= lsp.path_due:
-                self._send_path(lsp, now)
-            if now >= lsp.resv_due:
-                self._send_resv(lsp, now)
+    def tick(self, now: float) -> Steps[None]:
+        while self._timers and self._timers[0][0] <= now:
+            armed, _, lsp = heapq.heappop(self._timers)
+            if armed == lsp.armed and lsp in self._lsps:
+                lsp.armed = inf
+                self._wake(lsp, now)
+            yield None
+        if len(self._timers) > 4 * len(self._lsps) + _SPARE_TIMERS:  # mostly of LSPs that are gone
+            old, self._timers = self._timers, []
+            while old:
+                if (timer := old.pop())[0] == timer[2].armed and timer[2] in self._lsps:
+                    heapq.heappush(self._timers, timer)
+                yield None
 
-    def receive(self, message: Message, source: Neighbour, now: float) -> None:
+    def receive(self, message: Message, source: Neighbour, now: float) -> Steps[None]:
         """`source` is the interface and the IP source. Only an LSP's own neighbours are heeded."""
         if not isinstance(message, PathErr):
             source = Neighbour(source.dev, message.hop.address)
@@ -118,6 +145,7 @@ class Engine:
             case Resv():
                 for flow in message.flows:
                     self._take_resv(replace(message, flows=(flow,)), source, now)
+                    yield None
             case PathTear():
                 for lsp in self._matching(message, source, upstream=True):
                     self._remove(lsp)
@@ -133,6 +161,26 @@ class Engine:
                     if lsp.downstream and lsp.sent:
                         own = replace(message, hop=lsp.sent.hop, senders=(lsp.path.sender,))
                         self.outbox.append(Outgoing(lsp.downstream, own))
+
+    def _wake(self, lsp: Lsp, now: float) -> None:
+        if now >= lsp.path_expires:
+            self._errors["path_timeout"] += 1
+            self._remove(lsp)
+            return
+        if now >= lsp.resv_expires:
+            self._errors["resv_timeout"] += 1
+            self._set_resv(lsp, None, now)
+        if now >= lsp.path_due:
+            self._send_path(lsp, now)
+        if now >= lsp.resv_due:
+            self._send_resv(lsp, now)
+        self._arm(lsp)
+
+    def _arm(self, lsp: Lsp) -> None:
+        """Follows each change that may bring one of its times forward."""
+        if (due := lsp.due) < lsp.armed:
+            lsp.armed = due
+            heapq.heappush(self._timers, (due, next(self._serial), lsp))
 
     def _take_path(self, path: Path, source: Neighbour, now: float) -> None:
         lsp = self._find(path.session, path.sender)
@@ -153,6 +201,7 @@ class Engine:
             lsp.error = None
             self._advance(lsp, now)
         lsp.path_expires = now + lifetime(path.refresh_ms)
+        self._arm(lsp)
 
     def _take_resv(self, resv: Resv, source: Neighbour, now: float) -> None:
         (flow,) = resv.flows
@@ -175,10 +224,12 @@ class Engine:
             self._set_resv(lsp, resv, now)
         if lsp.resv:
             lsp.resv_expires = now + lifetime(resv.refresh_ms)
+            self._arm(lsp)
 
     def _advance(self, lsp: Lsp, now: float) -> None:
         """Brings an LSP into line with its Path, the host and the configuration."""
         lsp.tail = self._router.owns(lsp.path.session.endpoint)
+        lsp.target = None if lsp.tail else self._router.target(lsp.path)
         downstream, onward = None, None
         try:
             if not lsp.tail:
@@ -195,12 +246,14 @@ class Engine:
             lsp.sent = onward
             self._send_path(lsp, now)
         self._follow(lsp, now)
+        self._arm(lsp)
 
     def _set_resv(self, lsp: Lsp, resv: Resv | None, now: float) -> None:
         lsp.resv, lsp.resv_expires, lsp.retry = resv, inf, 0
         if lsp.sent:
             lsp.path_due = min(lsp.path_due, now + (inf if resv else _FIRST_RETRY))
         self._follow(lsp, now)
+        self._arm(lsp)
 
     def _follow(self, lsp: Lsp, now: float) -> None:
         """Makes forwarding, and then what is said upstream, agree with the reservation."""
@@ -304,15 +357,15 @@ class Engine:
 
     def _has_room_in(self, session: Session) -> bool:
         senders = len(self.sessions.get(session, ()))
-        return self._count < self._config.max_lsps and senders < MAX_SENDERS
+        return len(self._lsps) < self._config.max_lsps and senders < MAX_SENDERS
 
     def _add(self, lsp: Lsp) -> Lsp:
         self.sessions.setdefault(lsp.path.session, {})[lsp.path.sender] = lsp
-        self._count += 1
+        self._lsps[lsp] = None
         return lsp
 
     def _remove(self, lsp: Lsp) -> None:
-        if self._find(lsp.path.session, lsp.path.sender) is lsp:
+        if lsp in self._lsps:
             self._forget(lsp)
             self._install(lsp)
 
@@ -322,7 +375,7 @@ class Engine:
         del self.sessions[lsp.path.session][lsp.path.sender]
         if not self.sessions[lsp.path.session]:
             del self.sessions[lsp.path.session]
-        self._count -= 1
+        del self._lsps[lsp]
         if lsp.tunnel:
             self._heads[lsp.tunnel.name].remove(lsp)
             if not self._heads[lsp.tunnel.name]:

@@ -6,6 +6,7 @@ from math import inf
 from eldp.config.rsvp import RsvpConfig, Tunnel, stable_id
 from eldp.model import route as rib
 from eldp.model.labels import outgoing
+from eldp.model.prefix import Prefix
 from eldp.signalling.rsvp.messages import (
     FIXED_FILTER,
     RECORD_LABELS,
@@ -55,6 +56,8 @@ class Lsp:
     tunnel: Tunnel | None = None
     """At the head end."""
     tail: bool = False
+    target: Prefix | None = None
+    """The address whose route decides on `downstream`."""
     downstream: Neighbour | None = None
     sent: Path | None = None
     resv: Resv | None = None
@@ -67,8 +70,14 @@ class Lsp:
     resv_expires: float = inf
     path_due: float = inf
     resv_due: float = inf
+    armed: float = inf
+    """When the engine next looks at those four times."""
     retry: float = 0
     """The pause between Paths while none has been answered."""
+
+    @property
+    def due(self) -> float:
+        return min(self.path_expires, self.resv_expires, self.path_due, self.resv_due)
 
     @property
     def role(self) -> str:

@@ -101,9 +101,7 @@ class Router:
 
     def next_hop(self, path: Path) -> tuple[Neighbour, Route | None]:
         """With the explicit route that it is to be sent."""
-        route = path.route or ()
-        while route and self._is_part_of(route[0]):
-            route = route[1:]
+        route = self._route_ahead(path)
         if not route:
             if neighbour := self._towards(path.session.endpoint):
                 return neighbour, None
@@ -120,6 +118,18 @@ class Router:
         if neighbour and node.is_host and node in self._host.routes:
             return neighbour, route  # a router id; the neighbour objects if it is not its own
         raise Refusal(Problem.BAD_STRICT_NODE)
+
+    def target(self, path: Path) -> Prefix | None:
+        """The one address that `next_hop` looks up."""
+        route = self._route_ahead(path)
+        node = route[0].prefix if route else Prefix.of(path.session.endpoint)
+        return node and Prefix.of(node.address)
+
+    def _route_ahead(self, path: Path) -> Route:
+        route = path.route or ()
+        while route and self._is_part_of(route[0]):
+            route = route[1:]
+        return route
 
     def _is_part_of(self, step: Subobject) -> bool:
         node: Prefix | None = step.prefix

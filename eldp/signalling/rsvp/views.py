@@ -1,9 +1,10 @@
 """RSVP-TE's rows of `eldp show`."""
 
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterator
 
 from eldp.router.service import Row
+from eldp.signalling.backlog import sort
 from eldp.signalling.rsvp.lsp import Lsp
 from eldp.signalling.rsvp.routing import Neighbour
 
@@ -13,11 +14,22 @@ def state(lsp: Lsp) -> str:
 
 
 def _uptime(lsp: Lsp, now: float) -> int:
-    return 0 if lsp.up_since is None else int(now - lsp.up_since)
+    return 0 if lsp.up_since is None else max(int(now - lsp.up_since), 0)
 
 
-def tunnels(lsps: list[Lsp], now: float) -> Iterator[Row]:
-    for lsp in sorted(lsps, key=lambda lsp: (lsp.path.name, lsp.path.session, lsp.path.sender)):
+def _numbers(lsp: Lsp) -> tuple[int, ...]:
+    """They sort much faster than addresses."""
+    (endpoint, tunnel_id, extended_id), (sender, lsp_id) = lsp.path.session, lsp.path.sender
+    return int(endpoint), tunnel_id, int(extended_id), int(sender), lsp_id
+
+
+def tunnels(lsps: list[Lsp], now: float) -> Iterator[Row | None]:
+    keys = []
+    for position, lsp in enumerate(lsps):
+        keys.append((lsp.path.name, _numbers(lsp), position))
+        yield None
+    for *_, position in (yield from sort(keys)):
+        lsp = lsps[position]
         path, route, flow = lsp.path, lsp.route(), lsp.flow or lsp.offer
         recorded = (step.prefix for step in (lsp.flow and lsp.flow.record) or ())
         waiting = "no Resv from downstream" if lsp.up_since is None else ""
@@ -40,20 +52,23 @@ def tunnels(lsps: list[Lsp], now: float) -> Iterator[Row]:
         }
 
 
-def neighbours(lsps: list[Lsp], now: float) -> Iterator[Row]:
+def neighbours(lsps: list[Lsp], now: float) -> Iterator[Row | None]:
     """RSVP has no adjacencies: a neighbour is a router that some LSP passes."""
-    shared: dict[Neighbour, list[Lsp]] = defaultdict(list)
+    counts, uptimes, heard = Counter[Neighbour](), Counter[Neighbour](), set[Neighbour]()
     for lsp in lsps:
         for neighbour in filter(None, (lsp.upstream, lsp.downstream)):
-            shared[neighbour].append(lsp)
-    for neighbour, its in sorted(shared.items()):
-        heard = any(lsp.upstream == neighbour or lsp.resv for lsp in its)
+            counts[neighbour] += 1
+            uptimes[neighbour] = max(uptimes[neighbour], _uptime(lsp, now))
+            if lsp.upstream == neighbour or lsp.resv:
+                heard.add(neighbour)
+        yield None
+    for neighbour in sorted(counts):
         yield {
             "protocol": "rsvp",
             "neighbor": str(neighbour.address),
             "address": str(neighbour.address),
             "dev": neighbour.dev,
-            "state": "up" if heard else "down",
-            "uptime": max(_uptime(lsp, now) for lsp in its),
-            "lsps": len(its),
+            "state": "up" if neighbour in heard else "down",
+            "uptime": uptimes[neighbour],
+            "lsps": counts[neighbour],
         }

@@ -1,0 +1,59 @@
+"""Tells neighbours of a label only once it is saved and the maps switch it."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Callable
+
+from eldp.router.api import Node
+from eldp.router.scheduler import Priority
+from eldp.steps import Steps
+
+PATIENCE = 1.0
+"""Seconds for which advertisements wait for the maps, which under churn never come to rest."""
+
+
+class Advertiser:
+    """Runs `send`, which may be abandoned after any step and then starts again."""
+
+    def __init__(self, node: Node, name: str, send: Callable[[], Steps[None]]) -> None:
+        self._node, self._send = node, send
+        self._job = node.scheduler.job(name, Priority.PROTOCOL, self._work)
+        self._deadline: float | None = None
+        """Set while a new label may be missing from the maps."""
+        self._waiting: asyncio.Task[None] | None = None
+
+    def wake(self) -> None:
+        if not self._waiting:
+            self._job.wake()
+
+    def note_new_label(self) -> None:
+        self._deadline = self._deadline or time.monotonic() + PATIENCE
+
+    def close(self) -> None:
+        self._job.close()
+        if self._waiting:
+            self._waiting.cancel()
+
+    def _work(self) -> Steps[None]:
+        steps = self._send()
+        while not self._waiting:
+            if not self._node.installing:
+                self._deadline = None
+            elif self._deadline and time.monotonic() < self._deadline:
+                self._waiting = asyncio.create_task(self._wait(self._deadline))
+                return
+            self._node.labels.save()
+            try:
+                next(steps)
+            except StopIteration:
+                self._deadline = None
+                return
+            yield None
+
+    async def _wait(self, deadline: float) -> None:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout_at(deadline):
+                await self._node.installed()
+        self._waiting = None
+        self._job.wake()
