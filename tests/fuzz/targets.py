@@ -23,12 +23,12 @@ from eldp.config.topology import read_topology
 from eldp.daemon.control import parse_request
 from eldp.daemon.explain import read_question
 from eldp.errors import ConfigError, EldpError
+from eldp.features.icmp import packets as icmp
 from eldp.liveness.packet import Control, State
 from eldp.model.cursor import DecodeError
 from eldp.model.labels import StackEntry
 from eldp.model.packet import Frame
 from eldp.model.prefix import Prefix
-from eldp.oam import icmp
 from eldp.oam.echo.fec import EntropyFec, Kind, NilFec, PrefixFec
 from eldp.oam.echo.mapping import Arrival, DownstreamLabel, FecChange, Interface, Mapping
 from eldp.oam.echo.message import Echo
