@@ -9,23 +9,29 @@
 The program names a queue in skb->priority, so there are no filters.
 """
 
-import contextlib
+import errno
+import struct
 from collections.abc import Iterator
+from functools import partial
 from socket import AF_UNSPEC
 from typing import Any, NamedTuple
 
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, rtnl
 from pyroute2.netlink.rtnl.tcmsg import sched_htb, tcmsg
 
-from eldp.kernel.netlink import Netlink, build, decode
+from eldp.kernel.netlink import HEADER, Netlink, attributes, build, dump_in_steps, number, u32
 from eldp.model.host import Link
 from eldp.model.slices import Slicing
+from eldp.steps import Steps
 
 HANDLE = 0x6790 << 16
 _LINK, _HOST, _UNSLICED = 1, 2, 3
 _UNSTATED_RATE = 10**12
 _LEAST_RATE = 8000
 _BURST, _QUEUE = 0.01, 0.05  # seconds at the class's rate
+_TC = struct.Struct("4xiII4x")
+_KIND, _OPTIONS, _STATS, _HTB_INIT = 1, 2, 3, 2
+_INGRESS = 0xFFFFFFF1
 
 
 class _Class(NamedTuple):
@@ -60,28 +66,87 @@ def _message(
     return build(tcmsg, attrs, family=AF_UNSPEC, index=link.index, handle=handle, parent=parent)
 
 
-def root_qdisc(netlink: Netlink, link: Link) -> tuple[int, str]:
-    """Its handle, which is 0 for the kernel's default, and its kind."""
-    for raw in netlink.dump(_message(link, 0, 0), rtnl.RTM_GETQDISC):
-        qdisc = decode(tcmsg, raw)
-        if qdisc["index"] == link.index and qdisc["parent"] == rtnl.TC_H_ROOT:
-            return qdisc["handle"], qdisc.get_attr("TCA_KIND")
-    return 0, ""
+class Node(NamedTuple):
+    """A qdisc or a class, as the kernel has it."""
+
+    parent: int
+    kind: str
+    options: bytes
 
 
-def shape(link: Link, slicing: Slicing) -> None:
-    """Builds the tree, or changes it in place, so that what is queued stays queued."""
+class Tree(NamedTuple):
+    """By handle."""
+
+    qdiscs: dict[int, Node]
+    classes: dict[int, Node]
+
+    @property
+    def root(self) -> int:
+        """0 for the kernel's default."""
+        return next((at for at, one in self.qdiscs.items() if one.parent == rtnl.TC_H_ROOT), 0)
+
+
+def read_tree(link: Link) -> Steps[Tree]:
+    tree = Tree({}, {})
+
+    def take(nodes: dict[int, Node], raw: bytes) -> None:
+        index, handle, parent = _TC.unpack_from(raw, HEADER.size)
+        found = attributes(raw, HEADER.size + _TC.size)
+        kind, options = found[_KIND].rstrip(b"\0").decode(), found.get(_OPTIONS, b"")
+        if nodes is tree.qdiscs and kind == "htb":  # its default class, and not its counter
+            options = attributes(options)[_HTB_INIT][8:12]
+        if index == link.index and handle and parent != _INGRESS:
+            nodes[handle] = Node(parent, kind, options)
+
+    for kind, nodes in zip((rtnl.RTM_GETQDISC, rtnl.RTM_GETTCLASS), tree, strict=True):
+        yield from dump_in_steps(kind, _TC.pack(link.index, 0, 0), partial(take, nodes))
+    return tree
+
+
+def check_kernel(link: Link) -> None:
+    """Raises if it has no HTB. Asks for one without options, which is never given."""
     with Netlink() as netlink:
-        if root_qdisc(netlink, link)[0] != HANDLE:
+        try:
+            root = _message(link, HANDLE, rtnl.TC_H_ROOT, "htb")
+            netlink.request(root, rtnl.RTM_NEWQDISC, NLM_F_CREATE | NLM_F_EXCL)
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.EOPNOTSUPP):
+                raise
+
+
+def shape(link: Link, slicing: Slicing, tree: Tree) -> Steps[None]:
+    """Builds the tree, or changes it in place, so that what is queued stays queued."""
+    wanted = {HANDLE | one.minor: one for one in _classes(slicing, link.name)}
+    with Netlink() as netlink:
+        if tree.root == HANDLE and not _can_become(tree, wanted):
+            netlink.request(_message(link, HANDLE, rtnl.TC_H_ROOT), rtnl.RTM_DELQDISC)
+            tree = Tree({}, {})
+        if tree.root != HANDLE:
             options = sched_htb.get_parameters({"default": _HOST})
             root = _message(link, HANDLE, rtnl.TC_H_ROOT, "htb", options)
             netlink.request(root, rtnl.RTM_NEWQDISC, NLM_F_CREATE | NLM_F_EXCL)
-        wanted = list(_classes(slicing, link.name))
-        gone = _statistics(netlink, link).keys() - {one.minor for one in wanted}
-        for minor in sorted(gone, reverse=True):
-            netlink.request(_message(link, HANDLE | minor, 0), rtnl.RTM_DELTCLASS)
-        for one in wanted:
+        for handle in sorted(tree.classes.keys() - wanted.keys(), reverse=True):
+            if handle & ~0xFFFF == HANDLE:
+                netlink.request(_message(link, handle, 0), rtnl.RTM_DELTCLASS)
+                yield None
+        for one in wanted.values():
             _set_class(netlink, link, one)
+            yield None
+
+
+def _can_become(tree: Tree, wanted: dict[int, _Class]) -> bool:
+    """No request gives a class another parent, or a qdisc another kind."""
+    if tree.qdiscs[HANDLE] != Node(rtnl.TC_H_ROOT, "htb", u32(_HOST)):
+        return False
+    for handle, found in tree.classes.items():
+        if one := wanted.get(handle):
+            queue = tree.qdiscs.get(one.minor << 16, Node(handle, "pfifo", b""))
+            parent = HANDLE | one.parent if one.parent else rtnl.TC_H_ROOT
+            if found.parent != parent or queue[:2] != (handle, "pfifo"):
+                return False
+        elif handle < found.parent < rtnl.TC_H_ROOT:  # they are deleted from the highest down
+            return False
+    return True
 
 
 def _set_class(netlink: Netlink, link: Link, one: _Class) -> None:
@@ -104,23 +169,17 @@ def _set_class(netlink: Netlink, link: Link, one: _Class) -> None:
         netlink.request(queue, rtnl.RTM_NEWQDISC, NLM_F_CREATE | NLM_F_REPLACE)
 
 
-def unshape(link: Link) -> None:
+def unshape(link: Link) -> Steps[None]:
     """Removes the root qdisc, if it is eldp's."""
-    with Netlink() as netlink, contextlib.suppress(OSError):
-        if root_qdisc(netlink, link)[0] == HANDLE:
+    if (yield from read_tree(link)).root == HANDLE:
+        with Netlink() as netlink:
             netlink.request(_message(link, HANDLE, rtnl.TC_H_ROOT), rtnl.RTM_DELQDISC)
 
 
-def queue_drops(link: Link) -> dict[int, int]:
-    """By the minor number of the class."""
+def queue_drops(link: Link) -> Iterator[tuple[int, int]]:
+    """The minor number of each class, and its count."""
     with Netlink() as netlink:
-        return _statistics(netlink, link)
-
-
-def _statistics(netlink: Netlink, link: Link) -> dict[int, int]:
-    classes = (decode(tcmsg, raw) for raw in netlink.dump(_message(link, 0, 0), rtnl.RTM_GETTCLASS))
-    return {
-        one["handle"] & 0xFFFF: one.get_attr("TCA_STATS")["drop"]
-        for one in classes
-        if one["handle"] & 0xFFFF0000 == HANDLE
-    }
+        for raw in netlink.stream(_message(link, 0, 0), rtnl.RTM_GETTCLASS):
+            if (handle := _TC.unpack_from(raw, HEADER.size)[1]) & ~0xFFFF == HANDLE:
+                statistics = attributes(raw, HEADER.size + _TC.size)[_STATS]
+                yield handle & 0xFFFF, number(statistics[12:16])

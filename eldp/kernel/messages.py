@@ -9,7 +9,7 @@ from ipaddress import IPv4Interface, IPv6Interface, ip_address
 from socket import AF_INET, AF_INET6, AF_UNSPEC
 from typing import Any, NamedTuple
 
-from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_PROMISC, IFF_UP
+from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_NOARP, IFF_PROMISC, IFF_UP
 from pyroute2.netlink.rtnl.ndmsg import NTF_PROXY, NUD_FAILED, NUD_INCOMPLETE, NUD_STALE
 from pyroute2.netlink.rtnl.rtmsg import LWTUNNEL_ENCAP_MPLS, RTNH_F_DEAD
 
@@ -57,6 +57,7 @@ def link_from(raw: bytes) -> Link | None:
         mtu=number(found[_IFLA_MTU]),
         up=flags & (IFF_UP | IFF_LOWER_UP) == IFF_UP | IFF_LOWER_UP,
         enabled=bool(flags & IFF_UP),
+        arp=not flags & IFF_NOARP,
         promiscuous=bool(flags & IFF_PROMISC),
         kind=kind,
         ethernet=hardware == _ETHERNET,

@@ -79,8 +79,12 @@ def number(value: bytes | None) -> int:
     return int.from_bytes(value or b"", sys.byteorder)
 
 
-def packed(kind: int, body: bytes, flags: int = 0) -> bytes:
-    return HEADER.pack(HEADER.size + len(body), kind, NLM_F_REQUEST | flags, 0, 0) + body
+def u32(value: int) -> bytes:
+    return value.to_bytes(4, sys.byteorder)
+
+
+def packed(kind: int, body: bytes, flags: int = 0, sequence: int = 0) -> bytes:
+    return HEADER.pack(HEADER.size + len(body), kind, NLM_F_REQUEST | flags, sequence, 0) + body
 
 
 def dump_in_steps(kind: int, body: bytes, take: Callable[[bytes], object]) -> Steps[None]:
@@ -141,15 +145,21 @@ class Netlink:
         """Raises the kernel's refusal as an OSError."""
         return list(self._exchange(encode(message, kind, flags | NLM_F_ACK)))
 
+    def send(self, kind: int, body: bytes, flags: int = 0) -> None:
+        """Like `request`, for a message that is packed already."""
+        list(self._exchange(packed(kind, body, flags | NLM_F_ACK)))
+
     def send_many(self, requests: Iterable[bytes]) -> list[int]:
-        """Sends encoded requests, up to 200 kB, in one write. Returns the failures' errnos."""
+        return [code for _, code in self.refusals(requests)]
+
+    def refusals(self, requests: Iterable[bytes]) -> list[tuple[int, int]]:
+        """Sends up to 200 kB in one write. Returns the failures' sequence numbers and errnos."""
         self.socket.send(b"".join(requests))
-        errors: list[int] = []
-        try:
+        answers: list[bytes] = []
+        with contextlib.suppress(BlockingIOError):
             while True:
-                errors += map(_errno, self.receive(socket.MSG_DONTWAIT))
-        except BlockingIOError:
-            return errors
+                answers += self.receive(socket.MSG_DONTWAIT)
+        return [(HEADER.unpack_from(raw)[3], _errno(raw)) for raw in answers]
 
     def _exchange(self, request: bytes) -> Iterator[bytes]:
         self.socket.send(request)

@@ -1,6 +1,5 @@
 """A copy of one of the kernel's routing tables, kept by events and put right by dumps."""
 
-import struct
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
@@ -11,7 +10,7 @@ from pyroute2.netlink import NLM_F_APPEND, NLM_F_REPLACE
 from pyroute2.netlink.rtnl import RTM_GETROUTE, RTM_NEWROUTE
 
 from eldp.kernel.messages import ROUTE, RTA_OIF, Candidate, candidates_from, split_route
-from eldp.kernel.netlink import HEADER, attribute, dump_in_steps
+from eldp.kernel.netlink import HEADER, attribute, dump_in_steps, u32
 from eldp.model.host import unlist
 from eldp.model.prefix import Prefix
 from eldp.steps import Steps, pieces
@@ -141,7 +140,7 @@ class RouteTable:
                 )
 
         for ifindex in devices:
-            only = attribute(RTA_OIF, struct.pack("I", ifindex)) if ifindex else b""
+            only = attribute(RTA_OIF, u32(ifindex)) if ifindex else b""
             yield from dump_in_steps(RTM_GETROUTE, self._request + only, take)
         return found
 

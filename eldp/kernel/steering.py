@@ -6,21 +6,46 @@ is eldp's own and leaves the main one alone: it sends FECs into the veth and thr
 
 import contextlib
 import errno
-import struct
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from pathlib import Path
 from socket import AF_INET, AF_INET6
+from typing import Any, NamedTuple
 
-from pyroute2.netlink import NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, NLM_F_REQUEST, rtnl
+from pyroute2.netlink import NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, rtnl
 from pyroute2.netlink.rtnl.fibmsg import fibmsg
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_NOARP, IFF_UP, ifinfmsg
-from pyroute2.netlink.rtnl.rtmsg import rtmsg
 
-from eldp.kernel.ethtool import set_offload
-from eldp.kernel.netlink import HEADER, PROTOCOL, Netlink, build
+from eldp.kernel.ethtool import offload, set_offload
+from eldp.kernel.messages import (
+    ATTRIBUTES_AT,
+    FAMILIES,
+    ROUTE,
+    RTA_DST,
+    RTA_METRICS,
+    RTA_OIF,
+    RTA_PREFSRC,
+    RTA_TABLE,
+    UNICAST,
+    split_route,
+)
+from eldp.kernel.netlink import (
+    HEADER,
+    PROTOCOL,
+    Netlink,
+    attribute,
+    attributes,
+    build,
+    dump_in_steps,
+    number,
+    packed,
+    u32,
+)
+from eldp.kernel.rules import Rule, read_rules
 from eldp.model.host import Host
 from eldp.model.prefix import V6, Address, Prefix
+from eldp.steps import Steps, blocking, pieces
 
 MTU = 9600
 RULE_PRIORITY = 32000
@@ -28,10 +53,25 @@ UNSTEERED = 1 << 23
 """A bit of SO_MARK that keeps a socket's packets on the main table."""
 THROW = 0
 """In place of an MTU: go on to the main table."""
+ASTRAY = -1
+"""In place of an MTU: the route leads somewhere else."""
 
-_MAC = "02:00:00:00:67:90"  # of both ends: a device without ARP addresses frames to itself
-_UNICAST, _THROW, _TO_TABLE, _ANY_SCOPE = 1, 9, 1, 255
-_DST, _OIF, _PREFSRC, _METRICS, _TABLE, _METRIC_MTU = 1, 4, 7, 8, 15, 2
+_MAC = bytes.fromhex("020000006790")  # of both ends: a device without ARP addresses itself
+_THROW, _TO_TABLE, _ANY_SCOPE, _METRIC_MTU = 9, 1, 255, 2
+_IPV6_SETTINGS = {"addr_gen_mode": "1", "disable_ipv6": "0"}  # no link-local address, no chatter
+_NO_FAULT = errno.ESRCH, errno.EAFNOSUPPORT, errno.EOPNOTSUPP
+"""Deleted already, or a kernel without IPv6."""
+
+
+class Inlet(NamedTuple):
+    """Where steered packets go, and their source address."""
+
+    ifindex: int
+    source: Address | None
+
+    def source_for(self, family: int) -> bytes:
+        source = self.source
+        return source.packed if source and FAMILIES[source.version] == family else b""
 
 
 class SteeringTable:
@@ -40,75 +80,117 @@ class SteeringTable:
         self.near, self.far = f"eldp{tag:04x}", f"eldp{tag:04x}x"
         self.table = 6790 << 16 | tag
 
-    def create(self, netlink: Netlink, host: Host) -> None:
+    def check_kernel(self, netlink: Netlink) -> None:
+        """Raises if it has no veth. Asks for one with an MTU that is never given."""
+        try:
+            netlink.request(self._pair(1), rtnl.RTM_NEWLINK, NLM_F_CREATE | NLM_F_EXCL)
+        except OSError as error:
+            if error.errno == errno.EOPNOTSUPP:
+                raise
+
+    def is_intact(self, host: Host) -> Steps[bool]:
+        """Of the pair and the rules."""
+        for link in map(host.links.get, (self.near, self.far)):
+            if not link or (link.enabled, link.arp, link.mtu, link.mac) != (True, False, MTU, _MAC):
+                return False
+        for family in FAMILIES.values():
+            rules = yield from read_rules(family)
+            if rules and Rule(RULE_PRIORITY, self.table, PROTOCOL, False) not in rules:
+                return False
+        return self.near in host.links and not offload(self.near, "tx")
+
+    def create(self, host: Host) -> Steps[None]:
         """Makes whatever is missing of the pair and the rules."""
-        if self.near not in host.links:
-            common = [("IFLA_ADDRESS", _MAC), ("IFLA_MTU", MTU)]
-            peer = {"attrs": [("IFLA_IFNAME", self.far), *common]}
-            data = {"attrs": [("VETH_INFO_PEER", peer)]}
-            info = {"attrs": [("IFLA_INFO_KIND", "veth"), ("IFLA_INFO_DATA", data)]}
-            link = build(ifinfmsg, [("IFLA_IFNAME", self.near), *common, ("IFLA_LINKINFO", info)])
-            netlink.request(link, rtnl.RTM_NEWLINK, NLM_F_CREATE | NLM_F_EXCL)
-        set_offload(self.near, "tx", False)
-        for name in (self.far, self.near):
-            with contextlib.suppress(OSError):  # no link-local address, so no chatter
-                Path(f"/proc/sys/net/ipv6/conf/{name}/addr_gen_mode").write_text("1")
-            flags = IFF_UP | IFF_NOARP
-            up = build(ifinfmsg, [("IFLA_IFNAME", name)], flags=flags, change=flags)
-            netlink.request(up, rtnl.RTM_SETLINK)
-        for family in (AF_INET, AF_INET6):
-            try:
-                netlink.request(self._rule(family), rtnl.RTM_NEWRULE, NLM_F_CREATE | NLM_F_EXCL)
-            except OSError as error:
-                if error.errno not in (errno.EEXIST, errno.EAFNOSUPPORT):
-                    raise
+        ends = [name for name in (self.near, self.far) if name in host.links]
+        yield from blocking(partial(self._create, ends))
 
-    def remove(self) -> None:
+    def _create(self, ends: list[str]) -> None:
         with Netlink() as netlink:
-            for family in (AF_INET, AF_INET6):
-                with contextlib.suppress(OSError):
-                    netlink.request(self._rule(family), rtnl.RTM_DELRULE)
+            if len(ends) == 1:  # the other was renamed, or moved to another namespace
+                netlink.request(_link(ends[0]), rtnl.RTM_DELLINK)
+            if len(ends) < 2:
+                netlink.request(self._pair(MTU), rtnl.RTM_NEWLINK, NLM_F_CREATE | NLM_F_EXCL)
+            set_offload(self.near, "tx", False)
+            for name in (self.far, self.near):
+                for setting, value in _IPV6_SETTINGS.items():
+                    with contextlib.suppress(OSError):
+                        Path(f"/proc/sys/net/ipv6/conf/{name}/{setting}").write_text(value)
+                flags = IFF_UP | IFF_NOARP
+                up = _link(name, *_settings(MTU), flags=flags, change=flags)
+                netlink.request(up, rtnl.RTM_SETLINK)
+            for family in FAMILIES.values():
+                try:
+                    netlink.request(self._rule(family), rtnl.RTM_NEWRULE, NLM_F_CREATE | NLM_F_EXCL)
+                except OSError as error:
+                    if error.errno not in (errno.EEXIST, errno.EAFNOSUPPORT):
+                        raise
+
+    def remove(self, netlink: Netlink) -> Steps[None]:
+        for family in FAMILIES.values():
+            with contextlib.suppress(OSError):
+                netlink.request(self._rule(family), rtnl.RTM_DELRULE)
+        for name in (self.near, self.far):
             with contextlib.suppress(OSError):  # its routes go with it
-                netlink.request(build(ifinfmsg, [("IFLA_IFNAME", self.near)]), rtnl.RTM_DELLINK)
-            for prefix in list(self.installed()):
-                self.write(netlink, [(prefix, None)], 0, None)
+                yield from blocking(partial(netlink.request, _link(name), rtnl.RTM_DELLINK))
+        left: list[Prefix] = []
+        yield from self.read(Inlet(0, None), lambda prefix, _: left.append(prefix))
+        for piece in pieces(left):
+            self.write(netlink, [(prefix, None) for prefix in piece], Inlet(0, None))
+            yield None
 
-    def installed(self) -> Iterator[Prefix]:
-        with Netlink() as netlink:
-            for family, flag in ((AF_INET, 0), (AF_INET6, V6)):
-                request = build(rtmsg, [("RTA_TABLE", self.table)], family=family)
-                for raw in netlink.stream(request, rtnl.RTM_GETROUTE):
-                    yield Prefix(flag | _destination(raw) << 8 | raw[HEADER.size + 1])
+    def read(self, inlet: Inlet, take: Callable[[Prefix, int], object]) -> Steps[None]:
+        """Gives `take` each of eldp's routes, with its MTU, THROW or ASTRAY."""
+
+        @cache
+        def mtu_of(family: int, raw: bytes) -> int:
+            found, kind = attributes(raw, ATTRIBUTES_AT), ROUTE.unpack_from(raw, HEADER.size)[7]
+            if kind == _THROW:
+                return THROW
+            way = number(found.get(RTA_OIF)), found.get(RTA_PREFSRC, b"")
+            mtu = number(attributes(found.get(RTA_METRICS, b"")).get(_METRIC_MTU))
+            return mtu if mtu and way == (inlet.ifindex, inlet.source_for(family)) else ASTRAY
+
+        def decode(raw: bytes) -> None:
+            prefix, rest = split_route(raw)
+            take(prefix, mtu_of(raw[HEADER.size], rest))
+
+        for family in FAMILIES.values():
+            request = ROUTE.pack(family, 0, 0, 0, 0, PROTOCOL, 0, 0, 0)
+            request += attribute(RTA_TABLE, u32(self.table))
+            yield from dump_in_steps(rtnl.RTM_GETROUTE, request, decode)
 
     def write(
-        self,
-        netlink: Netlink,
-        routes: Iterable[tuple[Prefix, int | None]],
-        ifindex: int,
-        source: Address | None,
-    ) -> list[int]:
+        self, netlink: Netlink, routes: Sequence[tuple[Prefix, int | None]], inlet: Inlet
+    ) -> dict[Prefix, int]:
         """Sets each prefix's MTU, THROW, or None for no route. Returns the failures' errnos."""
         tails: dict[tuple[int, int | None], bytes] = {}
         requests = []
-        for prefix, mtu in routes:  # packed here: pyroute2 would take minutes for a full table
+        for place, (prefix, mtu) in enumerate(routes):
             family = AF_INET6 if prefix >= V6 else AF_INET
             if (family, mtu) not in tails:
-                own = source if source and source.version == prefix.version else None
-                tails[family, mtu] = self._attributes(mtu, ifindex, own)
-            kind, scope = (0, _ANY_SCOPE) if mtu is None else (_UNICAST if mtu else _THROW, 0)
-            body = struct.pack("8B4x", family, prefix.length, 0, 0, 0, PROTOCOL, scope, kind)
-            body += _attribute(_DST, prefix.packed) + tails[family, mtu]
-            operation = _DELETE if mtu is None else _SET
-            requests.append(HEADER.pack(HEADER.size + len(body), *operation, 0, 0) + body)
-        return [code for code in netlink.send_many(requests) if code != errno.ESRCH]
+                tails[family, mtu] = self._attributes(family, mtu, inlet)
+            scope, kind = (_ANY_SCOPE, 0) if mtu is None else (0, UNICAST if mtu else _THROW)
+            body = ROUTE.pack(family, prefix.length, 0, 0, 0, PROTOCOL, scope, kind, 0)
+            body += attribute(RTA_DST, prefix.packed) + tails[family, mtu]
+            operation, flags = _DELETE if mtu is None else _SET
+            requests.append(packed(operation, body, flags, place))
+        refused = netlink.refusals(requests)
+        return {routes[place][0]: code for place, code in refused if code not in _NO_FAULT}
 
-    def _attributes(self, mtu: int | None, ifindex: int, source: Address | None) -> bytes:
-        attributes = _attribute(_TABLE, struct.pack("I", self.table))
+    def _attributes(self, family: int, mtu: int | None, inlet: Inlet) -> bytes:
+        tail = attribute(RTA_TABLE, u32(self.table))
         if mtu:
-            attributes += _attribute(_OIF, struct.pack("I", ifindex))
-            attributes += _attribute(_METRICS, _attribute(_METRIC_MTU, struct.pack("I", mtu)))
-            attributes += _attribute(_PREFSRC, source.packed) if source else b""
-        return attributes
+            tail += attribute(RTA_OIF, u32(inlet.ifindex))
+            tail += attribute(RTA_METRICS, attribute(_METRIC_MTU, u32(mtu)))
+            if source := inlet.source_for(family):
+                tail += attribute(RTA_PREFSRC, source)
+        return tail
+
+    def _pair(self, mtu: int) -> Any:
+        peer = {"attrs": [("IFLA_IFNAME", self.far), *_settings(mtu)]}
+        data = {"attrs": [("VETH_INFO_PEER", peer)]}
+        info = {"attrs": [("IFLA_INFO_KIND", "veth"), ("IFLA_INFO_DATA", data)]}
+        return _link(self.near, *_settings(mtu), ("IFLA_LINKINFO", info))
 
     def _rule(self, family: int) -> object:
         attrs = [
@@ -121,19 +203,13 @@ class SteeringTable:
         return build(fibmsg, attrs, family=family, action=_TO_TABLE)
 
 
-_SET = rtnl.RTM_NEWROUTE, NLM_F_REQUEST | NLM_F_CREATE | NLM_F_REPLACE
-_DELETE = rtnl.RTM_DELROUTE, NLM_F_REQUEST
+_SET = rtnl.RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE
+_DELETE = rtnl.RTM_DELROUTE, 0
 
 
-def _attribute(kind: int, value: bytes) -> bytes:
-    return struct.pack("HH", 4 + len(value), kind) + value
+def _link(name: str, *attrs: tuple[str, Any], **fields: int) -> Any:
+    return build(ifinfmsg, [("IFLA_IFNAME", name), *attrs], **fields)
 
 
-def _destination(raw: bytes) -> int:
-    offset = HEADER.size + 12
-    while offset < len(raw):
-        length, kind = struct.unpack_from("HH", raw, offset)
-        if kind == _DST:
-            return int.from_bytes(raw[offset + 4 : offset + length])
-        offset += length + -length % 4
-    return 0
+def _settings(mtu: int) -> list[tuple[str, Any]]:
+    return [("IFLA_ADDRESS", _MAC.hex(":")), ("IFLA_MTU", mtu)]

@@ -37,6 +37,7 @@ class Link:
     addresses: tuple[InterfaceAddress, ...] = ()
     enabled: bool = True
     """Administratively up."""
+    arp: bool = True
 
 
 class Links(dict[str, Link]):

@@ -2,25 +2,30 @@
 
 import logging
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from typing import NamedTuple
 
 from prometheus_client.metrics_core import Metric
 
 from eldp.config.load import Config
 from eldp.errors import ConfigError, EldpError
 from eldp.kernel import htb
-from eldp.kernel.netlink import Netlink, refusal
+from eldp.kernel.netlink import refusal
 from eldp.kernel.watch import read_links
 from eldp.model.host import HostChange, Link
 from eldp.model.slices import Slicing
+from eldp.router.claims import Claims
 from eldp.router.core import Core
 from eldp.router.metrics import counter
+from eldp.router.scheduler import Job, Priority
 from eldp.router.service import Row, Service
 from eldp.router.settings import slicing_of
 from eldp.state import State
+from eldp.steps import Steps, finish, pieces
 
 log = logging.getLogger(__name__)
 
+_CLAIMS = "shaped"
 _COUNTS = {
     "packets": "Packets that a slice was given to send.",
     "bytes": "Bytes that a slice was given to send.",
@@ -29,79 +34,126 @@ _COUNTS = {
 }
 
 
+class _Shaped(NamedTuple):
+    link: Link
+    slicing: Slicing
+    tree: htb.Tree
+    """What the kernel made of it."""
+
+    def fits(self, link: Link) -> bool:
+        return (link.index, link.mtu) == (self.link.index, self.link.mtu)
+
+
 class Slices(Service[Core]):
     """Always runs, since slicing may have been taken out of the file while no daemon did."""
 
     def __init__(self, node: Core) -> None:
         super().__init__(node)
         self._slicing = Slicing()
-        self._shaped: dict[str, Link | None] = dict.fromkeys(node.state.load("shaped", []))
+        self._claims = Claims(node.state, _CLAIMS, str)
+        self._shaped: dict[str, _Shaped] = {}
+        self._job: Job | None = None
 
     async def acquire(self, config: Config, undo: ExitStack) -> None:
         for name in sorted(slicing_of(config).shaped):
             if (link := self.node.host.links.get(name)) is None:
                 if name.rpartition(".")[0] in self.node.host.links:
                     raise ConfigError(f"{config.file}: {name} is no device; shape its parent")
-                continue
-            with Netlink() as netlink:
-                handle, kind = htb.root_qdisc(netlink, link)
-            if handle not in (0, htb.HANDLE):
-                raise EldpError(
-                    f"{name} has someone else's root qdisc ({kind} {handle >> 16:x}:), which eldp "
-                    f"does not replace; remove it with `tc qdisc del dev {name} root`"
-                )
+            elif not (await self.node.scheduler.run(Priority.KERNEL, _free_tree(link))).root:
+                try:
+                    htb.check_kernel(link)
+                except OSError as error:
+                    raise refusal(f"shape {name}", error) from None
 
     async def configure(self, config: Config) -> None:
-        changed, self._slicing = self._slicing != slicing_of(config), slicing_of(config)
+        if self._slicing != slicing_of(config):
+            self._slicing = slicing_of(config)
+        self._job = self._job or self.node.reconciler.keep(
+            "the slices' qdiscs", Priority.KERNEL, self._mend, self._audit
+        )
         self.node.on_host.connect(self._follow_host)
-        self._shape(again=changed)
+        self._job.wake()
+        await self._job.done()
+
+    async def stop(self, *, withdraw: bool) -> None:
+        self.node.on_host.disconnect(self._follow_host)
+        if self._job:
+            self.node.reconciler.release(self._job)
 
     @classmethod
     def clean_up(cls, state: State) -> None:
         links = read_links().links
-        for name in links.keys() & set(state.load("shaped", [])):
-            htb.unshape(links[name])
+        for name in links.keys() & set(state.load(_CLAIMS, [])):
+            with suppress(OSError):
+                finish(htb.unshape(links[name]))
 
     def _follow_host(self, change: HostChange) -> None:
-        try:
-            if change.links:
-                self._shape()
-        except EldpError as error:
-            log.error("%s", error)
+        if change.links and self._job:
+            self._job.wake()
 
-    def _shape(self, again: bool = False) -> None:
-        links, wanted = self.node.host.links, self._slicing.shaped
-        if wanted != self._shaped.keys():
-            for name in (self._shaped.keys() - wanted) & links.keys():
-                htb.unshape(links[name])
-            self._shaped = {name: self._shaped.get(name) for name in wanted}
-            self.node.state.save("shaped", sorted(wanted))
-        for name in wanted & links.keys():
-            old, link = self._shaped[name], links[name]
-            if again or not old or (old.index, old.mtu) != (link.index, link.mtu):
-                try:
-                    htb.shape(link, self._slicing)
-                except OSError as error:
-                    raise refusal(f"shape {name}", error) from None
-                self._shaped[name] = link
+    def _mend(self) -> Steps[None]:
+        yield from self._claims.load()
+        slicing, failure = self._slicing, None
+        for name in slicing.shaped:
+            self._claims.add(name)
+        yield from self._claims.try_to_save()
+        for name in self._claims:
+            try:
+                yield from self._shape(name, slicing)
+            except OSError as error:
+                failure = refusal(f"shape {name}", error)
+            except EldpError as error:
+                failure = error
+        yield from self._claims.save()
+        if failure:
+            raise failure
 
-    def rows(self, table: str) -> Iterable[Row]:
+    def _shape(self, name: str, slicing: Slicing) -> Steps[None]:
+        link, old = self.node.host.links.get(name), self._shaped.get(name)
+        if old and link and old.slicing is slicing and old.fits(link):
+            return
+        self._shaped.pop(name, None)
+        if name not in slicing.shaped:
+            if link:
+                yield from htb.unshape(link)
+            self._claims.discard(name)
+        elif link:
+            yield from htb.shape(link, slicing, (yield from _free_tree(link)))
+            self._shaped[name] = _Shaped(link, slicing, (yield from htb.read_tree(link)))
+
+    def _audit(self) -> Steps[None]:
+        for name, shaped in list(self._shaped.items()):
+            tree = yield from htb.read_tree(shaped.link)
+            if tree != shaped.tree and self._shaped.get(name) is shaped and self._job:
+                log.warning("the qdiscs of %s were changed; putting them back", name)
+                del self._shaped[name]
+                self._job.wake()
+
+    def rows(self, table: str) -> Iterable[Row | None]:
         return self._loads() if table == "slices" else ()
 
-    def metrics(self) -> Iterator[Metric]:
-        rows = list(self._loads())
-        for field, text in _COUNTS.items() if self._slicing.spi_bit else ():
-            samples = {
-                (str(r["slice"] if r["slice"] is not None else "unknown"), r["name"], r["dev"]): r[
-                    field
-                ]
-                for r in rows
-            }
-            yield counter(f"slice_{field}", text, ["slice", "name", "dev"], samples)
+    def metrics(self) -> Iterator[Metric | None]:
+        if not self._slicing.spi_bit:
+            return
+        labels = ["slice", "name", "dev"]
+        samples: dict[str, dict[tuple[str, ...], int]] = {field: {} for field in _COUNTS}
+        for row in self._loads():
+            if row:
+                number = "unknown" if row["slice"] is None else str(row["slice"])
+                for field in _COUNTS:
+                    samples[field][number, row["name"], row["dev"]] = row[field]
+            yield None
+        for field, text in _COUNTS.items():
+            yield counter(f"slice_{field}", text, labels, samples[field])
 
-    def _loads(self) -> Iterator[Row]:
+    def _loads(self) -> Iterator[Row | None]:
         slices = {one.id: one for one in self._slicing.slices}
-        dropped = {name: htb.queue_drops(link) for name, link in self._shaped.items() if link}
+        dropped: dict[str, dict[int, int]] = {}
+        for name in self._slicing.shaped:
+            link = self.node.host.links.get(name)
+            for piece in pieces(htb.queue_drops(link) if link else ()):
+                dropped.setdefault(name, {}).update(piece)
+                yield None
         for (dev, slice_id), load in self.node.dataplane.lanes.loads().items():
             one = None if slice_id is None else slices.get(slice_id)
             leaves = range(one.first_leaf, one.first_leaf + 8) if one and dev in one.rate else ()
@@ -119,3 +171,15 @@ class Slices(Service[Core]):
                         for key in ("rate", "ceil", "police")
                     },
                 }
+
+
+def _free_tree(link: Link) -> Steps[htb.Tree]:
+    """Raises if it is someone else's."""
+    tree = yield from htb.read_tree(link)
+    if (root := tree.root) not in (0, htb.HANDLE):
+        name, kind = link.name, tree.qdiscs[root].kind
+        raise EldpError(
+            f"{name} has someone else's root qdisc ({kind} {root >> 16:x}:), which eldp "
+            f"does not replace; remove it with `tc qdisc del dev {name} root`"
+        )
+    return tree
