@@ -117,12 +117,12 @@ class IpRoutes:
         for prefix, paths in wanted.items():
             seen = self._host.routes.get(prefix)
             rival = seen and seen.metric == METRIC and not is_ours(seen)
-            if installed.pop(prefix, frozenset()) != self._usable(paths).hops and not rival:
+            if installed.get(prefix, frozenset()) != self._usable(paths).hops and not rival:
                 amiss.append(prefix)
             yield None
         if wanted is not self._wanted:
             return False
-        self._dirty |= dict.fromkeys([*amiss, *installed])
+        self._dirty |= dict.fromkeys(amiss)
         return bool(self._dirty)
 
     def _find_differences(self, wanted: Mapping[Prefix, Paths]) -> Steps[None]:
@@ -150,8 +150,10 @@ class IpRoutes:
 
     def _is_amiss(self, prefix: Prefix, wanted: Paths) -> bool:
         seen, paths = self._host.routes.get(prefix), self._usable(wanted).paths
+        if not paths:  # its links are down, so new paths are on their way
+            return False
         if seen is None or seen.metric > METRIC:
-            return bool(paths)
+            return True
         return is_ours(seen) and seen.paths != paths and set(seen.paths) != set(paths)
 
     def _is_hidden(self, prefix: Prefix) -> bool:

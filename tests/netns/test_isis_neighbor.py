@@ -4,14 +4,18 @@ import random
 import signal
 from dataclasses import replace
 
-from bench.isis import Player, grid, node_id, take_in
+from bench.isis import Player, grid, node_id, repair, take_in
+from eldp.kernel.ip_routes import IpRoutes
+from eldp.kernel.watch import read_links
 from eldp.lab import wait_for
 from eldp.model.prefix import Prefix
+from eldp.model.route import Path
 from eldp.signalling.isis import pdus
 from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.pdus import Lsp
 from eldp.signalling.isis.reachability import Neighbor, Reach
 from eldp.signalling.isis.wire import Tlv
+from eldp.steps import finish
 from tests.support.isis import kernel_routes, settings
 from tests.support.metrics import metric
 
@@ -94,6 +98,49 @@ def test_the_kernel_gets_the_routes_and_keeps_everyone_elses(lab):
         router.stop()
         router.eldp("detach")
     assert router.ip("route show") == before
+
+
+def test_routes_that_the_kernel_refuses_and_state_that_cannot_be_saved_are_tried_again(lab):
+    router = lab.router("r")
+    near, far = lab.link(router, lab.host("peer"))
+    router.start(settings(router, 1, [near]))
+    saved = router.state_dir / "isis.state.json"
+    wait_for(saved.exists, "the saved state")
+    subnet = router.ip(f"route show dev {near.dev}").split()[0]
+    router.ip(f"route delete {subnet}")
+    wait_for(lambda: router.show("lsps"), "the first SPF")
+    saved.unlink()
+    saved.mkdir()
+    with Player(far) as player:
+        player.flood(advertising(1, "198.19.1.0/24"))
+        wait_for(lambda: "IS-IS state: " in router.log, "saving to fail")
+        wait_for(lambda: "the kernel refused 1 routes" in router.log, "the refusal")
+        router.ip(f"route add {subnet} dev {near.dev}")
+        wait_for(lambda: kernel_routes(router, "proto", "79"), "the route")
+        saved.rmdir()
+        wait_for(lambda: saved.exists() and near.dev in saved.read_text(), "the adjacency saved")
+
+
+def test_the_audit_finds_kernel_routes_that_changed_without_an_event(lab):
+    router, peer = lab.router("r"), lab.host("peer")
+    links = [lab.link(router, peer) for _ in range(2)]
+    paths = tuple(Path(far.address, near.dev) for near, far in links)
+    texts = [f"198.19.{n}.0/24" for n in range(3)]
+    with router.entered():
+        wait_for(lambda: all(read_links().links[p.dev].up for p in paths), "carrier")
+        routes = IpRoutes(read_links())  # which follows no event
+        routes.set(dict(zip(map(Prefix.parse, texts), (paths, paths, paths[:1]), strict=True)))
+        finish(routes.mend(retry=False))
+        before = kernel_routes(router, "proto", "79")
+        assert list(before) == texts and not finish(routes.audit())
+        router.ip(f"route delete {texts[1]}")
+        assert finish(routes.audit())
+        finish(routes.mend(retry=False))
+    assert kernel_routes(router, "proto", "79") == before
+
+
+def test_the_benchmark_repairs_a_small_network():
+    assert repair(9) > 0
 
 
 def test_the_benchmark_takes_in_a_small_network():

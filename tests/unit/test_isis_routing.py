@@ -1,5 +1,6 @@
 """From an IS-IS database to routes, labels, advertisements and the topology."""
 
+import random
 from dataclasses import replace
 from ipaddress import IPv4Address
 
@@ -310,3 +311,43 @@ def test_the_topology_holds_sids_capabilities_and_unique_names():
         ("r1", "to2", None, None),
         ("r2", None, 777, 4),
     ]
+
+
+def test_what_is_kept_from_one_computation_to_the_next_changes_no_result():
+    rng, numbers = random.Random(1), [*range(2, 9), 100]
+    prefixes = [Prefix.parse(f"198.19.0.{n}") for n in range(8)]
+
+    def any_router(number):
+        around = {n: rng.choice([10, 10, 20]) for n in [1, *numbers] if rng.random() < 0.7}
+        own = [
+            sid(rng.randrange(12), attributes=rng.choice([CAPABLE, None]), prefix=prefix)
+            for prefix in rng.sample(prefixes, 2)
+        ]
+        return router(
+            number,
+            {n: metric for n, metric in around.items() if n != number and (n > 1 or number < 5)},
+            *own[: rng.randrange(3)],
+            Reach(rng.choice(prefixes), 5),
+            flags=rng.choice([3, 3, 3, OVERLOAD]),
+            sr=rng.random() < 0.8,
+            hostname=f"r{rng.choice([number, number, 3])}",
+            mappings=[Mapping(prefixes[0], 8, rng.randrange(20, 23))] * (rng.random() < 0.2),
+        )
+
+    records = {number: any_router(number) for number in numbers}
+    table, builder, settings = None, TopologyBuilder(), NodeConfig("r1")
+    for turn in range(500):
+        number = rng.choice(numbers)
+        records[number] = any_router(number)
+        given = snapshot(*records.values(), ldp=dict.fromkeys(prefixes, ldp_route(turn + 16)))
+        table, fresh = compute(given, table), compute(given)
+        for part in ("ip", "fecs", "labels", "conflicts"):
+            assert getattr(table, part) == getattr(fresh, part)
+        assert finish(builder.build(given, table, settings)) == topology_of(given, fresh, settings)
+
+
+def test_a_change_elsewhere_leaves_a_route_the_same_object():
+    near, far = router(2, [1, 3, 4]), router(3, [2], sid())
+    before = solve(near, far, router(4, [2]))
+    after = compute(snapshot(near, far, router(4, [2], sid(10, prefix=Q))), before)
+    assert after.fecs[P] is before.fecs[P] and Q in after.fecs

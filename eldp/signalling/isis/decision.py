@@ -59,7 +59,7 @@ class Decision:
         self._builder = TopologyBuilder()
         self._delay: asyncio.TimerHandle | None = None
         self._deadline = 0.0
-        self._spf = node.scheduler.job("IS-IS routes", Priority.PROTOCOL, self._compute)
+        self._spf = node.scheduler.job("IS-IS routes", Priority.FORWARDING, self._compute)
         self._topology = node.scheduler.job("IS-IS topology", Priority.PROTOCOL, self._describe)
 
     def schedule(self) -> None:
