@@ -121,6 +121,35 @@ def test_routes_that_the_kernel_refuses_and_state_that_cannot_be_saved_are_tried
         wait_for(lambda: saved.exists() and near.dev in saved.read_text(), "the adjacency saved")
 
 
+def test_reloads_add_an_interface_change_the_net_and_remove_isis(lab):
+    router, peer = lab.router("r"), lab.router("peer")
+    links = [lab.link(router, peer) for _ in range(2)]
+    near, far = zip(*links, strict=True)
+
+    def wait_for_neighbours(system_id, count):
+        def seen():
+            return [row["system_id"] for row in peer.show("neighbors") if row["state"] == "up"]
+
+        wait_for(lambda: seen() == [system_id] * count, f"{count} adjacencies to {system_id}")
+
+    def next_hops():
+        return [len(each) for each in kernel_routes(router, "proto", "79").values()]
+
+    both = settings(router, 1, near)
+    one = both | {"isis": both["isis"] | {"interfaces": near[0].dev}}
+    lab.start({router: one, peer: settings(peer, 2, far)})
+    wait_for_neighbours("0000.0000.0001", 1)
+    router.reload(both)
+    wait_for_neighbours("0000.0000.0001", 2)
+    router.reload(both | {"isis": both["isis"] | {"net": "49.0001.0000.0000.0009.00"}})
+    wait_for_neighbours("0000.0000.0009", 2)
+    wait_for(lambda: set(next_hops()) == {2}, "routes over both links")
+    router.reload({"node": both["node"]})
+    assert not next_hops() and not router.show("labels") and not router.show("topology")
+    wait_for_neighbours("0000.0000.0009", 0)
+    assert "error" not in router.log
+
+
 def test_the_audit_finds_kernel_routes_that_changed_without_an_event(lab):
     router, peer = lab.router("r"), lab.host("peer")
     links = [lab.link(router, peer) for _ in range(2)]
