@@ -1,4 +1,4 @@
-"""BGP takes in 100,000 labelled routes, each with a label of its own."""
+"""BGP takes in labelled routes, each with a label of its own, and follows the LSP below them."""
 
 import socket
 import threading
@@ -8,7 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import NamedTuple
 
-from bench.figure import Figure
+from bench.bgp_lsp import eldp_intake, frr_intake
+from bench.figure import Figure, ratios
 from bench.internet import ipv4_table
 from eldp.control import Unreachable
 from eldp.lab import End, Lab, Router, wait_for
@@ -18,6 +19,8 @@ from eldp.signalling.bgp.nlri import Dialect, Key, Labels
 from eldp.signalling.bgp.update import Announcement, encode_end_of_rib
 
 ROUTES = 100_000
+OVER_AN_LSP = 60_000
+ROUNDS, CHANGES = 3, 7
 KEEPALIVE = 2
 _ASN = 65001
 _FAMILY = Family.IPV4_LABELED
@@ -37,6 +40,25 @@ def measure() -> Iterator[Figure]:
     yield Figure("time a route, 100,000 / 25,000", whole.seconds / quarter.seconds / 4, at_most=1.5)
     yield Figure("latest keepalive", whole.keepalive_delay, "s", at_most=1)
     yield Figure("slowest scrape of the metrics", whole.scrape, "s", at_most=2)
+    yield from over_an_lsp(OVER_AN_LSP, ROUNDS)
+
+
+def over_an_lsp(count: int, rounds: int) -> Iterator[Figure]:
+    ours, frr, many, few = list[float](), list[float](), list[float](), list[float]()
+    for _ in range(rounds):
+        intake, delays = eldp_intake(count, CHANGES)
+        ours.append(intake)
+        many += delays
+        few += eldp_intake(count // 100, CHANGES)[1]
+        frr.append(frr_intake(count))
+    name = f"{count:,} routes over an LSP"
+    yield Figure.median(f"{name}, up to forwarding", ours, "s")
+    yield Figure.median("FRR's bgpd and zebra, up to zebra's data plane", frr, "s")
+    yield Figure.median("eldp / FRR", ratios(ours, frr), "x", at_most=3)
+    yield Figure.median(
+        "a new label for that LSP, until packets carry it", [1e3 * s for s in many], "ms"
+    )
+    yield Figure.median(f"against under {count // 100:,} routes", ratios(many, few), "x", at_most=3)
 
 
 def take_in(count: int, aftermath: float = 5) -> Intake:

@@ -21,6 +21,7 @@ class Advertiser:
         self._job = node.scheduler.job(name, Priority.PROTOCOL, self._work)
         self._deadline: float | None = None
         """Set while a new label may be missing from the maps."""
+        self._labels = 0
         self._waiting: asyncio.Task[None] | None = None
 
     def wake(self) -> None:
@@ -28,6 +29,7 @@ class Advertiser:
             self._job.wake()
 
     def note_new_label(self) -> None:
+        self._labels += 1
         self._deadline = self._deadline or time.monotonic() + PATIENCE
 
     def close(self) -> None:
@@ -52,8 +54,11 @@ class Advertiser:
             yield None
 
     async def _wait(self, deadline: float) -> None:
+        labels = self._labels
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout_at(deadline):
                 await self._node.installed()
+            if labels == self._labels:  # whatever else the maps are busy with
+                self._deadline = None
         self._waiting = None
         self._job.wake()

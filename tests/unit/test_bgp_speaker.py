@@ -223,6 +223,20 @@ def test_a_route_follows_the_reach_of_its_next_hop():
         assert (len(router.fecs), outside.advertised, client.advertised) == (used, used, reflected)
 
 
+def test_a_change_concerns_only_the_routes_of_a_next_hop_whose_reachability_differs():
+    router = Router()
+    source, speaker = router.neighbor(), router.speaker
+    router.learn(source, OTHER, prefix=Prefix.parse("198.18.10.0/24"))
+    router.learn(source, OTHER)
+    router.learn(source, FAR)
+    speaker.next_hops.doubt_within([PREFIX, Prefix.of(SELF), Prefix.parse("::/0")])
+    assert not speaker.next_hops.doubted
+    speaker.next_hops.doubt_within([Prefix.parse("0.0.0.0/0")])
+    router.reaches[OTHER] = Reachability.IP
+    speaker.follow_next_hops(2)
+    assert list(map(str, speaker.undecided.take(10))) == ["198.18.10.0/24"]
+
+
 @pytest.mark.parametrize(
     "route",
     [
@@ -340,6 +354,21 @@ def test_a_table_is_worked_off_in_bounded_batches():
     assert not router.fecs
     router.speaker.decide(300)
     assert (len(router.fecs), len(router.speaker.undecided)) == (300, 700)
+
+
+def test_what_a_new_session_brings_outlasts_the_dropping_of_the_old_ones_routes():
+    router = Router()
+    source, outside = router.neighbor(), router.neighbor(65002)
+    routes = {Prefix.of(ip_address("198.18.0.0") + n): (16 + n,) for n in range(5000)}
+    router.take(source, Update((Announcement(LABELED, FAR, Attributes(), routes),)))
+    router.updates(outside)
+    router.speaker.closed(source, 0, graceful=False)
+    assert not router.speaker.undecided.marked and not source.received
+    router.speaker.decide(100)
+    router.open(source)
+    router.learn(source, prefix=(kept := min(routes)))
+    router.updates(outside)
+    assert (list(router.fecs), router.allocated, outside.advertised) == ([kept], {kept}, 1)
 
 
 def test_new_settings_change_what_is_advertised():

@@ -186,6 +186,19 @@ def test_a_label_is_not_reused_before_its_release_and_a_full_range_harms_no_othe
     assert lsr.told(fec=third) == [mapping(LOCAL, fec=third)]
 
 
+def test_a_peers_address_concerns_its_fecs_only_if_it_is_a_next_hop(lsr):
+    lsr.route(A)
+    lsr.hear(A, mapping(31))
+    lsr.hear(B, mapping(32))
+    lsr.told()
+    lsr.hear(A, Addresses((IPv4Address("198.18.77.1"),)))
+    assert not lsr.bindings.dirty
+    lsr.hear(A, Addresses((hop(A).via,), withdraw=True))
+    assert lsr.stacks(lsr.rib.fecs, FEC) is None
+    lsr.hear(B, Addresses((hop(A).via,)))
+    assert lsr.stacks(lsr.rib.fecs, FEC) == [(32,)]
+
+
 def test_rfc5036_3_5_8_a_request_gets_a_mapping_or_no_route(lsr):
     request = LabelMessage(Kind.LABEL_REQUEST, (FEC,))
     assert lsr.hear(UP, request) == [Notification(Status.NO_ROUTE, False, 5, Kind.LABEL_REQUEST)]

@@ -156,6 +156,16 @@ def test_rfc3209_2_5_a_new_route_is_made_before_the_old_one_is_broken(net):
     assert not net[NORTH].engine.sessions and len(net[TAIL].engine.lsps()) == 1
 
 
+def test_an_lsp_follows_only_the_routes_that_cover_its_next_target(net):
+    net.configure(HEAD, tunnels=(tunnel(),))
+    tail, head = Prefix.of(router_id(TAIL)), net[HEAD]
+    head.host.routes[tail] = KernelRoute((rib.Path(address(SOUTH, HEAD), str(SOUTH)),))
+    for changed, label in ((Prefix.of(router_id(NORTH)), 200), (tail.shortened(24), 300)):
+        finish(head.engine.reroute({changed}, lambda: net.now))
+        net.deliver()
+        assert net.stack == (label, "EL")
+
+
 def test_a_failed_link_takes_the_lsp_down_at_once_and_its_repair_brings_it_back(net):
     links = net[NORTH].host.links
     for up, stack in ((False, None), (True, (200, "EL"))):

@@ -209,6 +209,9 @@ class _Instance:
 
     def _tick(self, _: None) -> None:
         speaker, now = self.speaker, time.monotonic()
+        awaited = now < self._patient_until and any(each.awaited for each in speaker.neighbors)
+        if not (awaited or speaker.undecided or self._resolving.busy or self._importing.busy):
+            self._node.converged(Source.BGP)
         speaker.expire(now)
         speaker.next_hops.tidy()
         if now > self._retried + _ROOM_RETRY:
@@ -238,9 +241,6 @@ class _Instance:
             self._advertiser.wake()
             yield None
         self._advertiser.wake()
-        awaited = any(neighbor.awaited for neighbor in speaker.neighbors)
-        if (not awaited or time.monotonic() > self._patient_until) and not self._importing.busy:
-            self._node.converged(Source.BGP)
         yield from speaker.sweep()
 
     def _advertise(self) -> Steps[None]:
