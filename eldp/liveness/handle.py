@@ -17,6 +17,7 @@ from eldp.liveness import messages
 MODULE = "eldp.liveness"
 SOCKET_NAME = "watches.sock"
 _ANSWER_TIME, _START_TIME = 3, 30
+_NICE = -10
 _SO_SNDBUFFORCE = 32
 _LARGEST_PLAN = 2 << 20
 
@@ -116,6 +117,8 @@ def start(folder: Path) -> Handle:
             )
         except OSError as error:
             raise EldpError(f"cannot start it in {folder}: {error.strerror or error}") from None
+        with contextlib.suppress(PermissionError):  # from here, so that it starts quickly too
+            os.setpriority(os.PRIO_PROCESS, child.pid, _NICE)
         handle = Handle(ours.dup(), child.pid, child)
     if handle.greeting(_START_TIME) is None:
         raise EldpError(f"it does not start: {handle.kill() or 'no answer'}")

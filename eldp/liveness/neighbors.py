@@ -64,7 +64,8 @@ class NeighborEndpoint(Endpoint):
 
     def receive(self, packet: Control, source: Address) -> None:
         super().receive(packet, source)
-        self._resuming = False
+        if packet.final or not self.up:  # any other packet may have waited in the socket
+            self._resuming = False
         if self.failed and packet.state is State.ADMIN_DOWN:  # it is back, and wants no BFD
             self.failed = False
             self.changed()

@@ -16,7 +16,6 @@ from eldp.liveness.neighbors import Neighbors
 from eldp.liveness.udp import Listener
 from eldp.liveness.words import Down, Words
 
-_NICE = -10
 _KEPT_LINES = 512
 _LONGEST_REPORT = 100_000
 """Characters of the log, so that a report fits its socket."""
@@ -184,8 +183,6 @@ class Process:
 def main() -> None:
     path, inode, server, daemon = sys.argv[1], *map(int, sys.argv[2:])
     os.set_blocking(sys.stderr.fileno(), False)  # it is read only once this process has ended
-    with contextlib.suppress(PermissionError):
-        os.setpriority(os.PRIO_PROCESS, 0, _NICE)
 
     async def run() -> None:
         await Process(path, inode, socket.socket(fileno=server)).run(socket.socket(fileno=daemon))

@@ -163,6 +163,16 @@ def test_sessions_and_dead_next_hops_outlast_the_daemon_and_the_process(lab):
     wait_for(lambda: fan.theirs("remote-diagnostic", "peers") == "administratively down")
 
 
+def test_a_neighbour_that_gave_up_on_a_dead_process_is_not_taken_for_dead(lab):
+    fan = Fan(lab, 100, 10)
+    pid = pid_of(fan.router)
+    with stopped(fan.router.daemon.pid):
+        os.kill(pid, signal.SIGKILL)
+        wait_for(lambda: fan.theirs("status", "peers") == "down", "FRR to give up")
+    wait_for(lambda: fan.theirs("status", "peers") == "up" and fan.sessions() == ["up", "up"])
+    assert metric(fan.router, "eldp_bfd_failures_total") == 0
+
+
 def test_a_process_that_hangs_holds_up_no_answer_and_is_replaced(lab):
     router, far = lone_router(lab)
     far.node.ip(f"link set {far.dev} down")
