@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from ipaddress import IPv4Interface, IPv6Interface, ip_address
 from socket import AF_INET, AF_INET6, AF_UNSPEC
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_NOARP, IFF_PROMISC, IFF_UP
 from pyroute2.netlink.rtnl.ndmsg import NTF_PROXY, NUD_FAILED, NUD_INCOMPLETE, NUD_STALE
@@ -35,9 +35,9 @@ _IFLA_MASTER, _IFLA_LINKINFO, _IFLA_LINK_NETNSID = 10, 18, 37
 _INFO_KIND, _INFO_DATA, _INFO_SLAVE_KIND, _INFO_SLAVE_DATA = 1, 2, 4, 5
 _VLAN_ID, _VLAN_PROTOCOL, _SLAVE_STATE, _SLAVE_MII_STATUS = 1, 5, 1, 2
 _IFA_ADDRESS, _IFA_LOCAL, _NDA_DST, _NDA_LLADDR = 1, 2, 1, 2
-_TUNNEL_LABELS, _TUNNEL_TTL = 1, 2
+TUNNEL_LABELS, _TUNNEL_TTL = 1, 2
 _ETHERNET, _CLONED = 1, 0x200
-_NEXT_HOP = struct.Struct("HBBi")
+NEXT_HOP = struct.Struct("HBBi")
 _DESTINATION_AT = ATTRIBUTES_AT + 8  # the kernel puts it right after the table's number
 _DESTINATIONS = {struct.pack("HH", 4 + size, RTA_DST): size for size in (4, 16)}
 
@@ -137,11 +137,8 @@ class Candidate:
     alive: frozenset[Hop]
     gateways: frozenset[tuple[int, Address | None, Stack | None]]
     """Of all hops, since they die and revive without an event."""
-
-
-def prefix_from(message: Any) -> Prefix:
-    default = "0.0.0.0" if message["family"] == AF_INET else "::"
-    return Prefix.parse(f"{message.get_attr('RTA_DST') or default}/{message['dst_len']}")
+    width: int
+    """How many there are, as a gateway may be listed twice."""
 
 
 def split_route(raw: bytes) -> tuple[Prefix, bytes]:
@@ -164,7 +161,7 @@ def candidates_from(raw: bytes) -> tuple[Candidate, ...]:
     if flags & _CLONED:
         return ()
     found = attributes(raw, ATTRIBUTES_AT)
-    hops = list(hops_from(found))
+    hops = [(hop, dead or bool(flags & RTNH_F_DEAD)) for hop, dead in hops_from(found)]
     route = Candidate(
         metric=number(found.get(RTA_PRIORITY)),
         protocol=protocol,
@@ -175,6 +172,7 @@ def candidates_from(raw: bytes) -> tuple[Candidate, ...]:
         hops=tuple(hop for hop, dead in hops if not dead),
         alive=frozenset(hop for hop, dead in hops if not dead),
         gateways=frozenset(hop[:3] for hop, _ in hops),
+        width=len(hops),
     )
     return (route,)
 
@@ -185,10 +183,10 @@ def hops_from(found: dict[int, bytes]) -> Iterator[tuple[Hop, bool]]:
     if not many and RTA_OIF in found:
         yield _hop(found, number(found[RTA_OIF]), 1), False
     while offset < len(many):
-        length, flags, extra_weight, ifindex = _NEXT_HOP.unpack_from(many, offset)
-        own = attributes(many[offset + _NEXT_HOP.size : offset + length])
+        length, flags, extra_weight, ifindex = NEXT_HOP.unpack_from(many, offset)
+        own = attributes(many[offset + NEXT_HOP.size : offset + length])
         yield _hop(own, ifindex, extra_weight + 1), bool(flags & RTNH_F_DEAD)
-        offset += max(length, _NEXT_HOP.size)
+        offset += max(length, NEXT_HOP.size)
 
 
 def _hop(found: dict[int, bytes], ifindex: int, weight: int) -> Hop:
@@ -199,7 +197,7 @@ def _hop(found: dict[int, bytes], ifindex: int, weight: int) -> Hop:
     tunnel: dict[int, bytes] = {}
     if (encapsulation := number(found.get(RTA_ENCAP_TYPE))) == LWTUNNEL_ENCAP_MPLS:
         tunnel = attributes(found.get(RTA_ENCAP, b""))
-        labels = _labels(tunnel.get(_TUNNEL_LABELS, b""))
+        labels = _labels(tunnel.get(TUNNEL_LABELS, b""))
     elif encapsulation:
         labels = None
     return Hop(ifindex, ip_address(via) if via else None, labels, weight, _TUNNEL_TTL in tunnel)

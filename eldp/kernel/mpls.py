@@ -1,39 +1,60 @@
 """The kernel's label table, and its IP routes with MPLS encapsulation."""
 
-import errno
-import os
-import socket
+import contextlib
 import struct
 import zlib
-from ipaddress import ip_address
-from socket import AF_INET, AF_INET6
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence, Set
+from typing import NamedTuple
 
 from pyroute2.common import AF_MPLS
-from pyroute2.netlink import NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, nlmsg, rtnl
-from pyroute2.netlink.rtnl.rtmsg import LWTUNNEL_ENCAP_MPLS, rtmsg
+from pyroute2.netlink import NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, rtnl
+from pyroute2.netlink.rtnl.rtmsg import LWTUNNEL_ENCAP_MPLS
 
-from eldp.kernel.messages import Hop
-from eldp.kernel.netlink import HEADER, PROTOCOL, Netlink, build, decode, encode, kind_of
+from eldp.kernel.messages import (
+    ATTRIBUTES_AT,
+    FAMILIES,
+    NEXT_HOP,
+    PROTOCOL_AT,
+    ROUTE,
+    RTA_DST,
+    RTA_ENCAP,
+    RTA_ENCAP_TYPE,
+    RTA_GATEWAY,
+    RTA_MULTIPATH,
+    RTA_NEWDST,
+    RTA_OIF,
+    RTA_PRIORITY,
+    RTA_TTL_PROPAGATE,
+    RTA_VIA,
+    TUNNEL_LABELS,
+    UNICAST,
+    Hop,
+    candidates_from,
+    hops_from,
+    split_route,
+)
+from eldp.kernel.netlink import (
+    PROTOCOL,
+    Events,
+    Netlink,
+    attribute,
+    attributes,
+    dump_in_steps,
+    kind_of,
+    u32,
+)
+from eldp.kernel.records import Records
 from eldp.kernel.routes import MAIN
 from eldp.model.labels import FIRST_UNRESERVED, Stack
 from eldp.model.prefix import Address, Prefix
+from eldp.steps import Steps
 
 LOOPBACK = 1
 POP_HERE = Hop(LOOPBACK, None, (), 1)
 """The kernel pops a label that ends here by sending what lies below to itself."""
 
-_FAMILIES = {4: AF_INET, 6: AF_INET6}
-_PROTOCOL_AT, _ATTRIBUTES_AT = HEADER.size + 5, HEADER.size + 12
-_DST, _TTL_PROPAGATE = 1, 26
-_UNICAST = 1
-_BATCH = 512
-
-
-class _DumpRequest(nlmsg):  # type: ignore[misc]
-    """An rtmsg for labels would have a table and a length, which the kernel refuses in a dump."""
-
-    fields = rtmsg.fields
+_NOWHERE = Hop(0, None, (), 1)
+_MAX_WEIGHT = 256
 
 
 class LabelRoute(NamedTuple):
@@ -42,106 +63,98 @@ class LabelRoute(NamedTuple):
     """None unless the route itself says."""
 
 
-class LabelTable:
-    """Follows who has which label. Only routes that are asked for are decoded."""
+class KernelLabel(NamedTuple):
+    own: bool
+    """Whether it has eldp's protocol number."""
+    route: LabelRoute
 
-    def __init__(self) -> None:
-        self.own: set[int] = set()
-        """The labels whose route has eldp's protocol number."""
-        self.foreign: dict[int, bytes] = {}
-        self.events = Netlink(rtnl.RTMGRP_MPLS_ROUTE)  # before the dump, so nothing is missed
+
+class LabelTable:
+    """Follows who has which label. It is empty until `catch_up`."""
+
+    def __init__(self, report: Callable[[list[int]], None] = lambda labels: None) -> None:
+        self.routes: dict[int, KernelLabel] = {}
+        self.foreign = 0
+        """How many are not eldp's."""
+        self.devices: set[int] = set()
+        """All that its routes have used."""
+        self.events = Events(rtnl.RTMGRP_MPLS_ROUTE)
+        self.upsets = 0
+        """Counts what has changed it without an event."""
+        dump = rtnl.RTM_GETROUTE, ROUTE.pack(AF_MPLS, *bytes(8))
+        self._records = Records(self.events, [dump], _decode, self.routes, self._follow)
         self._requests = Netlink()
-        self.read_again()
+        self._report = report
+        self._read_at = -1
 
     def close(self) -> None:
         self.events.socket.close()
         self._requests.socket.close()
 
-    def read_again(self) -> set[int]:
-        """Returns the labels that differ."""
-        own, foreign = self.own, self.foreign
-        self.own, self.foreign = set(), {}
-        for raw in self._requests.stream(build(_DumpRequest, family=AF_MPLS), rtnl.RTM_GETROUTE):
-            self._take(raw)
-        return (own ^ self.own) | {label for label, _ in foreign.items() ^ self.foreign.items()}
+    def catch_up(self) -> Steps[None]:
+        """Returns with no pause since the table was known to be as the kernel has it."""
+        yield from self._records.take_events()
+        while self._read_at != (losses := self.events.overruns + self.upsets):
+            yield from self.read_again()
+            self._read_at = losses
+            yield from self._records.take_events()
 
-    def poll(self) -> set[int]:
-        """Takes in the events that wait. Returns their labels."""
-        changed: set[int] = set()
-        overrun, turns = False, 0
-        while overrun or turns < _BATCH:  # what is left from before an overrun is stale
-            turns += 1
-            try:
-                changed.update(map(self._take, self.events.receive(socket.MSG_DONTWAIT)))
-            except BlockingIOError:
-                break
-            except OSError as error:
-                if error.errno != errno.ENOBUFS:
-                    raise
-                overrun = True
-        if overrun:
-            changed |= self.read_again()
-        return {label for label in changed if label >= FIRST_UNRESERVED}
+    def read_again(self) -> Steps[None]:
+        return self._records.read()
+
+    def is_own(self, label: int) -> bool:
+        return label in self.routes and self.routes[label].own
 
     def write(self, label: int, route: LabelRoute) -> None:
         """Raises FileExistsError if the label is someone else's."""
-        flags = NLM_F_CREATE | (NLM_F_REPLACE if label in self.own else NLM_F_EXCL)
-        for code in self._requests.send_many([encode_label_route(label, route, flags)]):
-            raise OSError(code, os.strerror(code))
-        self.own.add(label)
+        flags = NLM_F_CREATE | (NLM_F_REPLACE if self.is_own(label) else NLM_F_EXCL)
+        self._requests.send(rtnl.RTM_NEWROUTE, encode_label_route(label, route), flags)
 
     def delete(self, label: int) -> None:
         """The kernel would delete anyone's route, whatever protocol the request names."""
-        if label in self.own:
-            self._requests.request(_label_message(label, []), rtnl.RTM_DELROUTE)
-            self.own.discard(label)
+        if self.is_own(label):
+            self._requests.send(rtnl.RTM_DELROUTE, _label_key(label))
 
-    def _take(self, raw: bytes) -> int:
-        label = int.from_bytes(_attribute(raw, _DST)) >> 12
-        self.own.discard(label)
-        self.foreign.pop(label, None)
-        if kind_of(raw) == rtnl.RTM_NEWROUTE and label >= FIRST_UNRESERVED:
-            if raw[_PROTOCOL_AT] == PROTOCOL:
-                self.own.add(label)
-            else:
-                self.foreign[label] = raw
-        return label
+    def _follow(self, changes: list[tuple[int, KernelLabel | None, KernelLabel | None]]) -> None:
+        for _, old, new in changes:
+            self.foreign += bool(new and not new.own) - bool(old and not old.own)
+            self.devices.update(hop.ifindex for hop in (new.route.hops if new else ()))
+        self._report([label for label, old, new in changes if old != new])
 
 
-def decode_label_route(raw: bytes) -> LabelRoute:
-    message = decode(rtmsg, raw)
-    many = message.get_attr("RTA_MULTIPATH") or ()
-    hops = [_decode_hop(hop, hop["oif"]) for hop in many]
-    propagates = _attribute(raw, _TTL_PROPAGATE)
-    return LabelRoute(
-        tuple(hops or [_decode_hop(message, message.get_attr("RTA_OIF") or 0)]),
-        bool(propagates[0]) if propagates else None,
-    )
+def _decode(raw: bytes) -> tuple[int, KernelLabel | None] | None:
+    label = int.from_bytes(attributes(raw, ATTRIBUTES_AT)[RTA_DST]) >> 12
+    if label < FIRST_UNRESERVED:
+        return None
+    if kind_of(raw) != rtnl.RTM_NEWROUTE:
+        return label, None
+    route = decode_label_route(raw[ATTRIBUTES_AT - ROUTE.size :])
+    return label, KernelLabel(raw[PROTOCOL_AT] == PROTOCOL, route)
 
 
-def _decode_hop(message: Any, ifindex: int) -> Hop:
-    via = message.get_attr("RTA_VIA")
-    address = ip_address(via["addr"]) if via and via["family"] in _FAMILIES.values() else None
-    labels = tuple(entry["label"] for entry in message.get_attr("RTA_NEWDST") or ())
-    return Hop(ifindex, address, labels, 1)
+def decode_label_route(body: bytes) -> LabelRoute:
+    found = attributes(body, ROUTE.size)
+    propagates = found.get(RTA_TTL_PROPAGATE)
+    hops = tuple(hop for hop, _ in hops_from(found)) or (_NOWHERE,)
+    return LabelRoute(hops, bool(propagates[0]) if propagates else None)
 
 
-def encode_label_route(label: int, route: LabelRoute, flags: int) -> bytes:
+def encode_label_route(label: int, route: LabelRoute) -> bytes:
     """The kernel has no weights for labels, and refuses a route that gives any."""
 
-    def attrs(hop: Hop) -> list[tuple[str, Any]]:
-        return _present(RTA_NEWDST=_entries(hop.labels), RTA_VIA=hop.via and _via(hop.via))
+    def describe(hop: Hop) -> bytes:
+        labels = attribute(RTA_NEWDST, _entries(hop.labels)) if hop.labels else b""
+        return labels + (_via(hop.via) if hop.via else b"")
 
-    hops = [{"oif": hop.ifindex, "attrs": attrs(hop)} for hop in route.hops]
-    raw = encode(_label_message(label, _next_hops(hops)), rtnl.RTM_NEWROUTE, flags)
-    if route.propagates_ttl is not None:  # an attribute that pyroute2 does not know
-        raw += struct.pack("HHB3x", 5, _TTL_PROPAGATE, route.propagates_ttl)
-    return struct.pack("I", len(raw)) + raw[4:]
+    body = _label_key(label) + _next_hops([(hop.ifindex, 1, describe(hop)) for hop in route.hops])
+    if route.propagates_ttl is not None:
+        body += attribute(RTA_TTL_PROPAGATE, bytes([route.propagates_ttl]))
+    return body
 
 
-def _label_message(label: int, attrs: list[tuple[str, Any]]) -> Any:
-    destination = ("RTA_DST", _entries((label,)))
-    return build(rtmsg, [destination, *attrs], family=AF_MPLS, proto=PROTOCOL)
+def _label_key(label: int) -> bytes:
+    header = ROUTE.pack(AF_MPLS, 20, 0, 0, MAIN, PROTOCOL, 0, UNICAST, 0)
+    return header + attribute(RTA_DST, _entries((label,)))
 
 
 class FecTable:
@@ -154,60 +167,64 @@ class FecTable:
     def close(self) -> None:
         self._requests.socket.close()
 
-    def write(self, prefix: Prefix, hops: tuple[Hop, ...]) -> None:
-        def attrs(hop: Hop) -> list[tuple[str, Any]]:
-            native = hop.via and hop.via.version == prefix.version
-            return _present(
-                RTA_GATEWAY=native and str(hop.via),
-                RTA_VIA=not native and hop.via and _via(hop.via),
-                RTA_ENCAP_TYPE=hop.labels and LWTUNNEL_ENCAP_MPLS,
-                RTA_ENCAP=hop.labels and {"attrs": [("MPLS_IPTUNNEL_DST", _entries(hop.labels))]},
-            )
+    def read(self) -> Steps[dict[Prefix, Set[object]]]:
+        """The interface, gateway and labels of each one's next hops."""
+        found: dict[Prefix, Set[object]] = {}
 
-        scale = min(1, 256 / max(hop.weight for hop in hops))
-        described = [
-            {"oif": hop.ifindex, "hops": max(round(hop.weight * scale) - 1, 0), "attrs": attrs(hop)}
-            for hop in hops
-        ]
-        message = self._message(prefix, _next_hops(described))
-        self._requests.request(message, rtnl.RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE)
+        def take(raw: bytes) -> None:
+            prefix, rest = split_route(raw)
+            for route in candidates_from(rest):
+                if route.metric == self.metric:
+                    found[prefix] = route.gateways
+
+        for family in FAMILIES.values():
+            request = ROUTE.pack(family, 0, 0, 0, MAIN, PROTOCOL, 0, 0, 0)
+            yield from dump_in_steps(rtnl.RTM_GETROUTE, request, take)
+        return found
+
+    def write(self, prefix: Prefix, hops: tuple[Hop, ...]) -> None:
+        def describe(hop: Hop) -> bytes:
+            assert hop.via
+            native = hop.via.version == prefix.version
+            described = attribute(RTA_GATEWAY, hop.via.packed) if native else _via(hop.via)
+            if hop.labels:
+                described += attribute(RTA_ENCAP_TYPE, struct.pack("H", LWTUNNEL_ENCAP_MPLS))
+                described += attribute(RTA_ENCAP, attribute(TUNNEL_LABELS, _entries(hop.labels)))
+            return described
+
+        scale = min(1, _MAX_WEIGHT / max(hop.weight for hop in hops))
+        ways = [(hop.ifindex, max(round(hop.weight * scale), 1), describe(hop)) for hop in hops]
+        body = self._key(prefix) + _next_hops(ways)
+        self._requests.send(rtnl.RTM_NEWROUTE, body, NLM_F_CREATE | NLM_F_REPLACE)
 
     def delete(self, prefix: Prefix) -> None:
-        try:
-            self._requests.request(self._message(prefix, []), rtnl.RTM_DELROUTE)
-        except ProcessLookupError:  # it went with its link
-            return
+        with contextlib.suppress(ProcessLookupError):  # it went with its link
+            self._requests.send(rtnl.RTM_DELROUTE, self._key(prefix))
 
-    def _message(self, prefix: Prefix, attrs: list[tuple[str, Any]]) -> Any:
-        key = [("RTA_DST", str(prefix.address)), ("RTA_PRIORITY", self.metric)]
-        fields = {"family": _FAMILIES[prefix.version], "dst_len": prefix.length, "table": MAIN}
-        return build(rtmsg, key + attrs, proto=PROTOCOL, type=_UNICAST, **fields)
-
-
-def _next_hops(hops: list[dict[str, Any]]) -> list[tuple[str, Any]]:
-    if len(hops) > 1:
-        return [("RTA_MULTIPATH", hops)]
-    return [("RTA_OIF", hops[0]["oif"]), *hops[0]["attrs"]]
+    def _key(self, prefix: Prefix) -> bytes:
+        family = FAMILIES[prefix.version]
+        header = ROUTE.pack(family, prefix.length, 0, 0, MAIN, PROTOCOL, 0, UNICAST, 0)
+        return (
+            header + attribute(RTA_DST, prefix.packed) + attribute(RTA_PRIORITY, u32(self.metric))
+        )
 
 
-def _present(**attrs: Any) -> list[tuple[str, Any]]:
-    return [(name, value) for name, value in attrs.items() if value]
+def _next_hops(hops: Sequence[tuple[int, int, bytes]]) -> bytes:
+    """From the interface, weight and attributes of each."""
+    if len(hops) == 1:
+        return attribute(RTA_OIF, u32(hops[0][0])) + hops[0][2]
+    listed = (
+        NEXT_HOP.pack(NEXT_HOP.size + len(described), 0, weight - 1, ifindex) + described
+        for ifindex, weight, described in hops
+    )
+    return attribute(RTA_MULTIPATH, b"".join(listed))
 
 
-def _via(address: Address) -> dict[str, Any]:
-    return {"family": _FAMILIES[address.version], "addr": str(address)}
+def _via(address: Address) -> bytes:
+    return attribute(RTA_VIA, struct.pack("H", FAMILIES[address.version]) + address.packed)
 
 
-def _entries(labels: Stack | None) -> list[dict[str, Any]]:
-    stack = labels or ()
-    return [{"label": label, "bos": place == len(stack)} for place, label in enumerate(stack, 1)]
-
-
-def _attribute(raw: bytes, wanted: int) -> bytes:
-    offset = _ATTRIBUTES_AT
-    while offset < len(raw):
-        length, kind = struct.unpack_from("HH", raw, offset)
-        if kind == wanted:
-            return raw[offset + 4 : offset + length]
-        offset += length + -length % 4
-    return b""
+def _entries(labels: Stack) -> bytes:
+    bottom = len(labels) - 1
+    entries = (int(label) << 12 | (n == bottom) << 8 for n, label in enumerate(labels))
+    return struct.pack(f"!{len(labels)}I", *entries)

@@ -25,11 +25,17 @@ def hides_next_hops() -> bool:
 
 
 class Sysctls:
-    """Has each change saved before it is made, so that a kill loses none."""
+    """Has each change saved before it is made, if it can be, so that a kill loses none."""
 
     def __init__(self, changes: Changes, save: Callable[[Changes], None]) -> None:
+        self.unsaved = False
         self._changes = changes
         self._save = save
+
+    def save(self) -> None:
+        if self.unsaved:
+            self._save(self._changes)
+            self.unsaved = False
 
     def make_room(self, label: int) -> None:
         if (size := int(_SIZE.read_text())) > label:
@@ -62,8 +68,9 @@ class Sysctls:
     def _note(self, name: str, values: list[int]) -> None:
         changes = {key: kept for key, kept in (self._changes | {name: values}).items() if kept}
         if changes != self._changes:
-            self._save(changes)
-            self._changes = changes
+            self._changes, self.unsaved = changes, True
+            with contextlib.suppress(OSError):
+                self.save()
 
 
 def _input(ifindex: int) -> Path:

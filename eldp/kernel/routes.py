@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
+from operator import attrgetter
 from socket import AF_INET6
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ Support = tuple[str, int | bytes]
 """A "link", "source" address or "nexthop" object, with which a route can go without an event."""
 
 _EVERY_DEVICE = frozenset({0})
+_IPV4_IDENTITY = attrgetter("gateways", "width", "protocol", "source")
 _CONFIRMATIONS = 1
 """Dumps that must bear out the same doubts, before one more acts on them."""
 
@@ -45,6 +47,8 @@ class RouteTable:
         self.resting_on: dict[Support, set[Prefix]] = {}
         self.upsets = 0
         """Counts what may have changed it without an event, and so outdates a dump."""
+        self.guessed = False
+        """Whether one of several equal routes was replaced: the first, unless that had gone."""
         self._request = ROUTE.pack(family, 0, 0, 0, number, 0, 0, 0, 0)
         self._v6 = family == AF_INET6
         self._take_events, self._publish = take_events, publish
@@ -59,7 +63,10 @@ class RouteTable:
             self._deletions += not event.added
             for log in self._logs.values():
                 log.setdefault(prefix, []).append(event)
-            self._set(prefix, self._after(self.routes.get(prefix, ()), event))
+            known = self.routes.get(prefix, ())
+            self._set(prefix, self._after(known, event))
+            if flags & NLM_F_REPLACE and sum(r.metric == route[0].metric for r in known) > 1:
+                self.guessed = True
         return prefix
 
     def read(
@@ -91,7 +98,7 @@ class RouteTable:
                     differing = []
                     for prefix in piece:
                         old = self.routes.get(prefix, ())
-                        new = _merged(old, found.get(prefix, ()), devices)
+                        new = self._merged(old, found.get(prefix, ()), devices)
                         for event in log.get(prefix, ()):
                             new = self._after(new, event)
                         if new == old:
@@ -144,6 +151,14 @@ class RouteTable:
             yield from dump_in_steps(RTM_GETROUTE, self._request + only, take)
         return found
 
+    def _merged(self, known: Candidates, found: Candidates, devices: Collection[int]) -> Candidates:
+        """A dump of some devices says nothing of the routes over others, nor of their order."""
+        if devices is _EVERY_DEVICE or known == found:
+            return found
+        for route in found:
+            known = self._after(known, _Event(True, NLM_F_APPEND, (route,)))
+        return tuple(r for r in known if r in found or _devices(r).isdisjoint(devices))
+
     def _set(self, prefix: Prefix, routes: Candidates) -> None:
         for route in self.routes.get(prefix, ()):
             for support in _supports(route):
@@ -177,21 +192,13 @@ class RouteTable:
             return old.nexthop_id == new.nexthop_id
         if self._v6 and old.gateways:  # announced whole as it grows, but hop by hop as it shrinks
             return not old.gateways.isdisjoint(new.gateways)
-        return (old.gateways, old.protocol, old.source) == (new.gateways, new.protocol, new.source)
+        return _IPV4_IDENTITY(old) == _IPV4_IDENTITY(new)
 
 
 def _each_once(found: dict[Prefix, Candidates], others: Iterable[Prefix]) -> Iterator[list[Prefix]]:
     yield from pieces(found)
     for piece in pieces(others):
         yield [prefix for prefix in piece if prefix not in found]
-
-
-def _merged(known: Candidates, found: Candidates, devices: Collection[int]) -> Candidates:
-    """A dump of some devices says nothing of the routes over others."""
-    if devices is _EVERY_DEVICE or known == found:
-        return found
-    kept = [route for route in known if route in found or _devices(route).isdisjoint(devices)]
-    return _by_metric([*kept, *(route for route in found if route not in kept)]) if kept else found
 
 
 def _by_metric(routes: Iterable[Candidate]) -> Candidates:
@@ -202,7 +209,9 @@ def _without(route: Candidate, deleted: Candidate) -> Candidates:
     if route.nexthop_id or not (gateways := route.gateways - deleted.gateways):
         return ()
     hops = tuple(hop for hop in route.hops if hop[:3] in gateways)
-    return (replace(route, hops=hops, alive=frozenset(hops), gateways=gateways),)
+    return (
+        replace(route, hops=hops, alive=frozenset(hops), gateways=gateways, width=len(gateways)),
+    )
 
 
 def _devices(route: Candidate) -> set[int]:

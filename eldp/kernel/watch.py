@@ -100,7 +100,7 @@ class HostWatcher:
         self._requests = Netlink()
         self._shared: dict[Candidate, KernelRoute] = {}
         self._doubts: set[Support] = set()
-        self._rules_doubted = True
+        self._rules_doubted, self._reading = True, False
         self._unread = {"neighbours", "routes"}
         finish(self.links.read())
 
@@ -153,6 +153,7 @@ class HostWatcher:
             }
             self.poll()  # for the names of their devices
             self._publish_routes(prefixes)
+            self._note_guesses()
             yield None
         self._note_overruns()
 
@@ -170,6 +171,14 @@ class HostWatcher:
                 self._rules_doubted |= name == "links"
                 self._doubt()
 
+    def _note_guesses(self) -> None:
+        for table in self._tables.values():
+            if table.guessed:
+                table.guessed = False
+                if self._doubts or self._reading:
+                    self._unread.add("routes")
+                self._doubt()
+
     def _doubt(self, *supports: Support) -> None:
         self._doubts.update(supports)
         for table in self._tables.values():
@@ -182,6 +191,7 @@ class HostWatcher:
         """Reads what events have left in doubt."""
         unread, doubts, rules = self._unread, self._doubts, self._rules_doubted
         self._unread, self._doubts, self._rules_doubted = set(), set(), False
+        self._reading = True
         try:
             if "links" in unread:
                 yield from self.links.read()
@@ -198,6 +208,8 @@ class HostWatcher:
             self._doubts |= doubts
             self._rules_doubted |= rules
             raise
+        finally:
+            self._reading = False
         self._note_overruns()
 
     def audit_links(self) -> Steps[None]:
@@ -241,15 +253,8 @@ class HostWatcher:
             if address is None:
                 if _for_routes(old) != _for_routes(new):
                     self._doubt(("link", index))
-            elif new:
-                self._addresses.setdefault(index, {})[address] = None
             else:
-                del self._addresses[index][address]
-                self._doubt(("source", address.packed))
-                if not any(own.version == address.version for own in self._addresses[index]):
-                    self._doubt(("link", index))
-                if not self._addresses[index]:
-                    del self._addresses[index]
+                self._follow_address(index, address, added=bool(new))
         for index in changed:
             before, link = self.host.link_at(index), self._parts.get((index, None))
             if before and not (isinstance(link, Link) and link.name == before.name):
@@ -260,6 +265,19 @@ class HostWatcher:
         if changed:
             self._shared.clear()
             self.report(HostChange(links=True))
+
+    def _follow_address(self, index: int, address: InterfaceAddress, *, added: bool) -> None:
+        """A link's next hops die with its last address, and revive with its first."""
+        addresses = self._addresses.setdefault(index, {})
+        addresses.pop(address, None)
+        if not any(other.version == address.version for other in addresses):
+            self._doubt(("link", index))
+        if added:
+            addresses[address] = None
+        else:
+            self._doubt(("source", address.packed))
+        if not addresses:
+            del self._addresses[index]
 
     def _publish_routes(self, prefixes: Iterable[Prefix]) -> None:
         routes, local, changed = self.host.routes, self.host.local, set()

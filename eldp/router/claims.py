@@ -22,6 +22,7 @@ class Claims(Generic[K]):
         self._state, self._key = state, key
         self._names = [f"{name}-{n}" if n else name for n in range(files)]
         self._parts: list[set[K]] = [set() for _ in self._names]
+        self._count = 0
         self._unread = list(range(files))
         self._unsaved: set[int] = set()
 
@@ -33,7 +34,7 @@ class Claims(Generic[K]):
         return chain.from_iterable(map(list, self._parts))
 
     def __len__(self) -> int:
-        return sum(map(len, self._parts))
+        return self._count
 
     def load(self) -> Steps[None]:
         """Does nothing after the first time."""
@@ -44,17 +45,20 @@ class Claims(Generic[K]):
                 if home != file:
                     self._unsaved |= {home, file}
             self._unread.pop()
+            self._count = sum(map(len, self._parts))
             yield None
 
     def add(self, key: K) -> None:
         if key not in self:
             self._parts[file := self._file_of(key)].add(key)
             self._unsaved.add(file)
+            self._count += 1
 
     def discard(self, key: K) -> None:
         if key in self:
             self._parts[file := self._file_of(key)].remove(key)
             self._unsaved.add(file)
+            self._count -= 1
 
     def save(self) -> Steps[None]:
         for file in sorted(self._unsaved, reverse=True):  # the first may hold those of the others

@@ -81,4 +81,4 @@ def test_only_a_bare_route_to_the_loopback_device_is_a_pop():
     ],
 )
 def test_a_label_route_survives_its_netlink_form(route):
-    assert decode_label_route(encode_label_route(500, route, 0)) == route
+    assert decode_label_route(encode_label_route(500, route)) == route

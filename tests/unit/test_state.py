@@ -3,7 +3,9 @@
 import pytest
 
 from eldp.errors import EldpError
+from eldp.router.claims import Claims
 from eldp.state import State
+from eldp.steps import finish
 
 LABELS = {"ldp 198.19.0.1/32": 100_000, "bgp 2001:db8::/32": 100_001}
 
@@ -42,3 +44,22 @@ def test_a_newer_format_is_refused_and_left_alone(state):
     with pytest.raises(EldpError, match="has format 2, which takes a newer eldp"):
         state.load("labels")
     assert file.exists()
+
+
+def test_claims_that_could_not_be_saved_are_saved_later(tmp_path):
+    def loaded():
+        finish((claims := Claims(state, "labels", int, files=256)).load())
+        return claims
+
+    state = State(tmp_path)
+    state.save("labels", [16, 70000])  # in one file, as a daemon may have left them
+    claims = loaded()
+    tmp_path.rename(away := tmp_path.with_suffix(".away"))
+    claims.add(5000)
+    claims.discard(16)
+    finish(claims.try_to_save())
+    with pytest.raises(OSError):
+        finish(claims.save())
+    away.rename(tmp_path)
+    finish(claims.save())
+    assert (sorted(loaded()), len(claims)) == ([5000, 70000], 2)
