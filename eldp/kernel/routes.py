@@ -1,6 +1,6 @@
 """A copy of one of the kernel's routing tables, kept by events and put right by dumps."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Set
 from dataclasses import replace
 from functools import lru_cache
 from operator import attrgetter
@@ -25,8 +25,6 @@ Support = tuple[str, int | bytes]
 
 _EVERY_DEVICE = frozenset({0})
 _IPV4_IDENTITY = attrgetter("gateways", "width", "protocol", "source")
-_CONFIRMATIONS = 1
-"""Dumps that must bear out the same doubts, before one more acts on them."""
 
 
 class _Event(NamedTuple):
@@ -78,50 +76,51 @@ class RouteTable:
         then repeated, and a route goes only if several dumps in a row have lacked it.
         An `audit` gives way to whatever calls for another reading.
         """
-        doubted: set[Prefix] = set()
-        confirmations = -1
-        while True:
-            log: dict[Prefix, list[_Event]] = {}
-            yield from self._take_events()  # an older event could bring back what has gone since
-            self._logs[token := object()] = log
-            try:
-                before = self.upsets, self._deletions
-                prefixes, devices = yield from self._scope(supports)
-                found = yield from self._dump(devices)
-                yield from self._take_events()
-                reliable = not self._v6 or not devices or before == (self.upsets, self._deletions)
-                confirmed = doubted if confirmations >= _CONFIRMATIONS else ()
-                lacking = set()
-                for piece in _each_once(found if supports is None else {}, prefixes):
-                    if audit and self.upsets != before[0]:
-                        return
-                    differing = []
-                    for prefix in piece:
-                        old = self.routes.get(prefix, ())
-                        new = self._merged(old, found.get(prefix, ()), devices)
-                        for event in log.get(prefix, ()):
-                            new = self._after(new, event)
-                        if new == old:
-                            continue
-                        if reliable or prefix in confirmed or set(old) <= set(new):
-                            self._set(prefix, new)
-                            differing.append(prefix)
-                        else:
-                            lacking.add(prefix)
-                    self._publish(differing if supports is None else piece)  # a link's new name
-                    yield None
-            finally:
-                del self._logs[token]
-            if reliable or confirmations >= _CONFIRMATIONS or (confirmations >= 0 and not lacking):
+        doubted = yield from self._read_once(supports, audit, set())
+        while doubted is not None:
+            lacking = yield from self._read_once(supports, audit, set())
+            if lacking and doubted and doubted <= lacking:
+                yield from self._read_once(supports, audit, doubted)
                 return
-            if confirmations >= 0 and doubted <= lacking:
-                confirmations += 1
-            else:
-                doubted, confirmations = lacking if confirmations < 0 else doubted & lacking, 0
+            doubted = doubted & (lacking or set()) or None
+
+    def _read_once(
+        self, supports: Collection[Support] | None, audit: bool, doubted: Set[Prefix]
+    ) -> Steps[set[Prefix] | None]:
+        """After a dump that may have skipped some, returns those that it lacked and that stay."""
+        yield from self._take_events()  # an older event could bring back what has gone since
+        log = self._logs[token := object()] = {}
+        try:
+            before = self.upsets, self._deletions
+            prefixes, devices = yield from self._scope(supports)
+            found = yield from self._dump(devices)
+            yield from self._take_events()
+            whole = not self._v6 or not devices or before == (self.upsets, self._deletions)
+            lacking = set()
+            for piece in _each_once(found if supports is None else {}, prefixes):
+                if audit and self.upsets != before[0]:
+                    return None
+                differing = []
+                for prefix in piece:
+                    old, new = self.routes.get(prefix, ()), found.get(prefix, ())
+                    for event in log.get(prefix, ()):
+                        new = self._after(new, event)
+                    if (new := self._merged(old, new, devices)) == old:
+                        continue
+                    if whole or prefix in doubted or set(old) <= set(new):
+                        self._set(prefix, new)
+                        differing.append(prefix)
+                    else:
+                        lacking.add(prefix)
+                self._publish(differing if supports is None else piece)  # a link's new name
+                yield None
+            return None if whole else lacking
+        finally:
+            del self._logs[token]
 
     def _scope(
         self, supports: Collection[Support] | None
-    ) -> Steps[tuple[Iterable[Prefix], Collection[int]]]:
+    ) -> Steps[tuple[Iterable[Prefix], Set[int]]]:
         """The prefixes in doubt, and the devices whose routes are enough to settle them."""
         if supports is None:
             return list(self.routes), _EVERY_DEVICE
@@ -136,7 +135,7 @@ class RouteTable:
                 yield None
         return prefixes, _EVERY_DEVICE if devices >= _EVERY_DEVICE else devices
 
-    def _dump(self, devices: Collection[int]) -> Steps[dict[Prefix, Candidates]]:
+    def _dump(self, devices: Set[int]) -> Steps[dict[Prefix, Candidates]]:
         found: dict[Prefix, Candidates] = {}
 
         def take(raw: bytes) -> None:
@@ -151,13 +150,13 @@ class RouteTable:
             yield from dump_in_steps(RTM_GETROUTE, self._request + only, take)
         return found
 
-    def _merged(self, known: Candidates, found: Candidates, devices: Collection[int]) -> Candidates:
+    def _merged(self, known: Candidates, found: Candidates, devices: Set[int]) -> Candidates:
         """A dump of some devices says nothing of the routes over others, nor of their order."""
         if devices is _EVERY_DEVICE or known == found:
             return found
         for route in found:
             known = self._after(known, _Event(True, NLM_F_APPEND, (route,)))
-        return tuple(r for r in known if r in found or _devices(r).isdisjoint(devices))
+        return tuple(r for r in known if r in found or not set() < _devices(r) <= devices)
 
     def _set(self, prefix: Prefix, routes: Candidates) -> None:
         for route in self.routes.get(prefix, ()):
