@@ -61,11 +61,11 @@ def _costs(
 
     for role in cases:
         frame, costs = tester.send(role, MAC), []
-        before = router.dataplane.paths.loads()[1].packets
+        before = router.loads().ever.packets
         for _ in range(ROUNDS):
             cost, out = run(router.dataplane.program, frame)
             costs.append(cost - run(empty, frame)[0])
-        forwarded = router.dataplane.paths.loads()[1].packets - before
+        forwarded = router.loads().ever.packets - before
         if forwarded != ROUNDS * REPEATS or not role.is_right(Frame.decode(out)):
             raise EldpError(f"{role.name}: some repeats did not do the whole job")
         yield Figure.median(role.name + suffix, costs, "ns")

@@ -7,23 +7,26 @@ from bench.figure import Figure, ratios
 from bench.instructions import timed
 from bench.internet import ipv4_table, ipv6_table
 from bench.tester import compile_beside_eldp
+from eldp.datapath.growth import Growth
 from eldp.datapath.linker import link
 from eldp.datapath.store import Store
 from eldp.datapath.trie import Nodes, Trie
 from eldp.errors import EldpError
+from eldp.steps import finish
 
 ROUNDS = 9
 
 
 def measure() -> Iterator[Figure]:
     compiled, rng = compile_beside_eldp("lookup.c"), random.Random(1)
-    store = Store(compiled, lambda: None)
+    store = Store(compiled)
+    finish(Growth(store, {"nodes": 1 << 19, "heads": 1 << 19}).commit())
     nodes = Nodes(store)
     trie = Trie(nodes)
     tables = {4: ipv4_table(1_000_000), 6: ipv6_table(200_000)}
     for version, table in tables.items():
         actions = {prefix: 1 + number % 1000 for number, prefix in enumerate(table)}
-        trie.insert(actions)
+        trie.insert(dict(sorted(actions.items())))
         for prefix, action in actions.items():
             key = prefix.length.to_bytes(4, "little") + prefix.packed
             store.maps[f"lpm{version}"].put(key, action.to_bytes(4, "little"))

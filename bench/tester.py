@@ -21,7 +21,7 @@ def compile_beside_eldp(name: str) -> Compiled:
 class Tester:
     def __init__(self) -> None:
         self._compiled = compile_beside_eldp("tester.c")
-        self._store = store = Store(self._compiled, lambda: None)
+        self._store = store = Store(self._compiled)
         self.maps = store.maps
         self._jobs, self._samples = store.array("jobs"), store.array("samples")
 

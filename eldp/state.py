@@ -7,15 +7,17 @@ import logging
 import os
 import shutil
 import zlib
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from eldp.control import SOCKET_NAME
 from eldp.errors import EldpError
+from eldp.steps import Steps, finish
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SUFFIX, _DAMAGED = ".state.json", ".damaged"
 
 
@@ -32,8 +34,16 @@ class Newer(ValueError):
 
 
 def encode(value: object) -> str:
-    text = json.dumps(value)
-    return f'{{"version": {FORMAT_VERSION}, "crc32": {zlib.crc32(text.encode())}, "value": {text}}}'
+    return "".join(_enveloped([json.dumps(value)]))
+
+
+def _enveloped(parts: Iterable[str]) -> Iterator[str]:
+    yield f'{{"version": {FORMAT_VERSION}, "value": '
+    checksum = 0
+    for part in parts:
+        checksum = zlib.crc32(part.encode(), checksum)
+        yield part
+    yield f', "crc32": {checksum}}}'
 
 
 def decode(data: bytes) -> Any:
@@ -50,7 +60,11 @@ def decode(data: bytes) -> Any:
 
 
 class State:
-    def __init__(self, folder: str | Path) -> None:
+    def __init__(self, folder: str | Path, *, read_only: bool = False) -> None:
+        """With `read_only`, a file that cannot be read counts as missing, and stays as it is."""
+        self.read_only = read_only
+        self.on_unsaved: Callable[[], None] = lambda: None
+        self._unsaved: dict[str, object] = {}
         self.folder = Path(folder).resolve()
         self.name = str(self.folder)
         """What the programs of this daemon are known by."""
@@ -80,21 +94,50 @@ class State:
             return decode(file.read_bytes())
         except FileNotFoundError:
             return default
-        except Damaged:
-            aside = file.replace(f"{file}{_DAMAGED}")
-            log.warning(
-                "%s is damaged; going on without it, and keeping it as %s", file, aside.name
-            )
-            return default
-        except (OSError, Newer) as error:
-            raise EldpError(f"{file}: {getattr(error, 'strerror', error)}") from None
+        except (OSError, Damaged, Newer) as error:
+            if self.read_only:
+                return default
+            if not isinstance(error, Damaged | IsADirectoryError):
+                raise EldpError(f"{file}: {getattr(error, 'strerror', error)}") from None
+        aside = Path(f"{file}{_DAMAGED}")
+        with contextlib.suppress(OSError):
+            file.replace(aside)
+        log.warning("%s is damaged; going on without it, and keeping it as %s", file, aside.name)
+        return default
 
     def save(self, name: str, value: object) -> None:
         """Replaces the file whole, so that a kill leaves the old content or the new."""
+        finish(self.save_text(name, [json.dumps(value)]))
+
+    def save_text(self, name: str, parts: Iterable[str]) -> Steps[None]:
+        """Likewise, for a large value: `parts` make up what `json.dumps` would."""
         draft = self.folder / f".{name}{_SUFFIX}"
-        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as stream:
-            stream.write(encode(value))
+        try:
+            with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as stream:
+                for part in _enveloped(parts):
+                    stream.write(part)
+                    yield None
+        except OSError:
+            with contextlib.suppress(OSError):  # or it would take up what room there is
+                draft.unlink()
+            raise
         draft.replace(self.folder / f"{name}{_SUFFIX}")
+
+    def keep(self, name: str, value: object) -> None:
+        """Like `save`, but what cannot be written now is left to `save_kept`."""
+        try:
+            self.save(name, value)
+            self._unsaved.pop(name, None)
+        except OSError:
+            self._unsaved[name] = value
+            self.on_unsaved()
+
+    def save_kept(self) -> Steps[None]:
+        while self._unsaved:
+            name = next(iter(self._unsaved))
+            self.save(name, self._unsaved[name])
+            del self._unsaved[name]
+            yield None
 
     def erase(self) -> None:
         """Removes eldp's files, and the folder if that leaves it empty."""

@@ -1,12 +1,14 @@
 """Long work as generators, which can be paused at each `yield` and need no event loop."""
 
-import heapq
+from bisect import bisect_left
 from collections.abc import Callable, Generator, Iterable, Iterator
-from itertools import islice
-from typing import Any, TypeVar
+from itertools import chain, islice
+from typing import Any, TypeVar, cast
 
 T = TypeVar("T")
 N = TypeVar("N", bound=int)
+
+_RUN = 4096
 
 Steps = Generator[Callable[[], Any] | None, Any, T]
 """Work that returns a T. Between two yields it takes a millisecond or so, at any size of input.
@@ -37,6 +39,20 @@ def finish(steps: Steps[T]) -> T:
         return value
 
 
+def pausing(steps: Steps[T]) -> Generator[None, None, T]:
+    """For use amid the rows of a table, where a pause is None. The steps must not block."""
+    return cast(Generator[None, None, T], steps)
+
+
+def snapshot(keys: Iterable[T]) -> Iterator[T]:
+    """A copy that lets go of its keys as it gives them out, and not all at its end."""
+    copy = list(keys)
+    copy.reverse()
+    while copy:
+        yield from reversed(copy[-_RUN:])
+        del copy[-_RUN:]
+
+
 def pieces(items: Iterable[T], size: int = 128) -> Iterator[list[T]]:
     """Makes one step of many items that are too cheap to be a step each."""
     remaining = iter(items)
@@ -45,9 +61,20 @@ def pieces(items: Iterable[T], size: int = 128) -> Iterator[list[T]]:
 
 
 def in_order(keys: Iterable[N]) -> Steps[Iterator[N]]:
-    """Like `sorted`, for as many as a million prefixes or labels."""
+    """Like `sorted`, for a million prefixes or labels. The result does the last part as it goes."""
     runs = []
-    for piece in pieces(keys, 4096):
+    for piece in pieces(keys, _RUN):
         runs.append(sorted(piece))
         yield None
-    return heapq.merge(*runs)
+    return chain.from_iterable(_merged(runs))
+
+
+def _merged(runs: list[list[N]]) -> Iterator[list[N]]:
+    """Cuts all runs at the same keys, and sorts one stretch at a time."""
+    samples = sorted(key for n, run in enumerate(runs) for key in run[n % 256 :: 256])
+    starts = [0] * len(runs)
+    for limit in (*samples[16::16], None):
+        ends = [len(run) if limit is None else bisect_left(run, limit) for run in runs]
+        stretch = (run[start:end] for run, start, end in zip(runs, starts, ends, strict=True))
+        yield sorted(chain.from_iterable(stretch))
+        starts = ends

@@ -45,10 +45,9 @@ def check(file: Path, offline: bool) -> None:
 
     config = load_config(file)
     if not offline:
-        from eldp.kernel.watch import read_links
-        from eldp.router.interfaces import check_against_host
+        from eldp.daemon.check import check_on_host
 
-        check_against_host(config, read_links())
+        check_on_host(config, Path(state_dir()))
     _warn(config.warnings)
     fecs = sum(map(len, config.routes.fecs.values()))
     click.echo(f"{printable(str(file))}: valid; FECs: {fecs}, labels: {len(config.routes.labels)}")

@@ -59,9 +59,14 @@ def status(as_json: bool) -> None:
         )
         if answer["reload_error"]:
             click.echo(f"The last reload was refused: {cell(answer['reload_error'])}")
+        for fault in answer.get("faults", ()):
+            click.echo(
+                f"Failing for {fault['for']} s, and being tried again: "
+                f"{fault['what']}: {cell(fault['error'])}"
+            )
         print_table(answer["interfaces"])
     else:
-        click.echo("starting")
+        click.echo(answer.get("phase", "starting"))
     sys.exit(0 if answer["ready"] else 1)
 
 

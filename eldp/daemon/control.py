@@ -8,20 +8,25 @@ import json
 import logging
 import os
 import socket
-from collections.abc import Callable, Mapping
+import struct
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from eldp.config.load import Config
 from eldp.control import SOCKET_NAME, short_path
 from eldp.errors import ConfigError, EldpError
+from eldp.router.scheduler import Priority, Scheduler
 from eldp.router.service import Command
+from eldp.steps import Steps
 
 log = logging.getLogger(__name__)
 
 MAX_REQUEST = 64 << 10
 MAX_CLIENTS = 64
 _REQUEST_TIMEOUT = 10
+_PART = 256 << 10
+_PEER, _CREDENTIALS = (socket.SOL_SOCKET, socket.SO_PEERCRED), struct.Struct("iII")
 
 
 def group_id(config: Config) -> int | None:
@@ -51,7 +56,11 @@ def parse_request(line: bytes, commands: Mapping[str, Command]) -> tuple[Command
 
 
 class ControlServer:
-    def __init__(self, folder: Path, commands: Callable[[], Mapping[str, Command]]) -> None:
+    def __init__(
+        self, folder: Path, commands: Callable[[bool], Mapping[str, Command]], scheduler: Scheduler
+    ) -> None:
+        """`commands` is told whether the client is root. An answer may be an iterator."""
+        self._scheduler = scheduler
         self._path = folder / SOCKET_NAME
         self._commands = commands
         self._server: asyncio.Server | None = None
@@ -83,29 +92,65 @@ class ControlServer:
         self._clients += 1
         try:
             with contextlib.suppress(ConnectionError, TimeoutError, asyncio.CancelledError):
-                writer.write(json.dumps(await self._reply(reader)).encode() + b"\n")
-                await asyncio.wait_for(writer.drain(), 60)
+                peer = writer.get_extra_info("socket").getsockopt(*_PEER, _CREDENTIALS.size)
+                reply = await self._reply(reader, by_root=not _CREDENTIALS.unpack(peer)[1])
+                if not isinstance(reply.get("result"), Iterator):
+                    writer.write(json.dumps(reply).encode() + b"\n")
+                    return await asyncio.wait_for(writer.drain(), 60)
+                parts = _encoded(reply["result"])
+                while text := await self._scheduler.run(Priority.ANSWER, _next_part(parts)):
+                    writer.write(text.encode())
+                    await asyncio.wait_for(writer.drain(), 60)
         finally:
             self._clients -= 1
             writer.close()
 
-    async def _reply(self, reader: asyncio.StreamReader) -> dict[str, Any]:
+    async def _reply(self, reader: asyncio.StreamReader, by_root: bool) -> dict[str, Any]:
         try:
-            command, arguments = await self._read_request(reader)
+            command, arguments = parse_request(await self._read(reader), self._commands(by_root))
             return {"result": await command(**arguments)}
-        except EldpError as error:
-            return {"error": str(error), "status": error.exit_status}
         except Exception as error:
-            log.exception("internal error in a control request")
-            return {"error": f"internal error: {error!r}; see the daemon's log", "status": 1}
+            return _failure(error)
 
-    async def _read_request(self, reader: asyncio.StreamReader) -> tuple[Command, dict[str, Any]]:
+    async def _read(self, reader: asyncio.StreamReader) -> bytes:
         if self._clients > MAX_CLIENTS:
             raise EldpError(f"the daemon is at its limit of {MAX_CLIENTS} clients")
         try:
-            line = await asyncio.wait_for(reader.readline(), _REQUEST_TIMEOUT)
+            return await asyncio.wait_for(reader.readline(), _REQUEST_TIMEOUT)
         except ValueError:
             raise ConfigError(f"the request is over the limit of {MAX_REQUEST} bytes") from None
         except (TimeoutError, ConnectionError):
             raise ConfigError(f"no request within {_REQUEST_TIMEOUT} seconds") from None
-        return parse_request(line, self._commands())
+
+
+def _failure(error: Exception) -> dict[str, Any]:
+    if isinstance(error, EldpError):
+        return {"error": str(error), "status": error.exit_status}
+    if isinstance(error, OSError):
+        return {"error": str(error), "status": 1}
+    log.error("internal error in a control request", exc_info=error)
+    return {"error": f"internal error: {error!r}; see the daemon's log", "status": 1}
+
+
+def _encoded(rows: Iterator[object]) -> Iterator[str]:
+    """One line of JSON, in parts, so that a table is never whole in memory. None is a pause."""
+    yield '{"result": ['
+    comma = ""
+    try:
+        for row in rows:
+            yield "" if row is None else comma + json.dumps(row)
+            comma = comma if row is None else ", "
+    except Exception as error:
+        yield f"], {json.dumps(_failure(error))[1:]}\n"
+    else:
+        yield "]}\n"
+
+
+def _next_part(parts: Iterator[str]) -> Steps[str]:
+    taken, size = [], 0
+    for part in parts:
+        taken.append(part)
+        if (size := size + len(part)) > _PART:
+            break
+        yield None
+    return "".join(taken)

@@ -2,36 +2,33 @@
 
 import asyncio
 import contextlib
-import gc
 import logging
 import os
 import signal
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from prometheus_client.metrics_core import Metric
 
 from eldp.config.load import Config, load_config
-from eldp.daemon import views
+from eldp.daemon import check, views
 from eldp.daemon.control import ControlServer, group_id
 from eldp.daemon.explain import explain
-from eldp.daemon.metrics import MetricsServer, node_metrics
+from eldp.daemon.memory import collector_paused, limit_pauses
+from eldp.daemon.metrics import MetricsServer, core_metrics
 from eldp.daemon.services import needed_by
 from eldp.daemon.systemd import notify
-from eldp.datapath.compiler import Compiled
 from eldp.datapath.libbpf import require_privilege
 from eldp.errors import EldpError
-from eldp.router.core import Core
+from eldp.router.core import Core, Phase
 from eldp.router.metrics import counter, gauge
 from eldp.router.service import Command, Service
 from eldp.state import State
 
 log = logging.getLogger(__name__)
-
-_MANY_OBJECTS = 200_000
 
 Services = dict[type[Service[Core]], Service[Core]]
 
@@ -39,7 +36,7 @@ Services = dict[type[Service[Core]], Service[Core]]
 def run(file: Path, state: State) -> None:
     """Runs until it is told to stop. What it has attached goes on forwarding."""
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
-    with _collector_paused():
+    with collector_paused():
         config = load_config(file.absolute())
     require_privilege()
     state.lock()
@@ -55,100 +52,135 @@ async def _serve(config: Config, state: State) -> None:
         await daemon.close()
 
 
-@contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """The garbage collector would walk a million prefixes as they are made, and ever after."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        if gc.get_count()[0] > _MANY_OBJECTS:
-            gc.freeze()
-        gc.enable()
-
-
 class Daemon:
     def __init__(self, state: State) -> None:
-        self.node = Core(state)
+        self.core = core = Core(state)
         self._services: Services = {}
-        self._control = ControlServer(state.folder, self._commands)
-        self._metrics = MetricsServer(self._collect)
-        self._ready = False
+        self._control = ControlServer(state.folder, self._commands, core.scheduler)
+        self._metrics = MetricsServer(core.scheduler, self._collect)
         self._changing = asyncio.Lock()
-        self._stopping = asyncio.Event()
-        self._withdraw = False
+        self._ending: asyncio.Future[Phase] = asyncio.get_running_loop().create_future()
         self._reloads = Counter({"ok": 0, "failed": 0})
         self._reload_error: str | None = None
         self._tasks: set[asyncio.Task[Any]] = set()
 
+    @property
+    def _ready(self) -> bool:
+        return self.core.phase in (Phase.RUNNING, Phase.RELOADING)
+
     async def start(self, config: Config) -> None:
-        loop = asyncio.get_running_loop()
+        loop, core = asyncio.get_running_loop(), self.core
         for number in (signal.SIGTERM, signal.SIGINT):
-            loop.add_signal_handler(number, self._stopping.set)
+            loop.add_signal_handler(number, self._end, Phase.STOPPING)
         loop.add_signal_handler(signal.SIGHUP, self._reload_on_signal)
         async with self._changing:
-            services, compiled = await self._check(config)
-            await self._metrics.listen(config.metrics.listen)
             await self._control.start()
-            self.node.state.save("namespace", os.stat("/proc/self/ns/net").st_ino)
-            with _collector_paused():
-                await self.node.prepare(config)
-                await self._apply(config, services, compiled)
-            await self.node.resolve_next_hops()
-        self._ready = True
+            with collector_paused():
+                await self._change_to(config)
+            core.state.keep("namespace", os.stat("/proc/self/ns/net").st_ino)
+            await core.resolve_next_hops()
+            limit_pauses()
+            core.phase = Phase.RUNNING
         notify("READY=1", "STATUS=forwarding")
         log.info("ready")
 
     async def work(self) -> None:
-        while not self._stopping.is_set():
+        while not self._ending.done():
             notify("WATCHDOG=1")
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._stopping.wait(), 1)
-            try:
-                self.node.tick()
-            except (EldpError, OSError) as error:
-                log.error("%s", error)
+            await asyncio.wait([self._ending], timeout=1)
+            self.core.tick()
 
     async def close(self) -> None:
         notify("STOPPING=1")
         async with self._changing:
+            was_ready, core = self._ready, self.core
+            core.phase = self._ending.result() if self._ending.done() else Phase.STOPPING
             self._control.close()
             for service in reversed(self._services.values()):
-                await service.stop(withdraw=self._withdraw)
-            self.node.close()
-        if self._ready and not self._withdraw:
+                await service.stop(withdraw=core.phase is Phase.DETACHING)
+            await core.forwarder.job.done()  # a thread may be attaching a program
+            core.close()
+        if was_ready and core.phase is Phase.STOPPING:
             log.info("stopped; forwarding goes on until `eldp detach`")
 
     async def reload(self) -> dict[str, Any]:
         """Applies the file again, whole or not at all."""
         async with self._changing:
+            core = self.core
+            if not self._ready:
+                raise EldpError(f"the daemon is {core.phase}")
+            core.phase = Phase.RELOADING
             notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
             try:
-                with _collector_paused():
-                    await self._reload()
+                await self._change_to(await _read(core.config.file))
+                self._reloads["ok"] += 1
+                self._reload_error = None
+                await core.resolve_next_hops()
             except (EldpError, OSError) as error:
                 self._reloads["failed"] += 1
                 self._reload_error = str(error)
                 log.error("reload refused: %s", error)
                 notify("READY=1", f"STATUS=forwarding; reload refused: {error}")
                 raise error if isinstance(error, EldpError) else EldpError(str(error)) from None
-            self._reloads["ok"] += 1
-            self._reload_error = None
-            await self.node.resolve_next_hops()
+            finally:
+                core.phase = Phase.RUNNING
             notify("READY=1", "STATUS=forwarding")
             log.info("reloaded")
-            return {"warnings": self.node.config.warnings}
+            faults = [f"{row['what']}: {row['error']}; trying again" for row in views.faults(core)]
+            return {"warnings": core.config.warnings + faults}
 
-    async def _reload(self) -> None:
-        previous = self.node.config
-        config = await asyncio.to_thread(load_config, previous.file)
-        services, compiled = await self._check(config)
+    async def _change_to(self, config: Config) -> None:
+        """Acquires all that can fail, and then commits."""
+        core = self.core
+        async with contextlib.AsyncExitStack() as stack:
+            undo = stack.enter_context(contextlib.ExitStack())
+            services = await self._acquire(config, stack, undo)
+            successor = await core.acquire(config, undo)
+            stack.pop_all()
+        await core.begin(config, successor)
+        await self._metrics.commit()
+        self._control.admit(group_id(config))
+        self._services |= services
+        for service in services.values():
+            await self._survive(service, service.prepare(config))
+        await core.commit()
+        for kind in reversed([kind for kind in self._services if kind not in services]):
+            gone = self._services.pop(kind)
+            await self._survive(gone, gone.stop(withdraw=True))
+        for service in services.values():
+            await self._survive(service, service.configure(config))
+        for warning in config.warnings:
+            log.warning("%s", warning)
+
+    async def _acquire(
+        self, config: Config, stack: contextlib.AsyncExitStack, undo: contextlib.ExitStack
+    ) -> Services:
+        """All of the first half but memory, programs and devices."""
+        await self.core.check(config, undo, starting=self.core.phase is Phase.STARTING)
+        group_id(config)
+        await self._metrics.acquire(config.metrics.listen, stack)
+        services = {kind: self._services.get(kind) or kind(self.core) for kind in needed_by(config)}
+        for service in services.values():
+            await service.acquire(config, undo)
+        return services
+
+    async def _survive(self, service: Service[Core], step: Awaitable[None]) -> None:
+        """A reload that is committed has no way back, so one service's bug must not end it."""
         try:
-            await self._apply(config, services, compiled)
+            await step
         except Exception:
-            compiled = await self.node.compile(previous)
-            await self._apply(previous, self._services_for(previous), compiled)
-            raise
+            if self.core.phase is Phase.STARTING:
+                raise
+            log.exception("internal error in %s", type(service).__name__)
+
+    async def _check(self, file: str, identity: object) -> bool:
+        """For `eldp check`. False if the daemon does not see the same file under that name."""
+        if identity is None or check.identity(Path(str(file))) != identity:
+            return False
+        async with self._changing, contextlib.AsyncExitStack() as stack:
+            undo = stack.enter_context(contextlib.ExitStack())
+            await self._acquire(await _read(Path(file)), stack, undo)
+        return True
 
     def _reload_on_signal(self) -> None:
         async def reload() -> None:
@@ -158,76 +190,49 @@ class Daemon:
         self._tasks.add(task := asyncio.create_task(reload()))
         task.add_done_callback(self._tasks.discard)
 
-    def _services_for(self, config: Config) -> Services:
-        return {kind: self._services.get(kind) or kind(self.node) for kind in needed_by(config)}
+    def _end(self, phase: Phase) -> None:
+        if not self._ending.done():
+            self._ending.set_result(phase)
 
-    async def _check(self, config: Config) -> tuple[Services, Compiled | None]:
-        """All that can be found wrong before anything changes."""
-        await self.node.check(config)
-        group_id(config)
-        services = self._services_for(config)
-        with contextlib.ExitStack() as undo:
-            self.node.labels.reserve(config, undo)
-            for service in services.values():
-                await service.acquire(config, undo)
-            compiled = await self.node.compile(config)
-            undo.pop_all()
-        return services, compiled
-
-    async def _apply(self, config: Config, services: Services, compiled: Compiled | None) -> None:
-        await self._metrics.listen(config.metrics.listen)
-        self._control.admit(group_id(config))
-        self._services |= services
-        for service in services.values():
-            await service.prepare(config)
-        await self.node.configure(config, compiled)
-        for kind in reversed([kind for kind in self._services if kind not in services]):
-            await self._services.pop(kind).stop(withdraw=True)
-        for service in services.values():
-            await service.configure(config)
-        for warning in config.warnings:
-            log.warning("%s", warning)
-
-    def _commands(self) -> dict[str, Command]:
+    def _commands(self, by_root: bool) -> dict[str, Command]:
         commands: dict[str, Command] = {"show": self._show, "stop": self._stop}
         if self._ready:
             commands |= {"reload": self.reload, "explain": self._explain}
+            commands |= {"check": self._check} if by_root else {}  # it reads any file
             for service in self._services.values():
                 commands |= service.commands()
         return commands
 
     async def _stop(self) -> int:
         """For `eldp detach`. Returns the process id."""
-        self._withdraw = True
-        self._stopping.set()
+        self._end(Phase.DETACHING)
         return os.getpid()
 
     async def _explain(self, **arguments: Any) -> Any:
-        return explain(self.node, arguments)
+        await self.core.can_probe()
+        return explain(self.core, arguments)
 
     async def _show(self, table: str, prefix: str | None = None) -> Any:
-        node = self.node
+        core = self.core
         if not self._ready:
             if table == "status":
-                return {"ready": False, "interfaces": []}
+                return {"ready": False, "phase": core.phase, "interfaces": []}
             raise EldpError("the daemon is still starting")
         own = {"ready": True, "pid": os.getpid(), "reload_error": self._reload_error}
-        core: dict[str, Callable[[], Any]] = {
-            "status": lambda: own | views.status(node),
-            "fecs": lambda: views.fecs(node, prefix),
-            "labels": lambda: views.labels(node),
-            "paths": lambda: views.paths(node),
-            "bonds": lambda: views.bonds(node),
-            "tables": lambda: views.tables(node),
-            "drops": lambda: node.dataplane.verdicts("DROP"),
+        answers: dict[str, Callable[[], Any]] = {
+            "status": lambda: own | views.status(core),
+            "fecs": lambda: views.fecs(core, prefix),
+            "labels": lambda: views.labels(core),
+            "paths": lambda: views.paths(core),
+            "bonds": lambda: views.bonds(core),
+            "tables": lambda: views.tables(core),
+            "drops": lambda: core.dataplane.verdicts("DROP"),
         }
-        if view := core.get(str(table)):
+        if view := answers.get(str(table)):
             return view()
-        return [
-            row for service in self._services.values() for row in service.rows(str(table)) if row
-        ]
+        return (row for one in list(self._services.values()) for row in one.rows(str(table)))
 
-    def _collect(self) -> Iterator[Metric]:
+    def _collect(self) -> Iterator[Metric | None]:
         yield gauge("ready", "Whether the routes are loaded.", [], {(): self._ready})
         if not self._ready:
             return
@@ -235,6 +240,12 @@ class Daemon:
         yield counter("reloads", "Reloads of the configuration.", ["result"], results)
         succeeded = {(): self._reload_error is None}
         yield gauge("last_reload_successful", "Whether the last reload was applied.", [], succeeded)
-        yield from node_metrics(self.node)
-        for service in self._services.values():
-            yield from filter(None, service.metrics())
+        yield from core_metrics(self.core)
+        for service in list(self._services.values()):
+            yield from service.metrics()
+
+
+async def _read(file: Path) -> Config:
+    """In a thread, since the TOML parser cannot pause; the interpreter takes turns for it."""
+    with collector_paused():
+        return await asyncio.to_thread(load_config, file)

@@ -12,6 +12,7 @@ from eldp.errors import EldpError
 from eldp.kernel.watch import read_links
 from eldp.router.attachments import Attachments
 from eldp.state import Locked, State
+from eldp.steps import finish
 
 _PATIENCE = 120
 
@@ -30,7 +31,7 @@ def detach(state: State) -> int:
     count = len(attachments.modes)
     for service in every_service():
         service.clean_up(state)
-    attachments.keep_only(set())
+    finish(attachments.keep_only(()))
     state.erase()
     return count
 

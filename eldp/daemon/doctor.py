@@ -103,6 +103,8 @@ def _daemon(status: dict[str, Any]) -> Finding:
         return Finding(Level.NOTE, "daemon", "starting")
     if error := status["reload_error"]:
         return _from_message(Level.WARNING, "daemon", f"the last reload was refused: {error}")
+    for fault in status.get("faults", ()):
+        return _from_message(Level.ERROR, "daemon", f"{fault['what']}: {fault['error']}")
     return Finding(Level.OK, "daemon", f"eldp {status['version']} is ready")
 
 

@@ -20,7 +20,7 @@ def explain(node: Core, arguments: dict[str, Any]) -> Row:
     frame, dev = read_question(arguments)
     port: Port | Role | None = Role.CORE if frame.stack else Role.EDGE
     if dev:
-        port = node.forwarder.port(dev)
+        port = next((p for p in node.dataplane.ports.all.values() if p.name == dev), None)
     if port is None:
         raise ConfigError(f"{dev} is not one of this router's interfaces")
     outcome, packet = node.probe(frame, port), frame.ip

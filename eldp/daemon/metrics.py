@@ -3,6 +3,7 @@
 import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AsyncExitStack
 from wsgiref.simple_server import WSGIServer
 
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
@@ -16,9 +17,13 @@ from eldp.model.forwarding import Use
 from eldp.model.labels import format_stack
 from eldp.router.core import Core
 from eldp.router.metrics import counter, gauge
+from eldp.router.scheduler import Priority, Scheduler
+from eldp.steps import Steps, pausing
+
+Endpoint = tuple[str, int]
 
 
-def node_metrics(node: Core) -> Iterator[Metric]:
+def core_metrics(node: Core) -> Iterator[Metric | None]:
     yield gauge("info", "The running version.", ["version"], {(__version__,): 1})
     yield from _path_metrics(node)
     for kind, name, text in (
@@ -42,30 +47,37 @@ def node_metrics(node: Core) -> Iterator[Metric]:
     yield gauge("table_usage_ratio", "The share of its limit that a table uses.", ["table"], used)
     overruns = {(): node.watcher.overruns}
     yield counter("netlink_overruns", "Times that the host's state was read again.", [], overruns)
+    jobs = node.scheduler.jobs
+    failing = {(job.name,): job.fault is not None for job in jobs}
+    yield gauge("job_failing", "Whether it has failed and is being tried again.", ["job"], failing)
+    failures = {(job.name,): job.failures for job in jobs}
+    yield counter("job_failures", "Attempts that failed.", ["job"], failures)
+    waiting = {(): node.dataplane.fib.waiting.total()}
+    yield gauge("routes_uninstalled", "Routes that could not be put into the maps.", [], waiting)
 
 
-def _path_metrics(node: Core) -> Iterator[Metric]:
+def _path_metrics(node: Core) -> Iterator[Metric | None]:
     """Past metrics.max_paths, an interface's further paths share one series."""
-    loads, ever = node.dataplane.paths.loads()
+    loads, ever, _ = yield from pausing(node.dataplane.loads())
     rewrites, limit = node.dataplane.adjacencies.rewrites, node.config.metrics.max_paths
-    series: dict[Use, dict[tuple[str, ...], list[Load]]] = {use: defaultdict(list) for use in Use}
+    series: dict[Use, dict[tuple[str, ...], Load]] = {use: defaultdict(Load) for use in Use}
     up: dict[tuple[str, ...], float] = {}
     for (hop, labels, use), load in loads.items():
         name: tuple[str, ...] = (hop.dev,)
         if use is Use.INGRESS and len(up) < limit:
             name = (hop.dev, str(hop.via or ""), format_stack(labels))
-            up[name] = rewrites[hop].usable
+            up[name] = hop in rewrites and rewrites[hop].usable
         elif use is Use.INGRESS:
             name = (hop.dev, "other", "other")
-        series[use][name].append(load)
+        series[use][name] = Load.sum((series[use][name], load))
+        yield None
     for use, prefix, where, labels_ in (
         (Use.INGRESS, "path", "over a path", ("dev", "via", "labels")),
         (Use.PLAIN, "egress", "by an IP route, once popped", ("dev",)),
         (Use.MEMBER, "member", "on a bond's member", ("dev",)),
     ):
-        sums = {name: Load.sum(parts) for name, parts in series[use].items()}
         for unit in ("packets", "bytes"):
-            samples = {name: getattr(load, unit) for name, load in sums.items()}
+            samples = {name: getattr(load, unit) for name, load in series[use].items()}
             yield counter(f"{prefix}_{unit}", f"{unit.title()} sent {where}.", labels_, samples)
     yield gauge("path_up", "Whether the path is usable.", ("dev", "via", "labels"), up)
     by = {("flow",): ever.by_flow, ("el",): ever.by_el, ("labels",): ever.by_labels}
@@ -74,37 +86,58 @@ def _path_metrics(node: Core) -> Iterator[Metric]:
 
 
 class MetricsServer:
-    """Serves from threads, and collects on the event loop, where the state is consistent."""
+    """Serves from threads, and collects through the scheduler."""
 
-    def __init__(self, collect: Callable[[], Iterable[Metric]]) -> None:
-        self._collect = collect
+    def __init__(
+        self, scheduler: Scheduler, collect: Callable[[], Iterator[Metric | None]]
+    ) -> None:
+        self._scheduler, self._collect = scheduler, collect
         self._loop = asyncio.get_running_loop()
-        self._endpoint: tuple[str, int] | None = None
-        self._server: WSGIServer | None = None
+        self._servers: dict[Endpoint, WSGIServer] = {}
+        self._wanted: Endpoint | None = None
         self._registry = CollectorRegistry()
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
 
     def collect(self) -> Iterable[Metric]:
-        async def gather() -> list[Metric]:
-            return list(self._collect())
+        families: list[Metric] = []
 
-        return asyncio.run_coroutine_threadsafe(gather(), self._loop).result()
+        def steps() -> Steps[None]:
+            for family in self._collect():
+                families.extend([family] if family else ())
+                yield None
 
-    async def listen(self, endpoint: tuple[str, int] | None) -> None:
-        if endpoint == self._endpoint:
+        async def gather() -> None:
+            await self._scheduler.run(Priority.ANSWER, steps())
+
+        asyncio.run_coroutine_threadsafe(gather(), self._loop).result()
+        return families
+
+    async def acquire(self, endpoint: Endpoint | None, undo: AsyncExitStack) -> None:
+        self._wanted = endpoint
+        if endpoint is None or endpoint in self._servers:
             return
-        if self._server:
-            await asyncio.to_thread(self._server.shutdown)
-            self._server.server_close()
-        self._server = self._endpoint = None
-        if endpoint:
-            address, port = endpoint
-            try:
-                self._server, _ = start_http_server(port, address, self._registry)
-            except OSError as error:
-                raise EldpError(
-                    f"cannot serve metrics on {address} port {port}: {error.strerror}; "
-                    "change metrics.listen, or set it to false"
-                ) from None
-            self._endpoint = endpoint
+        for old in [old for old in self._servers if old[1] == endpoint[1]]:  # they may overlap
+            await self._close(old)
+            undo.callback(self._open, old)
+        self._open(endpoint)
+        undo.push_async_callback(self._close, endpoint)
+
+    async def commit(self) -> None:
+        for old in self._servers.keys() - {self._wanted}:
+            await self._close(old)
+
+    def _open(self, endpoint: Endpoint) -> None:
+        address, port = endpoint
+        try:
+            self._servers[endpoint], _ = start_http_server(port, address, self._registry)
+        except OSError as error:
+            raise EldpError(
+                f"cannot serve metrics on {address} port {port}: {error.strerror}; "
+                "change metrics.listen, or set it to false"
+            ) from None
+
+    async def _close(self, endpoint: Endpoint) -> None:
+        server = self._servers.pop(endpoint)
+        await asyncio.to_thread(server.shutdown)
+        server.server_close()

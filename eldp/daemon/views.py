@@ -1,18 +1,25 @@
 """The tables of `eldp show`, as JSON values."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, groupby, islice
 from typing import Any
 
 from eldp import __version__
 from eldp.errors import ConfigError
-from eldp.model.forwarding import PathKey, Role, Use
+from eldp.model.forwarding import Role, Use
 from eldp.model.interface import find_interface
 from eldp.model.prefix import Prefix
 from eldp.model.route import Action, NextHop, Path, Source, is_circuit_table
 from eldp.rib.table import Entry, Table
 from eldp.router.core import Core
 from eldp.router.service import Row
+from eldp.steps import Steps, in_order, pausing, pieces, snapshot
 
+Rows = Iterator[Row | None]
+"""None is a pause."""
+
+_REMEMBERED = 1000
 _UNLABELLED = (Source.CONNECTED, Source.IP)
 
 
@@ -23,6 +30,7 @@ def _ip_tables(node: Core) -> dict[str | None, Table[Prefix]]:
 def status(node: Core) -> Row:
     config = node.config.node
     return {
+        "phase": node.phase,
         "name": config.name,
         "version": __version__,
         "config": str(node.config.file),
@@ -38,12 +46,27 @@ def status(node: Core) -> Row:
         "labels": len(node.rib.labels.best),
         "liveness_pid": node.liveness.pid,
         "interfaces": list(interfaces(node)),
+        "faults": faults(node),
     }
+
+
+def faults(node: Core) -> list[Row]:
+    """What has failed, and is being tried again."""
+    return [
+        {
+            "what": job.name,
+            "error": fault.error,
+            "for": round(time.monotonic() - fault.since),
+            "attempts": fault.attempts,
+        }
+        for job in node.scheduler.jobs
+        if (fault := job.fault)
+    ]
 
 
 def interfaces(node: Core) -> Iterator[Row]:
     forwarder = node.forwarder
-    for name, assignment in forwarder.assigned.items():
+    for name, assignment in forwarder.ports.assigned.items():
         if assignment.role is Role.HOST:
             continue
         interface = find_interface(node.host, name)
@@ -60,34 +83,47 @@ def interfaces(node: Core) -> Iterator[Row]:
         }
 
 
-def fecs(node: Core, prefix: str | None = None) -> list[Row]:
+def fecs(node: Core, prefix: str | None = None) -> Rows:
     """With `prefix`, the FECs within it; or, if there are none, the longest that holds it."""
     try:
         within = None if prefix is None else Prefix.parse(str(prefix))
     except ValueError as error:
         raise ConfigError(f"{prefix}: {error}") from None
-    rows: list[Row] = []
     for vrf, table in _ip_tables(node).items():
-        labelled = [offers for source, offers in table.offers.items() if source not in _UNLABELLED]
-        if within is None:
-            keys = {key for offers in labelled for key in offers}
-        else:
-            end = within + (1 << within.bits - within.length + 8) - within.length
-            keys = {key for offers in labelled for key in offers if within <= key < end}
-            holders = (key for key in within.supernets() if any(key in o for o in labelled))
-            keys = keys or set(filter(None, [next(holders, None)]))
-        described: dict[Entry, Row] = {}
-        extra = {"vrf": vrf} if vrf else {}
-        rows += [
-            {"prefix": str(key), **extra, **_route(node, table, key, described)}
-            for key in sorted(keys)
-        ]
-    return rows
+        keys = yield from pausing(_fec_keys(table, within))
+        yield from _routes(node, table, keys, lambda key: {"prefix": str(key)}, vrf)
 
 
-def labels(node: Core) -> list[Row]:
-    table, described = node.rib.labels, dict[Entry, Row]()
-    return [{"label": key, **_route(node, table, key, described)} for key in sorted(table.best)]
+def _fec_keys(table: Table[Prefix], within: Prefix | None) -> Steps[Iterable[Prefix]]:
+    labelled = [offers for source, offers in table.offers.items() if source not in _UNLABELLED]
+    if within is None:
+        return (yield from in_order(chain.from_iterable(map(snapshot, labelled))))
+    end, keys = within + (1 << within.bits - within.length + 8) - within.length, list[Prefix]()
+    for offers in () if within.is_host else labelled:
+        for piece in pieces(snapshot(offers), 4096):
+            keys += [key for key in piece if within <= key < end]
+            yield None
+    holders = (key for key in within.supernets() if any(key in offers for offers in labelled))
+    return (yield from in_order(keys or islice(holders, 1)))
+
+
+def labels(node: Core) -> Rows:
+    keys = yield from pausing(in_order(snapshot(node.rib.labels.best)))
+    yield from _routes(node, node.rib.labels, keys, lambda key: {"label": key})
+
+
+def _routes(
+    node: Core,
+    table: Table[Any],
+    keys: Iterable[Any],
+    name: Callable[[Any], Row],
+    vrf: str | None = None,
+) -> Rows:
+    described, extra = dict[Entry, Row](), {"vrf": vrf} if vrf else {}
+    for key, _ in groupby(keys):  # two sources may offer one key
+        if len(described) > _REMEMBERED:
+            described.clear()
+        yield name(key) | extra | _route(node, table, key, described) if key in table.best else None
 
 
 def _route(node: Core, table: Table[Any], key: object, described: dict[Entry, Row]) -> Row:
@@ -124,32 +160,26 @@ def _path(node: Core, path: Path) -> Row:
     }
 
 
-def paths(node: Core, use: Use = Use.INGRESS) -> list[Row]:
+def paths(node: Core, use: Use = Use.INGRESS) -> Rows:
     """One row for each next hop and stack, summed over the routes that have it."""
-    loads, _ = node.dataplane.paths.loads()
-    shown: dict[PathKey, Row] = {}
-    for group in node.dataplane.groups.all.values():
-        for path in group.paths:
-            if (key := PathKey.of(path, group.use)).use is use and key not in shown:
-                load = loads[key]
-                shown[key] = _path(node, path) | {
-                    "packets": load.packets,
-                    "bytes": load.bytes,
-                    "by_el": load.by_el,
-                    "without_el": load.by_labels,
-                }
-    return list(shown.values())
+    loads = yield from pausing(node.dataplane.loads())
+    for key, load in loads.by_path.items():
+        path = Path(key.hop.via, key.hop.dev, key.labels, loads.weights[key], mac=key.hop.mac)
+        counts = {"packets": load.packets, "bytes": load.bytes}
+        counts |= {"by_el": load.by_el, "without_el": load.by_labels}
+        yield _path(node, path) | counts if key.use is use else None
 
 
-def bonds(node: Core) -> list[Row]:
+def bonds(node: Core) -> Rows:
     """The load of each member of each bond."""
-    rows = []
     for row in paths(node, Use.MEMBER):
+        if row is None:
+            yield None
+            continue
         member = node.host.links.get(row["dev"])
         bond = member and node.host.link_at(member.master)
         counts = {name: row[name] for name in ("up", "packets", "bytes")}
-        rows.append({"bond": bond.name if bond else None, "member": row["dev"], **counts})
-    return rows
+        yield {"bond": bond.name if bond else None, "member": row["dev"], **counts}
 
 
 def tables(node: Core) -> list[Row]:

@@ -1,7 +1,7 @@
 """Next hops: where each one is on the wire, and whether it is usable."""
 
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
 
 from eldp.datapath.slices import Lanes
 from eldp.datapath.store import Slots, Store
@@ -22,41 +22,51 @@ class Adjacencies:
         self._lanes = lanes
         self.rewrites: dict[NextHop, L2Rewrite] = {}
         self.bonds: dict[str, int] = {}
-        """The action that lists each bond's members."""
+        """Each bond's entry in `bonds`."""
         self._store = store
         self._locate = locate
         self._index: dict[NextHop, int] = {}
         self._users: Counter[NextHop] = Counter()
+        self._by_via: dict[Address | None, set[NextHop]] = defaultdict(set)
+        self._on_device: Counter[int] = Counter()
 
     def acquire(self, hop: NextHop) -> int:
-        if hop not in self._index:
-            index = self._index[hop] = self.slots.take()
+        if (index := self._index.get(hop)) is None:
+            self._lanes.row(hop.dev)  # first, since it may have to grow
+            index = self.slots.take()
+            try:
+                self._write(hop, index, self._locate(hop))
+            except Exception:
+                self.slots.free(index)
+                raise
             via = hop.via.packed if hop.via else b""
             names = self._store.array("next_hops")
             names.write(index, via=via, via_length=len(via), dev=hop.dev.encode())
-            self._write(hop, self._locate(hop))
+            self._index[hop] = index
+            self._by_via[hop.via].add(hop)
         self._users[hop] += 1
-        return self._index[hop]
+        return index
 
     def release(self, hop: NextHop) -> None:
         self._users[hop] -= 1
         if not self._users[hop]:
             del self._users[hop]
-            self._forget_sender(self.rewrites.pop(hop))
+            self._by_via[hop.via].remove(hop)
+            if not self._by_via[hop.via]:
+                del self._by_via[hop.via]
+            self._leave(self.rewrites.pop(hop))
             self.slots.free(self._index.pop(hop))
 
-    def refresh(self, hop: NextHop, steer: Callable[[], None]) -> None:
-        """Follows the host. `steer` moves flows to or from the next hop while that is usable."""
-        old, new = self.rewrites[hop], self._locate(hop)
-        if new == old:
-            return
-        self.rewrites[hop] = new
-        if old.usable and not new.usable:
-            steer()
-        self._write(hop, new)
-        if new.usable and not old.usable:
-            steer()
-        self._forget_sender(old)
+    def through(self, via: Address) -> Iterable[NextHop]:
+        return self._by_via.get(via, ())
+
+    def refresh(self, hop: NextHop) -> bool:
+        """Follows the host. Returns whether the next hop has become usable, or ceased to be."""
+        if (old := self.rewrites.get(hop)) is None or (new := self._locate(hop)) == old:
+            return False
+        self._write(hop, self._index[hop], new)
+        self._leave(old)
+        return old.usable != new.usable
 
     def set_host(self, rewrite: L2Rewrite, address: Address, mac: bytes | None) -> None:
         """Enters or removes a neighbour on the connected subnet that `rewrite` leads to."""
@@ -69,18 +79,19 @@ class Adjacencies:
         else:
             hosts.put(key, hosts.layout.pack(value=mac_word(mac)))
 
-    def _forget_sender(self, rewrite: L2Rewrite) -> None:
-        """Once its device is gone or unused. Frames may still be on their way to a former queue."""
-        if rewrite.ifindex and all(
-            other.ifindex != rewrite.ifindex for other in self.rewrites.values()
-        ):
+    def _leave(self, rewrite: L2Rewrite) -> None:
+        """Frames may be on their way to a former queue, so a sender stays while its device does."""
+        self._on_device[rewrite.ifindex] -= 1
+        if not self._on_device[rewrite.ifindex]:
+            del self._on_device[rewrite.ifindex]
             self._store.maps["senders"].delete(rewrite.ifindex.to_bytes(4, "little"))
 
-    def _write(self, hop: NextHop, rewrite: L2Rewrite) -> None:
-        self.rewrites[hop] = rewrite
+    def _write(self, hop: NextHop, index: int, rewrite: L2Rewrite) -> None:
         if rewrite.queued:
             sender = mac_word(rewrite.source).to_bytes(8, "little")
             self._store.maps["senders"].put(rewrite.ifindex.to_bytes(4, "little"), sender)
+        self.rewrites[hop] = rewrite
+        self._on_device[rewrite.ifindex] += 1
         flags = {
             "BOND": rewrite.bond is not None,
             "QUEUED": rewrite.queued,
@@ -100,7 +111,7 @@ class Adjacencies:
             "lanes": lanes,
             "watch": rewrite.watch,
         }
-        table, index = self._store.array("adjacencies"), self._index[hop]
+        table = self._store.array("adjacencies")
         # The short cuts go by plain_mtu alone, so they stay away while the rest changes.
         table.publish(index, **table.read(index) | {"plain_mtu": 0})
         table.publish(index, **fields)

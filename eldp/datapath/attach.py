@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import logging
+import struct
 
 from eldp.datapath import libbpf
 from eldp.datapath.libbpf import Program, call, options
@@ -56,22 +57,33 @@ def attach_xdp(ifindex: int, name: str, program: Program, xdp_mode: str, state_d
                 log.warning("%s: no native XDP (%s); using generic mode", name, error.strerror)
         libbpf.set_xdp(ifindex, "generic", program, None)
     except OSError as error:
-        raise EldpError(f"{name}: cannot attach the XDP program: {error.strerror}") from None
+        raise refusal(name, error) from None
     return "generic"
+
+
+def refusal(name: str, error: OSError) -> EldpError:
+    return EldpError(f"{name}: cannot attach the XDP program: {error.strerror}")
 
 
 def own_program_if_any(ifindex: int, state_dir: str) -> tuple[str, Manifest] | None:
     """Like `own_program`, but None for someone else's program or a device that is gone."""
     try:
         return own_program(ifindex, "", state_dir)
-    except (EldpError, OSError):
+    except EldpError:
         return None
+    except OSError as error:
+        if error.errno in (errno.ENODEV, errno.ENOENT):
+            return None
+        raise
 
 
 def detach_xdp(ifindex: int, state_dir: str) -> None:
-    if current := own_program_if_any(ifindex, state_dir):
-        with contextlib.suppress(OSError):
+    try:
+        if current := own_program_if_any(ifindex, state_dir):
             libbpf.set_xdp(ifindex, current[0], None, current[1].program)
+    except OSError as error:
+        if error.errno not in (errno.ENODEV, errno.EEXIST):
+            raise
 
 
 def attach_tc(ifindex: int, program: Program) -> bool:
@@ -87,6 +99,18 @@ def attach_tc(ifindex: int, program: Program) -> bool:
         options("iIIII", program.fd, _TC_REPLACE, 0, _TC_HANDLE, _TC_PRIORITY),
     )
     return created
+
+
+def attached_tc(ifindex: int) -> int | None:
+    """The id of the program in eldp's place."""
+    query = options("iIIII", 0, 0, 0, _TC_HANDLE, _TC_PRIORITY)
+    try:
+        call("bpf_tc_query", options("iiI", ifindex, _TC_INGRESS, 0), query)
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.EINVAL, errno.ENODEV):
+            raise
+        return None
+    return int(struct.unpack_from("NiII", query.raw)[3])
 
 
 def detach_tc(ifindex: int) -> None:

@@ -1,9 +1,11 @@
 """Turns C into instructions and map layouts, through bcc, and keeps the result."""
 
 import base64
+import contextlib
 import fcntl
 import hashlib
 import json
+import logging
 import os
 import re
 import subprocess
@@ -15,6 +17,8 @@ from pathlib import Path
 from eldp.datapath import bcc_child
 from eldp.datapath.layout import Layout, MapSpec
 from eldp.errors import EldpError
+
+log = logging.getLogger(__name__)
 
 _HERE = Path(__file__).parent
 SOURCES = _HERE / "bpf" if (_HERE / "bpf").is_dir() else _HERE.parents[1] / "bpf"
@@ -94,16 +98,31 @@ def _enums(source: str) -> Enums:
 
 
 def _cached(job: str, cache: Path) -> str:
-    cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+    """A cache that is damaged, full or out of reach only costs the time to compile."""
     digest = hashlib.sha256(job.encode() + Path(bcc_child.__file__).read_bytes()).hexdigest()
-    with (cache / f"{digest[:32]}.json").open("a+") as stream:
-        fcntl.flock(stream, fcntl.LOCK_EX)  # of a lab's many daemons, one compiles
-        stream.seek(0)
-        if not (result := stream.read()).endswith("\n"):
-            result = _run_bcc(job) + "\n"
+    file, result = cache / f"{digest[:32]}.json", None
+    try:
+        cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with file.open("a+b") as stream:
+            fcntl.flock(stream, fcntl.LOCK_EX)  # of a lab's many daemons, one compiles
+            stream.seek(0)
+            checksum, _, stored = stream.read().partition(b"\n")
+            if checksum == _checksum(stored):
+                return stored.decode()
+            if checksum or stored:
+                log.warning("%s is damaged; compiling the program again", file)
+            result = _run_bcc(job)
             stream.truncate(0)
-            stream.write(result)
-    return result
+            stream.write(_checksum(result.encode()) + b"\n" + result.encode())
+    except OSError as error:
+        log.warning("cannot keep the compiled program in %s: %s", cache, error.strerror)
+        with contextlib.suppress(OSError):
+            file.unlink()
+    return result or _run_bcc(job)
+
+
+def _checksum(data: bytes) -> bytes:
+    return hashlib.sha256(data).hexdigest().encode()
 
 
 def _run_bcc(job: str) -> str:

@@ -1,37 +1,61 @@
 """One compiled program with its maps: the whole data plane, as the rest of eldp sees it."""
 
 import hashlib
+import pathlib
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from dataclasses import asdict
-from pathlib import Path
-from typing import Any
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 from eldp.datapath import libbpf
 from eldp.datapath.adjacencies import Adjacencies
 from eldp.datapath.compiler import SOURCES, Compiled, compile_file
+from eldp.datapath.counters import Counters
 from eldp.datapath.fib import Fib
 from eldp.datapath.groups import Groups
+from eldp.datapath.growth import Growth
 from eldp.datapath.libbpf import Program
 from eldp.datapath.linker import link
 from eldp.datapath.manifest import PROGRAM_NAME, attach_manifest
-from eldp.datapath.maps import Array
+from eldp.datapath.maps import Array, Map
+from eldp.datapath.pathlists import Pathlists, inner_labels
 from eldp.datapath.paths import Load, Paths
 from eldp.datapath.ports import Ports
 from eldp.datapath.previous import PreviousDataplane
 from eldp.datapath.settings import Settings
 from eldp.datapath.slices import Classifier, Lanes
-from eldp.datapath.store import Slots, Store
+from eldp.datapath.store import Full, Slots, Store
 from eldp.datapath.trie import Nodes
-from eldp.model.forwarding import Fate, L2Rewrite, Port
-from eldp.model.route import NextHop
+from eldp.errors import EldpError
+from eldp.model.forwarding import Fate, L2Rewrite, PathKey, Port
+from eldp.model.labels import filled
+from eldp.model.route import NextHop, Path
 from eldp.model.slices import Slicing
+from eldp.steps import Steps, blocking, finish
+
+T = TypeVar("T")
 
 _XDP_PASS, _XDP_REDIRECT, _HANDED_OVER = 2, 4, 6
 
 
-def compile_dataplane(settings: Settings, cache: Path | None = None) -> Compiled:
+def compile_dataplane(settings: Settings, cache: pathlib.Path | None = None) -> Compiled:
     return compile_file(SOURCES / "eldp.c", settings.defines(), cache)
+
+
+Programs = dict[str, Program]
+"""By what each is for: XDP, TC or PROBE."""
+XDP, TC, PROBE = "xdp", "tc", "probe"
+
+
+class Loads(NamedTuple):
+    by_path: dict[PathKey, Load]
+    """Of each path in use, with its whole stack."""
+    ever: Load
+    """The sum over all paths that there ever were."""
+    weights: dict[PathKey, int]
 
 
 class Dataplane:
@@ -47,77 +71,131 @@ class Dataplane:
         watches: Array | None = None,
     ) -> None:
         self.settings, self.seed, self.punt_rate = settings, seed, punt_rate
-        self._install: Callable[[], None] | None = None
-        self._programs: dict[str, Program] = {}
-        self.store = Store(compiled, self._relink)
+        self.compiled = compiled
+        self.programs: Programs = {}
+        """Those that have been loaded with the maps as they are now."""
+        self.swap: Callable[[Programs], None] = lambda programs: None
+        """Puts these in the place of `programs` on every device, or raises and changes none."""
+        self.on_thaw: Callable[[], None] = lambda: None
+        """Is called when the maps may be written again, after a growth."""
+        self.growth_error: Exception | None = None
+        """Until it is cleared, no growth is tried again."""
+        self.store = store = Store(compiled)
         if watches:
-            self.store.maps["watches"] = watches
-        self.lanes = Lanes(self.store, settings)
-        self.adjacencies = Adjacencies(self.store, locate, self.lanes)
-        self.paths = Paths(self.store, self.adjacencies, settings.pipe)
-        self.groups = Groups(self.store, self.paths, self.adjacencies)
-        self._compiled = compiled
-        self._state_dir = state_dir
-        self._probe_port = Array(compiled.maps["ports"]._replace(entries=1))
-        self.fib = Fib(self.store, self.groups, Nodes(self.store))
-        self._classifier = Classifier(self.store, self.fib.nodes)
-        self.ports = Ports(self.store, self.fib, self.lanes)
+            store.maps["watches"] = watches
+        self.lanes = Lanes(store, settings)
+        self.adjacencies = Adjacencies(store, locate, self.lanes)
+        self.paths = Paths(store, self.adjacencies, settings.pipe)
+        self.groups = Groups(store, self.paths, self.adjacencies)
+        self.pathlists = Pathlists(store, self.paths)
+        self.fib = Fib(store, self.groups, self.pathlists, Nodes(store), self.with_room)
+        self.ports = Ports(store, self.fib, self.lanes)
         self.verdict_names = {n: name for name, n in compiled.enums["verdict"].items()}
+        self._state_dir, self._locate = state_dir, locate
+        self._probe_port = Array(compiled.maps["ports"]._replace(entries=1))
+        self._classifier = Classifier(store, self.fib.nodes)
+
+    def twin(self) -> "Dataplane":
+        """An empty one, with the same constants."""
+        return Dataplane(
+            self.compiled,
+            self.settings,
+            seed=self.seed,
+            punt_rate=self.punt_rate,
+            state_dir=self._state_dir,
+            locate=self._locate,
+            watches=self.store.array("watches"),
+        )
 
     @property
     def program(self) -> Program:
-        """The XDP program, loaded with the maps as they are now."""
-        if "xdp" not in self._programs:
-            program = self._link("eldp", name=PROGRAM_NAME)
-            facts = {
-                "state_dir": self._state_dir,
-                "seed": self.seed,
-                "settings": asdict(self.settings),
-                "enums": self._compiled.enums,
-            }
-            attach_manifest(program, self.store, facts)
-            self._programs["xdp"] = program
-        return self._programs["xdp"]
+        """The XDP program. Unless `load` has been run, this waits for the verifier."""
+        return finish(self.load(XDP))
 
-    @property
-    def queue_program(self) -> Program:
-        """The TC program, for packets that leave through the kernel."""
-        if "tc" not in self._programs:
-            self._programs["tc"] = self._link("eldp_queue", kind=libbpf.PROGRAM_TC)
-        return self._programs["tc"]
+    def load(self, kind: str) -> Steps[Program]:
+        while kind not in self.programs:
+            programs, tables = self.programs, self._snapshot()
+            program = yield from blocking(partial(self._link, kind, *tables))
+            if programs is self.programs and not self.store.frozen:  # or maps have grown meanwhile
+                programs[kind] = program
+        return self.programs[kind]
 
-    def go_live(self, install: Callable[[], None]) -> None:
-        """From now on packets use the maps. `install` attaches the programs when they change."""
-        self.store.live = True
-        self._install = install
+    def with_room(self, write: Callable[[], T]) -> Steps[T]:
+        while True:
+            try:
+                return write()
+            except Full as full:
+                needs = full.needs
+            yield from self.grow(needs)
 
-    def set_ports(self, ports: Iterable[Port]) -> None:
-        self.ports.set(ports, self._relink)
+    def grow(self, needs: Mapping[str, int]) -> Steps[None]:
+        """Moves to larger maps and to programs that use them, or raises and changes nothing."""
+        if self.growth_error:
+            raise self.growth_error.with_traceback(None)
+        store, programs = self.store, Programs()
+        try:
+            growth = yield from blocking(partial(Growth, store, store.sizes_for(needs)))
+            while kinds := [kind for kind in self.programs if store.live and kind not in programs]:
+                programs |= yield from blocking(partial(self._link_all, kinds, growth))
+            store.frozen = True
+            yield from growth.copy()
+            if store.live:
+                yield from blocking(partial(self.swap, programs))
+        except (EldpError, OSError) as error:
+            self.growth_error = error
+            raise
+        finally:
+            store.frozen = False
+            self.on_thaw()
+        self.programs = programs
+        yield from growth.commit()
 
-    def set_bonds(self, bonds: Mapping[str, tuple[str, ...]]) -> None:
-        self.adjacencies.bonds = self.fib.set_bonds(bonds)
+    def set_ports(self, ports: Sequence[Port]) -> Steps[None]:
+        return self.with_room(partial(self.ports.set, ports))
 
-    def set_slices(self, slicing: Slicing) -> None:
-        self.lanes.configure(slicing)
-        self._classifier.configure(slicing.rules)
+    def set_bonds(self, bonds: Mapping[str, tuple[str, ...]]) -> Steps[None]:
+        write = partial(self.fib.actions.set_bonds, bonds)
+        self.adjacencies.bonds = yield from self.with_room(write)
+
+    def set_slices(self, slicing: Slicing) -> Steps[None]:
+        yield from self.with_room(partial(self.lanes.configure, slicing))
+        yield from self.with_room(partial(self._classifier.configure, slicing.rules))
 
     def set_relay(self, ifindex: int) -> None:
         """Names the veth whose far end is the host port."""
-        self.store.array("relay").publish(0, value=ifindex)
+        self.store.array("relay").set_word(0, ifindex)
 
-    def inherit_counters(self, previous: PreviousDataplane) -> None:
+    def inherit_counters(self, previous: PreviousDataplane) -> Steps[None]:
         """Adds what the old data plane has counted since the last call."""
-        for key, load in previous.take_loads():
-            self.paths.credit(key, load)
-        for lane, lane_load in previous.take_lanes():
-            self.lanes.credit(lane, lane_load)
-        for name, count in previous.take_verdicts():
-            if name in self.store.enums:
-                self.count(name, count)
+        yield from previous.take_loads(self.paths.credit)
+        yield from previous.take_route_loads(self.pathlists.carry)
+        yield from previous.take_lanes(self.lanes.credit)
+        yield from previous.take_verdicts(self.count)
+
+    def loads(self) -> Steps[Loads]:
+        by_path, weights = dict[PathKey, Load](), dict[PathKey, int]()
+
+        def found(key: PathKey, path: Path, load: Load) -> None:
+            by_path[key] = Load.sum((by_path[key], load)) if key in by_path else load
+            weights.setdefault(key, path.weight)
+
+        self.store.readers += 1
+        try:
+            counted, ever = yield from self.paths.loads()
+            for group in list(self.groups.all):
+                for path in () if group.shared else group.paths:
+                    key = PathKey.of(path, group.use)
+                    found(key, path, counted.pop(key, Load()))
+                yield None
+            yield from self.pathlists.loads(found)
+        finally:
+            self.store.readers -= 1
+        return Loads(by_path, ever, weights)
 
     def count(self, verdict: str, packets: int = 1) -> None:
         """Counts a drop that happened outside the program, by its name in C."""
-        self.store.counters["verdicts"].credit(self.store.enums[verdict], [packets])
+        if verdict in self.store.enums:  # another release may have had other reasons
+            self.store.counters["verdicts"].credit(self.store.enums[verdict], [packets])
 
     def count_sent(self, outcome: Fate) -> None:
         """Counts a packet that the daemon sent in the program's stead."""
@@ -127,15 +205,15 @@ class Dataplane:
 
     def verdicts(self, kind: str) -> dict[str, int]:
         """The counts of each "DROP" or each "PUNT"."""
-        totals = self.store.counters["verdicts"].totals()
+        counters = self.store.counters["verdicts"]
         return {
-            short_name(name): totals[number]
+            short_name(name): counters.total(number)[0]
             for number, name in self.verdict_names.items()
             if name.startswith(kind)
         }
 
     def tables(self) -> list[Slots]:
-        owners = (self.fib, self.fib.nodes, self.groups, self.paths, self.adjacencies)
+        owners = (self.fib.actions, self.fib.nodes, self.groups, self.paths, self.adjacencies)
         return [owner.slots for owner in owners]
 
     def probe(self, frame: bytes, port: Port, entropy: int = 0) -> Fate:
@@ -143,16 +221,19 @@ class Dataplane:
 
         Nothing is sent or counted.
         """
-        if "probe" not in self._programs:
-            self._programs["probe"] = self._link("eldp", name="eldp_probe", tracing=True)
+        program = self.programs.get(PROBE) or self._link(PROBE, *self._snapshot())
+        self.programs[PROBE] = program
         traces = self.store.array("traces")
         self._probe_port.write(0, **self.ports.fields(port))
         traces.write(0, entropy=entropy)
-        result, trace = self._programs["probe"].run(frame), traces.read(0)
+        result, trace = program.run(frame), traces.read(0)
         actions = {_XDP_PASS: "kernel", _XDP_REDIRECT: "forward", _HANDED_OVER: "replicate"}
         name = self.verdict_names.get(trace["verdict"], "")
-        bases = {number: name for name, number in self._compiled.enums["basis"].items()}
-        chosen = trace["path"] > 0
+        bases = {number: name for name, number in self.compiled.enums["basis"].items()}
+        chosen, key = trace["path"] > 0, self.paths.keys.get(trace["path"] - 1)
+        if key and trace["inner"]:
+            inner = inner_labels(self.store.array("inner_labels"), trace["inner"], [key.labels])
+            key = key._replace(labels=filled(key.labels, inner))
         return Fate(
             verdict=actions.get(trace["verdict"]) or short_name(name),
             frame=result.frame,
@@ -161,29 +242,46 @@ class Dataplane:
             basis=short_name(bases[trace["basis"]]) if chosen else None,
             el_position=trace["el_position"] or None,
             bucket=trace["bucket"] if chosen else None,
-            path=self.paths.keys.get(trace["path"] - 1),
+            path=key,
             member=self.paths.keys.get(trace["member"] - 1),
             ifindex=trace["ifindex"],
             excess=trace["excess"],
             priority=trace["priority"],
         )
 
-    def _link(self, function: str, *, tracing: bool = False, **options: Any) -> Program:
+    def _snapshot(self) -> tuple[dict[str, Map], dict[str, Counters]]:
+        """The tables as they are now, for a thread: a growth changes them in place."""
+        maps, counters = self.store.maps, self.store.counters
+        return {n: copy(t) for n, t in maps.items()}, {n: copy(t) for n, t in counters.items()}
+
+    def _link_all(self, kinds: list[str], growth: Growth) -> Programs:
+        with ThreadPoolExecutor() as threads:
+            link_one = partial(self._link, maps=growth.maps, counters=growth.counters)
+            return dict(zip(kinds, threads.map(link_one, kinds), strict=True))
+
+    def _link(self, kind: str, maps: dict[str, Map], counters: dict[str, Counters]) -> Program:
         secret = hashlib.sha256(self.seed.to_bytes(8)).digest()  # seeds 1 and 2 must be unrelated
         constants = {
             "FLOW_SEED": int.from_bytes(secret[:8]),
             "PATH_SEED": int.from_bytes(secret[8:16]),
             "EPOCH": time.time_ns() - time.monotonic_ns(),
             "PUNT_INTERVAL": 10**9 // self.punt_rate,
-            "TRACING": tracing,
+            "TRACING": kind == PROBE,
         }
-        maps = self.store.maps | ({"ports": self._probe_port} if tracing else {})
-        return link(self._compiled, function, maps, self.store.counters, constants, **options)
-
-    def _relink(self) -> None:
-        self._programs.clear()
-        if self._install:
-            self._install()
+        load = partial(link, self.compiled, counters=counters, constants=constants)
+        if kind == TC:
+            return load("eldp_queue", maps, kind=libbpf.PROGRAM_TC)
+        if kind == PROBE:
+            return load("eldp", maps | {"ports": self._probe_port}, name="eldp_probe")
+        program = load("eldp", maps, name=PROGRAM_NAME)
+        facts = {
+            "state_dir": self._state_dir,
+            "seed": self.seed,
+            "settings": asdict(self.settings),
+            "enums": self.compiled.enums,
+        }
+        attach_manifest(program, maps | counters, facts)
+        return program
 
 
 def short_name(member: str) -> str:

@@ -8,9 +8,11 @@ from eldp.datapath import libbpf
 from eldp.datapath.counters import Counters
 from eldp.datapath.manifest import Manifest
 from eldp.datapath.maps import Array
-from eldp.datapath.paths import words_stack
+from eldp.datapath.paths import stack_of
 from eldp.datapath.previous import PreviousDataplane
 from eldp.errors import ConfigError, EldpError
+from eldp.model.labels import shown
+from eldp.steps import finish
 
 Row = dict[str, Any]
 
@@ -26,7 +28,7 @@ _SCRATCH = ("punts", "punt_buffer")
 def dump_maps(state_dir: str, name: str | None) -> list[Row]:
     """The list of maps, or the entries of one that are in use."""
     libbpf.require_privilege()
-    manifests = list(Manifest.loaded(state_dir))
+    manifests = [manifest for manifest in Manifest.loaded(state_dir) if manifest.forwards]
     if not manifests:
         raise EldpError(f"no data plane of {state_dir} is loaded; start one with `eldp run`")
     manifest = manifests[-1]
@@ -59,10 +61,8 @@ def _rows(manifest: Manifest, name: str) -> Iterator[Row]:
     if isinstance(table, Array):
         yield from ({"index": index, **table.read(index)} for index in table.used())
     elif isinstance(table, Counters):
-        totals, width = table.totals(), table.width
-        for index in range(len(table)):
-            if any(values := totals[index * width : (index + 1) * width]):
-                yield {"index": index, **table.named(values)}
+        for found in table.scan():
+            yield from ({"index": index, **table.named(counts)} for index, counts in found.items())
     elif name not in _SCRATCH:
         for key, value in table.items():
             named = {"key" if k == "value" else k: v for k, v in table.spec.key.unpack(key).items()}
@@ -75,6 +75,7 @@ class _Decoder:
     def __init__(self, manifest: Manifest) -> None:
         self._enums = manifest.enums
         self._previous = PreviousDataplane(manifest)
+        finish(self._previous.read())
 
     def __call__(self, name: str, row: Row) -> Row:
         row.pop("unused", None)
@@ -103,13 +104,13 @@ class _Decoder:
     _vlans = _ports
 
     def _actions(self, row: Row) -> Row:
-        slots = range(row["first"], row["first"] + row["count"])
         if row["kind"] == "replicate":
             return row
-        paths = [self._previous.paths[slot][0] for slot in slots if slot in self._previous.paths]
+        paths = self._previous.paths_of(row, over=row["kind"] == "over")
         return row | {
             "paths": [
-                {"via": p.via and str(p.via), "dev": p.dev, "labels": p.labels} for p in paths
+                {"via": p.via and str(p.via), "dev": p.dev, "labels": shown(p.labels)}
+                for p in paths
             ]
         }
 
@@ -118,7 +119,8 @@ class _Decoder:
 
     def _paths(self, row: Row) -> Row:
         hop = self._previous.hops[row["adjacency"]]
-        labels = words_stack(row.pop("stack")[: row["depth"]])
+        labels = shown(stack_of(row))
+        del row["stack"]
         return row | {
             "flags": self._names("path_flag", row["flags"], flags=True),
             "via": hop.via and str(hop.via),
@@ -147,6 +149,8 @@ class _Decoder:
     def _buckets(self, row: Row) -> Row:
         members = row["members"]
         return row | {"members": {str(n): members.count(n) for n in sorted(set(members))}}
+
+    _standbys = _buckets
 
     def _nodes(self, row: Row) -> Row:
         runs: list[list[int]] = []

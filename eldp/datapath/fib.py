@@ -1,236 +1,240 @@
-"""Takes a change of the RIB to the label table and the tries."""
+"""Makes the label table and the tries agree with the RIB.
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import cycle, groupby, islice
-from operator import attrgetter
+It is told which keys are dirty, and reads what they should be when their turn comes. So a key that
+fails just stays dirty. Until it succeeds it has no route, unless the old one is still true: a stale
+label would send its packets to someone else.
+"""
 
-from eldp.datapath.groups import Group, Groups, Precedent
-from eldp.datapath.store import Slots, Store
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
+
+from eldp.datapath.actions import Actions, Binding
+from eldp.datapath.groups import Groups
+from eldp.datapath.pathlists import Pathlists
+from eldp.datapath.store import Store
 from eldp.datapath.trie import Nodes, Trie
 from eldp.errors import EldpError
 from eldp.model import labels as mpls
-from eldp.model.forwarding import Use
-from eldp.model.route import MAX_ALLOWED_ELS, Action, Path, Route
-from eldp.rib.rib import Change
+from eldp.model.prefix import Prefix
+from eldp.model.route import Action, Path, Source
+from eldp.rib.rib import Change, Rib
 from eldp.rib.table import Entry
+from eldp.steps import Steps, in_order, pieces
 
-MAX_ACTIONS = (1 << 21) - 1
-MAX_PALETTES = 4095
-_NEED_PATHS = ("FORWARD", "STEERED")
+WithRoom = Callable[[Callable[[], Any]], Steps[Any]]
+"""Makes a call, and again each time that it has had to grow maps for it."""
 
-Recall = Callable[[tuple[Path, ...], Use], Precedent | None]
-"""Finds what the data plane that this one replaces did with such paths."""
-
-
-@dataclass(slots=True)
-class _Target:
-    """A `struct action`, and what it holds on to."""
-
-    fields: dict[str, int]
-    groups: Sequence[Group] = ()
-    branches: range = range(0)
-    """Their slots in `actions`."""
-
-
-@dataclass(slots=True)
-class _Binding:
-    """Where an entry of the RIB is in the maps."""
-
-    target: _Target | None = None
-    slot: int = 0
-    """In `actions`, for the prefixes that have it."""
-    labels: set[int] | None = None
-    palette: int = 0
+_LABELS, _ENTRIES = "\1labels", "\1entries"
+"""Beside the names of VRFs, for what else can be dirty."""
+_FAILURES = (EldpError, OSError)
 
 
 class Fib:
-    def __init__(self, store: Store, groups: Groups, nodes: Nodes) -> None:
-        self.slots = Slots(store, "distinct prefix routes", MAX_ACTIONS, "actions", "steerings")
+    def __init__(
+        self, store: Store, groups: Groups, pathlists: Pathlists, nodes: Nodes, with_room: WithRoom
+    ) -> None:
         self.nodes = nodes
-        self.recall: Recall = lambda paths, use: None
-        self._palettes = Slots(store, "routes held to known ELs", MAX_PALETTES, "palettes")
-        self._store = store
-        self._groups = groups
+        self.actions = Actions(store, groups, pathlists, lambda vrf: self.trie(vrf).root)
+        self.error: Exception | None = None
+        """Why the last of the waiting keys failed."""
+        self.waiting: Counter[Source] = Counter()
+        """How many keys of each source have failed, and wait for `retry`."""
+        self._waiting: dict[tuple[str | None, Any], Source] = {}
+        self._store, self._groups, self._pathlists = store, groups, pathlists
+        self._with_room = with_room
         self._tries: dict[str | None, Trie] = {}
-        self._bindings: dict[Entry, _Binding] = {}
-        self._labels: dict[int, Entry] = {}
-        self._bonds: dict[str, _Binding] = {}
+        self._labels: dict[int, Binding] = {}
         for label in (mpls.IPV4_EXPLICIT_NULL, mpls.IPV6_EXPLICIT_NULL):
-            store.array("labels").publish(label, kind=store.enums["KIND_POP"])
+            store.array("labels").set_word(label, self.actions.word("POP"))
 
     def trie(self, vrf: str | None) -> Trie:
         if vrf not in self._tries:
             self._tries[vrf] = Trie(self.nodes)
         return self._tries[vrf]
 
-    def apply(self, change: Change) -> None:
-        """Builds what is new, then points the keys to it, then removes what is left unused.
+    def fill(self, rib: Rib) -> Steps[None]:
+        """Loads all of the RIB into empty maps."""
+        fecs = {name: table.best for name, table in rib.prefix_tables().items()}
+        yield from self.apply(rib, Change(fecs, rib.labels.best, (), (), rib.as_of))
 
-        After a CapacityError, the same change with its keys set back restores the maps.
-        """
-        for entry, predecessor in change.entries.items():
-            if entry.selected:
-                self._bind(entry, predecessor)
-        self._set_labels(change.labels)
-        for vrf, fecs in change.fecs.items():
-            bindings = self._bindings
-            self.trie(vrf).insert(
-                {key: bindings[e].slot for key, e in fecs.items() if e is not None}
-            )
-        for vrf, fecs in change.fecs.items():  # after the inserts, which may replace them
-            for prefix in [prefix for prefix, entry in fecs.items() if entry is None]:
-                self.trie(vrf).delete(prefix)
-        for entry in change.entries:
-            if not entry.selected and entry in self._bindings:
-                self._unbind(self._bindings.pop(entry))
+    def apply(self, rib: Rib, change: Change) -> Steps[None]:
+        """Builds what is new, then points the keys to it, then removes what is left unused."""
+        if not self._waiting and change.as_of:
+            self._store.array("as_of").set_word(0, change.as_of)
+        dirty: dict[str | None, Iterable[Any]] = {_ENTRIES: change.rerouted, _LABELS: change.labels}
+        yield from self._write(rib, dirty | dict(change.fecs))
 
-    def keep_vrfs(self, names: set[str]) -> None:
-        """Frees the tries of the other VRFs, which must be empty and have no ports."""
-        for name in [name for name in self._tries if name is not None and name not in names]:
-            self._tries.pop(name).close()
+    def retry(self, rib: Rib) -> Steps[None]:
+        """Gives up at the first piece in which nothing succeeds. Those keys go to the back."""
+        for piece in pieces(list(self._waiting)):
+            dirty: dict[str | None, list[Any]] = {_ENTRIES: [], _LABELS: []}
+            for table, key in piece:
+                dirty.setdefault(table, []).append(key)
+            before = len(self._waiting)
+            yield from self._write(rib, dirty)
+            if len(self._waiting) >= before:
+                return
 
-    def set_bonds(self, bonds: Mapping[str, tuple[str, ...]]) -> dict[str, int]:
-        """Keeps a group of members for each bond. Returns their slots in `actions`."""
-        for name in self._bonds.keys() - bonds.keys():
-            self._unbind(self._bonds.pop(name))
-        for name, members in bonds.items():
-            if name not in self._bonds:
-                self._bonds[name] = _Binding(slot=self.slots.take())
-            paths = tuple(Path(None, member) for member in members)
-            binding = self._bonds[name]
-            self._point(binding, self._target("FORWARD", paths, Use.MEMBER, _groups_of(binding)))
-        self._store.reserve(len(bonds) + 1, "bonds")
-        for number, binding in enumerate(self._bonds.values(), 1):
-            assert binding.target
-            self._store.array("bonds").publish(number, **binding.target.fields)
-        return {name: number for number, name in enumerate(self._bonds, 1)}
+    def keep_vrfs(self, names: Iterable[str]) -> None:
+        """Frees the tries of the other VRFs, once they are empty. They must have no ports."""
+        for name in self._tries.keys() - {None, *names}:
+            if not self._tries[name].actions:
+                self._tries.pop(name).close()
 
-    def _bind(self, entry: Entry, predecessor: Entry | None) -> None:
-        route, paths = entry.route, entry.paths
-        if entry not in self._bindings:
-            new = _Binding(labels=set()) if entry.switched else _Binding(slot=self.slots.take())
-            self._bindings[entry] = new
-        binding = self._bindings[entry]
-        earlier = _groups_of(binding) or _groups_of(self._bindings.get(predecessor or entry))
-        kind, use = route.action.name, Use.TRANSIT if entry.switched else Use.INGRESS
-        if route.action in (Action.PLAIN, Action.CONNECTED):
-            use = Use.PLAIN
-        if (
-            route.action is Action.FORWARD
-            and binding.slot
-            and (route.allowed_els or route.slice is not None)
-        ):
-            kind = "STEERED"
-            self._steer(binding, route)
-        if route.action is Action.REPLICATE:
-            target = self._tree(paths, use, earlier)
-        else:
-            target = self._target(kind, paths, use, earlier)
-        if route.action is Action.VRF:
-            target.fields["first"] = self.trie(route.vrf).root
-        self._point(binding, target)
+    def _write(self, rib: Rib, dirty: Mapping[str | None, Iterable[Any]]) -> Steps[None]:
+        gone: list[tuple[str | None, Prefix]] = []
+        for name, keys in dirty.items():
+            if name == _ENTRIES:
+                for entry in keys:
+                    yield from self._reroute(entry)
+            elif name == _LABELS:
+                for label in list(keys):
+                    yield from self._set_label(label, rib.labels.best.get(label))
+            else:
+                best = (rib.fecs if name is None else rib.vrfs[name]).best
+                # In order, so that a node's head is made on the same page as its neighbours'.
+                for piece in pieces((yield from in_order(list(keys)))):
+                    gone += yield from self._set_prefixes(name, piece, best)
+        for name, prefix in gone:  # after the inserts, which may replace them
+            self._delete(name, prefix)
+            yield None
+        while self.actions.idle:
+            self.actions.unbind_if_unused(self.actions.idle.popitem()[0])
+            yield None
+        yield from self._pathlists.tend()
+        yield from self._groups.tend()
+        if not self._waiting:
+            self.error = None
 
-    def _steer(self, binding: _Binding, route: Route) -> None:
-        if route.allowed_els and not binding.palette:
-            binding.palette = self._palettes.take()
-            els = list(islice(cycle(route.allowed_els), MAX_ALLOWED_ELS))
-            self._store.array("palettes").write(binding.palette, els=els)
-        slice_field = 0 if route.slice is None else route.slice + 1
-        self._store.array("steerings").publish(
-            binding.slot, slice=slice_field, palette=binding.palette
-        )
+    def _reroute(self, entry: Entry) -> Steps[None]:
+        self._settled(_ENTRIES, entry)
+        if binding := self.actions.bindings.get(entry):
+            try:
+                yield from self._with_room(partial(self.actions.reroute, binding))
+            except _FAILURES as error:
+                self._failed(_ENTRIES, entry, entry, error)
+                if not _is_within(binding, entry.resolved, ()):
+                    self.actions.disable(binding)
+        yield None
 
-    def _target(
-        self, kind: str, paths: tuple[Path, ...], use: Use, earlier: Sequence[Group]
-    ) -> _Target:
-        """`earlier` are the groups that its keys used until now."""
-        enums = self._store.enums
-        if not paths:
-            return _Target({"kind": enums[f"KIND_{'DROP' if kind in _NEED_PATHS else kind}"]})
-        hops = {path.next_hop for path in paths}
-        was = next((g for g in earlier if any(path.next_hop in hops for path in g.paths)), None)
-        precedent = self._groups.precedent(was) if was else self.recall(paths, use)
-        group = self._groups.acquire(paths, use, precedent)
-        fields = {"first": group.first, "buckets": group.table.index, "count": len(paths)}
-        return _Target(fields | {"kind": enums[f"KIND_{kind}"]}, (group,))
-
-    def _tree(self, paths: tuple[Path, ...], use: Use, earlier: Sequence[Group]) -> _Target:
-        """A run of actions, one for each branch. A branch with no labels delivers."""
-        branches = [tuple(members) for _, members in groupby(paths, attrgetter("branch"))]
-        if not branches:
-            return self._target("DROP", (), use, ())
-        first, groups = self.slots.take(len(branches)), list[Group]()
-        fields = {
-            "first": first,
-            "count": len(branches),
-            "kind": self._store.enums["KIND_REPLICATE"],
-        }
-        tree = _Target(fields, groups, range(first, first + len(branches)))
-        try:
-            for slot, members in zip(tree.branches, branches, strict=True):
-                kind = (
-                    "FORWARD" if members[0].labels else "PLAIN" if members[0].via else "CONNECTED"
-                )
-                target = self._target(
-                    kind, tuple(replace(p, branch=0) for p in members), use, earlier
-                )
-                groups += target.groups
-                self._store.array("actions").publish(slot, **target.fields)
-        except EldpError:
-            self._release(tree)
-            raise
-        return tree
-
-    def _point(self, binding: _Binding, target: _Target) -> None:
-        """Makes a binding's keys use `target`, by one write for each label and one for prefixes."""
-        old, binding.target = binding.target, target
-        if not old or target.fields != old.fields:
-            if binding.slot:
-                self._store.array("actions").publish(binding.slot, **target.fields)
-            for label in binding.labels or ():
-                self._store.array("labels").publish(label, **target.fields)
+    def _set_label(self, label: int, entry: Entry | None) -> Steps[None]:
+        self._settled(_LABELS, label)
+        old, new = self._labels.get(label), None
+        if entry:
+            try:
+                tables = "labels", "learnt_labels"
+                yield from self._with_room(partial(self._store.require, label + 1, *tables))
+                new = self.actions.bindings.get(entry) or (yield from self._bind(entry, old))
+            except _FAILURES as error:
+                self._failed(_LABELS, label, entry, error)
+                new = old if old and _is_still_true(old, entry) else None
         if old:
-            self._release(old)
+            assert old.labels is not None
+            old.labels.remove(label)
+            del self._labels[label]
+            self._count(old, -1)
+        if new:
+            assert new.labels is not None
+            new.labels.add(label)
+            self._labels[label] = new
+            self._count(new, 1)
+        if old or new:
+            self._store.array("labels").set_word(label, new.target.word if new else 0)
+            self._store.array("learnt_labels").set_word(label, new.serial if new else 0)
+        yield None
 
-    def _release(self, target: _Target) -> None:
-        for group in target.groups:
-            self._groups.release(group)
-        if target.branches:
-            self._retire_actions(target.branches)
+    def _set_prefixes(
+        self, vrf: str | None, prefixes: list[Prefix], best: Mapping[Prefix, Entry]
+    ) -> Steps[list[tuple[str | None, Prefix]]]:
+        """Returns those that are to be deleted."""
+        bindings, by_slot = self.actions.bindings, self.actions.by_slot
+        known = self._tries[vrf].actions if vrf in self._tries else {}
+        slots: dict[Prefix, int] = {}
+        gone: list[Prefix] = []
+        for prefix in prefixes if self._waiting else ():
+            self._settled(vrf, prefix)
 
-    def _unbind(self, binding: _Binding) -> None:
-        if binding.slot:
-            self._retire_actions(range(binding.slot, binding.slot + 1))
-        if binding.palette:
-            self._palettes.retire(binding.palette)
-        if binding.target:
-            self._release(binding.target)
+        def give_up(prefix: Prefix, entry: Entry, error: Exception) -> None:
+            self._failed(vrf, prefix, entry, error)
+            if prefix in known and not _is_still_true(by_slot[known[prefix]], entry):
+                gone.append(prefix)
 
-    def _retire_actions(self, slots: range) -> None:
-        def release() -> None:
-            for slot in slots:
-                self._store.array("actions").write(slot)
-                self._store.array("steerings").write(slot)
-            self.slots.free(slots.start, len(slots))
+        for prefix in prefixes:
+            if (entry := best.get(prefix)) is None:
+                gone.append(prefix)
+            elif binding := bindings.get(entry):
+                slots[prefix] = binding.slot
+            else:
+                try:
+                    old = by_slot.get(known.get(prefix, 0))
+                    slots[prefix] = (yield from self._bind(entry, old)).slot
+                except _FAILURES as error:
+                    give_up(prefix, entry, error)
+        while slots:
+            try:
+                yield from self._with_room(partial(self._insert, vrf, slots))
+                break
+            except _FAILURES as error:
+                prefix = next(iter(slots))
+                give_up(prefix, by_slot[slots.pop(prefix)].entry, error)
+                yield None
+        yield None
+        return [(vrf, prefix) for prefix in gone if prefix in known]
 
-        self._store.retire(release)
+    def _bind(self, entry: Entry, predecessor: Binding | None) -> Steps[Binding]:
+        yield None
+        binding: Binding = yield from self._with_room(
+            partial(self.actions.bind, entry, predecessor)
+        )
+        return binding
 
-    def _set_labels(self, labels: Mapping[int, Entry | None]) -> None:
-        self._store.reserve(max((n for n, e in labels.items() if e), default=0) + 1, "labels")
-        table = self._store.array("labels")
-        for label, entry in labels.items():
-            if old := self._labels.pop(label, None):
-                (self._bindings[old].labels or set()).discard(label)
-            if entry is not None:
-                binding = self._bindings[entry]
-                assert binding.labels is not None and binding.target
-                binding.labels.add(label)
-                self._labels[label] = entry
-                table.publish(label, **binding.target.fields)
-            elif old:
-                table.publish(label)
+    def _insert(self, vrf: str | None, slots: dict[Prefix, int]) -> None:
+        """If it raises, `slots` is left with those that are not in, the one that failed first."""
+        trie = self.trie(vrf)
+        users = Counter(map(trie.actions.get, slots))
+        try:
+            trie.insert(slots)
+        finally:
+            users.subtract(Counter(map(trie.actions.get, slots)))
+            for slot, lost in users.items():
+                if slot and lost:
+                    self._count(self.actions.by_slot[slot], -lost)
+            if users[None] < len(slots):
+                for prefix in [p for p, slot in slots.items() if trie.actions.get(p) == slot]:
+                    del slots[prefix]
+
+    def _delete(self, vrf: str | None, prefix: Prefix) -> None:
+        trie = self._tries[vrf]
+        self._count(self.actions.by_slot[trie.actions[prefix]], -1)
+        trie.delete(prefix)
+
+    def _count(self, binding: Binding, users: int) -> None:
+        binding.users += users
+        if not binding.users:
+            self.actions.idle[binding] = None
+
+    def _failed(self, table: str | None, key: object, entry: Entry, error: Exception) -> None:
+        self._waiting[table, key], self.error = entry.source, error.with_traceback(None)
+        self.waiting[entry.source] += 1
+
+    def _settled(self, table: str | None, key: object) -> None:
+        if self._waiting and (source := self._waiting.pop((table, key), None)):
+            self.waiting[source] -= 1
 
 
-def _groups_of(binding: _Binding | None) -> Sequence[Group]:
-    return binding.target.groups if binding and binding.target else ()
+def _is_still_true(old: Binding, entry: Entry) -> bool:
+    inner = old.over[1].inner if old.over else ()
+    alike = old.entry.route.action is entry.route.action is Action.FORWARD
+    return alike and _is_within(old, entry.paths, inner)
+
+
+def _is_within(binding: Binding, paths: Iterable[Path], inner: tuple[int, ...]) -> bool:
+    """Whether all that the binding does is also among `paths`."""
+    valid = {(path.next_hop, path.labels) for path in paths}
+    written = (path for group in binding.groups for path in group.paths)
+    return all(
+        (path.next_hop, mpls.filled(path.labels, inner) if inner else path.labels) in valid
+        for path in written
+    )

@@ -7,7 +7,6 @@ for each set of next hops that it is in, however many routes and label stacks us
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 from eldp.datapath.adjacencies import Adjacencies
@@ -16,7 +15,7 @@ from eldp.datapath.store import Slots, Store
 from eldp.model.forwarding import Use
 from eldp.model.route import NextHop, Path
 from eldp.rib import buckets
-from eldp.steps import finish
+from eldp.steps import Steps
 
 MAX_BUCKET_TABLES = 65_535
 
@@ -43,33 +42,44 @@ class Group:
     use: Use
     first: int
     table: BucketTable
+    shared: bool
+    """Whether it is a pathlist's, and so has holes in its stacks."""
     users: int = 0
 
 
 class Groups:
     def __init__(self, store: Store, paths: Paths, adjacencies: Adjacencies) -> None:
-        self.slots = Slots(
-            store, "next-hop sets", MAX_BUCKET_TABLES, "buckets", "standbys", "bucket_loads"
-        )
-        self.all: dict[tuple[tuple[Path, ...], Use], Group] = {}
+        tables = "buckets", "standbys", "bucket_loads"
+        self.slots = Slots(store, "next-hop sets", MAX_BUCKET_TABLES, *tables)
+        self.all: dict[Group, None] = {}
         self.tables: dict[Members, list[BucketTable]] = {}
+        self._store, self._paths, self._adjacencies = store, paths, adjacencies
         self._buckets = store.array("buckets")
-        self._paths = paths
-        self._standbys = store.array("standbys")
-        self._adjacencies = adjacencies
+        self._by_paths: dict[tuple[tuple[Path, ...], Use], Group] = {}
         self._tables_with: dict[NextHop, set[BucketTable]] = defaultdict(set)
         self._only_one = BucketTable(0, (), users=1)  # table 0 is all zeros
+        self._unbalanced: set[BucketTable] = set()
+        self._without_standbys: set[BucketTable] = set()
 
-    def acquire(self, paths: tuple[Path, ...], use: Use, precedent: Precedent | None) -> Group:
-        if (group := self.all.get((paths, use))) is None:
-            first = self._paths.add(paths, use)
+    def acquire(
+        self,
+        paths: tuple[Path, ...],
+        use: Use,
+        precedent: Precedent | None,
+        by_route: Sequence[int] = (),
+    ) -> Group:
+        if by_route or (group := self._by_paths.get((paths, use))) is None:
+            first = self._paths.add(paths, use, by_route)
             try:
                 table = self._table_for(paths, precedent)
             except Exception:
                 self._paths.retire(first, len(paths))
                 raise
             table.users += 1
-            group = self.all[paths, use] = Group(paths, use, first, table)
+            group = Group(paths, use, first, table, bool(by_route))
+            self.all[group] = None
+            if not by_route:
+                self._by_paths[paths, use] = group
         group.users += 1
         return group
 
@@ -77,7 +87,9 @@ class Groups:
         group.users -= 1
         if group.users:
             return
-        del self.all[group.paths, group.use]
+        del self.all[group]
+        if not group.shared:
+            del self._by_paths[group.paths, group.use]
         table = group.table
         table.users -= 1
         if not table.users:
@@ -98,51 +110,63 @@ class Groups:
         return bytes(self._buckets.raw(table.index))
 
     def move_bucket(self, table: BucketTable, bucket: int, member: int) -> None:
-        self._buckets.raw(table.index)[bucket] = member
+        if not self._store.frozen:
+            self._buckets.write_bytes(table.index, bytes([member]), bucket)
+            self._without_standbys.add(table)
 
-    def refresh(self, hops: Iterable[NextHop]) -> None:
-        """Follows these next hops' state on the host."""
-        for hop in hops:
-            self._adjacencies.refresh(hop, partial(self._steer, hop))
+    def rebalance(self, tables: Iterable[BucketTable]) -> None:
+        """Has `tend` give each member that is usable its share of buckets."""
+        self._unbalanced.update(tables)
 
-    def _steer(self, hop: NextHop) -> None:
-        # A packet reads one bucket, which is one byte: it sees its old path or its new one.
-        for table in self._tables_with.get(hop, ()):
-            self._buckets.raw(table.index)[:] = self._balanced(self.read(table), table.members)
-            self._plan(table)
+    def refresh(self, hop: NextHop) -> None:
+        """Follows the next hop's state on the host. The program does, before `tend` has."""
+        if self._adjacencies.refresh(hop):
+            self.rebalance(self._tables_with.get(hop, ()))
 
-    def _plan(self, table: BucketTable) -> None:
-        hops = [hop for hop, _ in table.members]
-        weights = tuple(weight for _, weight in table.members)
-        up = tuple(self._adjacencies.rewrites[hop].usable for hop in hops)
-        self._standbys.raw(table.index)[:] = finish(
-            buckets.standbys(self.read(table), weights, up, hops)
-        )
+    def tend(self) -> Steps[None]:
+        """A packet reads one bucket, which is one byte: it sees its old path or its new one."""
+        while (self._unbalanced or self._without_standbys) and not self._store.frozen:
+            if self._unbalanced:
+                if (table := self._unbalanced.pop()).users:
+                    content = buckets.rebalance(self.read(table), *self._shares(table.members))
+                    self._buckets.write_bytes(table.index, content)
+                    self._without_standbys.add(table)
+            elif (table := self._without_standbys.pop()).users:
+                hops = [hop for hop, _ in table.members]
+                before = self.read(table), *self._shares(table.members)
+                content = yield from buckets.standbys(*before, hops)
+                if table.users and (self._store.frozen or self.read(table) != before[0]):
+                    self._without_standbys.add(table)
+                elif table.users:
+                    self._store.array("standbys").write_bytes(table.index, content)
+            yield None
 
-    def _balanced(self, content: bytes, members: Members) -> bytes:
+    def _shares(self, members: Members) -> tuple[tuple[int, ...], tuple[bool, ...]]:
+        """The weight of each, and whether it is usable."""
         up = tuple(self._adjacencies.rewrites[hop].usable for hop, _ in members)
-        return buckets.rebalance(content, tuple(weight for _, weight in members), up)
+        return tuple(weight for _, weight in members), up
 
     def _table_for(self, paths: tuple[Path, ...], precedent: Precedent | None) -> BucketTable:
         if len(paths) == 1:
             return self._only_one
         members = tuple((path.next_hop, path.weight) for path in paths)
         existing = self.tables.get(members, [])
+        if precedent is None and existing:
+            return existing[0]
+        weights, up = self._shares(members)
         if precedent is None:
-            if existing:
-                return existing[0]
-            content = buckets.fresh(tuple(path.weight for path in paths))
+            content = buckets.fresh(weights)
         else:
             content = buckets.renumber(precedent.buckets, _successors(precedent.paths, paths))
         unchanged = precedent and members == tuple((p.next_hop, p.weight) for p in precedent.paths)
-        usable = [self._adjacencies.rewrites[hop].usable for hop, _ in members]
-        if not unchanged or set(content) != {n for n, up in enumerate(usable) if up}:
-            content = self._balanced(content, members)  # otherwise, adaptive moves are kept
+        if not unchanged or set(content) != {n for n, usable in enumerate(up) if usable}:
+            content = buckets.rebalance(content, weights, up)  # otherwise, adaptive moves are kept
         if same := next((table for table in existing if self.read(table) == content), None):
             return same
         table = BucketTable(self.slots.take(), members)
-        self._buckets.raw(table.index)[:] = content
-        self._plan(table)
+        self._buckets.write_bytes(table.index, content)
+        self._store.array("standbys").write_bytes(table.index, content)
+        self._without_standbys.add(table)
         self.tables.setdefault(members, []).append(table)
         for hop, _ in members:
             self._tables_with[hop].add(table)

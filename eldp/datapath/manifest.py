@@ -10,20 +10,22 @@ from eldp.datapath.counters import Counters, Rows
 from eldp.datapath.layout import Layout, MapSpec
 from eldp.datapath.libbpf import Program
 from eldp.datapath.maps import Array, Map
-from eldp.datapath.store import Store
 from eldp.errors import EldpError
 
-LAYOUT_VERSION = 1
+LAYOUT_VERSION = 2
 """Raise it when a map's meaning changes, and teach previous.py to read the older one."""
 
 PROGRAM_NAME = "eldp"
 _MAP_NAME = "eldp_manifest"
+_PASS = bytes.fromhex("b700000002000000 9500000000000000")  # r0 = XDP_PASS; exit
 
 
-def attach_manifest(program: Program, store: Store, facts: Mapping[str, Any]) -> None:
+def attach_manifest(
+    program: Program, tables: Mapping[str, Map | Counters], facts: Mapping[str, Any]
+) -> None:
     """Ties the maps, and their description, to the life of `program`."""
     described = {}
-    for name, table in (store.maps | store.counters).items():
+    for name, table in tables.items():
         program.bind(table.descriptor)
         described[name] = {
             "id": libbpf.map_info(table.descriptor).id,
@@ -39,6 +41,13 @@ def attach_manifest(program: Program, store: Store, facts: Mapping[str, Any]) ->
     program.bind(holder.descriptor)
 
 
+def placeholder(state_dir: str) -> Program:
+    """A program that passes every frame on. It holds a device until a reload is committed."""
+    program = Program.load(libbpf.PROGRAM_XDP, PROGRAM_NAME, _PASS)
+    attach_manifest(program, {}, {"state_dir": state_dir, "enums": {}})
+    return program
+
+
 class Manifest:
     """A loaded program's maps, opened by the layouts that it was loaded with."""
 
@@ -47,6 +56,11 @@ class Manifest:
         self.facts = facts
         self.state_dir: str = facts["state_dir"]
         self.enums: dict[str, dict[str, int]] = facts["enums"]
+
+    @property
+    def forwards(self) -> bool:
+        """False for a `placeholder`."""
+        return bool(self.facts["maps"])
 
     @classmethod
     def of(cls, program: Program) -> "Manifest | None":
@@ -83,7 +97,9 @@ class Manifest:
         layouts = Layout(described["key"]), Layout(described["value"])
         spec = MapSpec(name, info.type, described["entries"], info.flags, *layouts)
         if "offset" in described:
-            return Counters(spec, Rows(descriptor), described["offset"])
+            return Counters(
+                spec, Rows(descriptor, marked=self.facts["layout"] != 1), described["offset"]
+            )
         return (Array if info.type == libbpf.ARRAY else Map)(spec, descriptor)
 
     def array(self, name: str) -> Array:

@@ -1,16 +1,20 @@
 """BPF maps: arrays in shared memory, and hash tables."""
 
+import builtins
 import ctypes
 import errno
 import mmap
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from eldp.datapath import libbpf
 from eldp.datapath.layout import MapSpec
 from eldp.datapath.libbpf import Descriptor, call
 from eldp.errors import CapacityError
+from eldp.steps import Steps
+
+_PIECE, _AUDITED_PIECE = 1 << 19, 1 << 16
 
 
 def create(kind: int, name: str, key: int, value: int, entries: int, flags: int) -> Descriptor:
@@ -65,41 +69,69 @@ class Map:
 class Array(Map):
     """An array that is read and written as memory."""
 
-    def __init__(self, spec: MapSpec, descriptor: Descriptor | None = None) -> None:
+    def __init__(
+        self, spec: MapSpec, descriptor: Descriptor | None = None, *, audited: bool = False
+    ) -> None:
         super().__init__(spec, descriptor)
-        self._map_memory()
-
-    def _map_memory(self) -> None:
         size = self.stride * len(self)
         self.bytes = memoryview(mmap.mmap(self.descriptor.fd, size))
         self.words = self.bytes.cast("Q")
         self.halves = self.bytes.cast("I")
+        self._audited = audited
+        self._wanted = memoryview(mmap.mmap(-1, size, mmap.MAP_PRIVATE)) if audited else self.bytes
+        """What eldp has written. Any tool of root's can write to the map itself."""
+        self._wanted_words = self._wanted.cast("Q")
 
-    def grow(self, entries: int) -> None:
-        """Moves to a larger map. The program has to be loaded again to see it."""
-        old = self.bytes
-        self.descriptor = self._create(entries)
-        self.spec = self.spec._replace(entries=entries)
-        self._map_memory()
-        self.bytes[: len(old)] = old
+    def resized(self, entries: int) -> "Array":
+        """An empty one."""
+        return Array(self.spec._replace(entries=entries), audited=self._audited)
+
+    def copy(self, source: "Array", start: int) -> Steps[None]:
+        for at in range(0, len(source.bytes), _PIECE):
+            self._store(start * self.stride + at, source._wanted[at : at + _PIECE])
+            yield None
+
+    def become(self, larger: "Array") -> None:
+        vars(self).update(vars(larger))
 
     def raw(self, index: int) -> memoryview:
-        return self.bytes[index * self.stride : (index + 1) * self.stride]
+        return self._wanted[index * self.stride : (index + 1) * self.stride]
 
     def read(self, index: int) -> dict[str, Any]:
         return self.layout.unpack(self.raw(index))
 
     def write(self, index: int, **fields: Any) -> None:
         """For an entry that no packet can reach yet."""
-        self.raw(index)[: self.layout.size] = self.layout.pack(**fields)
+        self.write_bytes(index, self.layout.pack(**fields))
+
+    def write_bytes(self, index: int, data: builtins.bytes, offset: int = 0) -> None:
+        """Likewise; or for one whose bytes each stand alone."""
+        self._store(index * self.stride + offset, data)
+
+    def set_word(self, position: int, word: int) -> None:
+        self.words[position] = self._wanted_words[position] = word
 
     def publish(self, index: int, **fields: Any) -> None:
         """For an entry in use: no packet sees half a word. The first word is written last."""
         words = array("Q", self.layout.pack(**fields).ljust(self.stride, b"\0"))
         for offset in reversed(range(len(words))):
-            self.words[index * len(words) + offset] = words[offset]
+            self.set_word(index * len(words) + offset, words[offset])
 
     def used(self) -> Iterator[int]:
         """The indexes of the entries that are not all zero."""
         blank = bytes(self.stride)
         return (index for index in range(len(self)) if bytes(self.raw(index)) != blank)
+
+    def mend(self, allowed: Callable[[], bool]) -> Iterator[bool]:
+        """Writes back what differs from what eldp wrote. Says for each piece whether any did."""
+        for at in range(0, len(self.bytes) if self._audited else 0, _AUDITED_PIECE):
+            span = slice(at, min(at + _AUDITED_PIECE, len(self.bytes)))
+            if differs := bytes(self.bytes[span]) != bytes(self._wanted[span]) and allowed():
+                for position in range(span.start // 8, span.stop // 8):
+                    self.words[position] = self._wanted_words[position]
+            yield differs
+
+    def _store(self, at: int, data: builtins.bytes | memoryview) -> None:
+        self.bytes[at : at + len(data)] = data
+        if self._audited:
+            self._wanted[at : at + len(data)] = data

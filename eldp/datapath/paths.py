@@ -1,16 +1,18 @@
 """Paths in the maps: their label stacks and their counters."""
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from eldp.datapath.adjacencies import Adjacencies
 from eldp.datapath.store import Slots, Store
 from eldp.model.forwarding import PathKey, Use
-from eldp.model.labels import EL, ELI, Stack, StackEntry, decode_stack
+from eldp.model.labels import EL, ELI, Stack, StackEntry, decode_stack, depth, hole
 from eldp.model.route import Path
+from eldp.steps import Steps
 
 MAX_PATH_SLOTS = (1 << 21) - 1
 _EL_MARK = StackEntry(0, tc=7, ttl=0)
+_NO_HOLE = 255
 
 
 class Load(NamedTuple):
@@ -30,23 +32,37 @@ class Load(NamedTuple):
         return cls(*map(sum, zip(*loads, strict=True)))
 
 
-def stack_words(stack: Stack, *, outer_ttl: int = 0) -> list[int]:
+def wire_word(entry: StackEntry) -> int:
+    return int.from_bytes(entry.encode(), "little")
+
+
+def stack_fields(stack: Stack, *, outer_ttl: int = 0) -> dict[str, Any]:
     """A stack as `push_labels` in bpf/output.h wants it.
 
     `outer_ttl` goes into the labels above the last. ORed with the packet's TTL, 255 stays 255.
     """
     last = max((n for n, label in enumerate(stack) if label != EL), default=0)
     entries: list[StackEntry] = []
+    fields = {"depth": depth(stack), "hole": _NO_HOLE, "holes": 0}
     for position, label in enumerate(stack):
         ttl = outer_ttl if position < last else 0
-        entries += (
-            [StackEntry(ELI, ttl=ttl), _EL_MARK] if label == EL else [StackEntry(label, ttl=ttl)]
-        )
-    return [int.from_bytes(entry.encode(), "little") for entry in entries]
+        if label == EL:
+            entries += [StackEntry(ELI, ttl=ttl), _EL_MARK]
+            continue
+        if label < 0:
+            if not fields["holes"]:
+                fields |= {"hole": len(entries), "inner": hole(label)}
+            fields["holes"] += 1
+        entries.append(StackEntry(max(label, 0), ttl=ttl))
+    return fields | {"stack": list(map(wire_word, entries))}
 
 
-def words_stack(words: Sequence[int]) -> Stack:
+def stack_of(row: Mapping[str, Any]) -> Stack:
+    """The inverse. Layout 1 has no holes."""
+    words = row["stack"][: row["depth"]]
     entries, _ = decode_stack(b"".join(word.to_bytes(4, "little") for word in words))
+    for n in range(row.get("holes", 0)):
+        entries[row["hole"] + n] = StackEntry(hole(row["inner"] + n))
     return tuple(EL if entry.label == ELI else entry.label for entry in entries if not entry.tc)
 
 
@@ -55,49 +71,58 @@ class Paths:
         self.slots = Slots(store, "paths", MAX_PATH_SLOTS, "paths", "loads")
         self.counters = store.counters["loads"]
         self.keys: dict[int, PathKey] = {}
-        """Of each slot in use."""
+        """Of each slot that is taken. A pathlist's have holes."""
+        self.on_orphan: Callable[[PathKey, Load], None] = lambda key, load: None
+        """Is given the counts of a path that no group has for itself alone."""
         self._store = store
         self._adjacencies = adjacencies
         self._pipe = pipe
         self._slots_of: dict[PathKey, dict[int, None]] = {}
-        """Retired slots too, whose counts have yet to be handed on."""
+        """Retired slots too, whose counts have yet to be handed on. None of a pathlist."""
 
-    def add(self, paths: Sequence[Path], use: Use) -> int:
-        """Writes paths next to each other, and returns the first one's slot."""
+    def add(self, paths: Sequence[Path], use: Use, by_route: Sequence[int] = ()) -> int:
+        """Writes paths next to each other, and returns the first one's slot.
+
+        For a pathlist, `by_route` has where each path's counters for its routes are.
+        """
         first, enums = self.slots.take(len(paths)), self._store.enums
+        common = enums.get(use.value, 0) | bool(by_route) * enums["PATH_SHARED"]
         try:
             for slot, path in enumerate(paths, first):
-                words = stack_words(path.labels, outer_ttl=255 * self._pipe)
                 self._store.array("paths").write(
                     slot,
                     adjacency=self._adjacencies.acquire(path.next_hop),
-                    depth=len(words),
-                    flags=enums.get(use.value, 0)
+                    flags=common
                     | path.pop_pair * enums["PATH_POP_PAIR"]
                     | (EL in path.labels) * enums["PATH_PAIRS"],
                     weight=path.weight,
-                    stack=words,
+                    by_route=by_route[slot - first] if by_route else 0,
+                    **stack_fields(path.labels, outer_ttl=255 * self._pipe),
                 )
                 self.keys[slot] = key = PathKey.of(path, use)
-                self._slots_of.setdefault(key, {})[slot] = None
+                if not by_route:
+                    self._slots_of.setdefault(key, {})[slot] = None
         except Exception:
             self.retire(first, len(paths))
             raise
         return first
 
-    def retire(self, first: int, count: int) -> None:
-        keys = {
-            slot: self.keys.pop(slot) for slot in range(first, first + count) if slot in self.keys
-        }
+    def count_routes_at(self, slot: int, by_route: int) -> None:
+        table = self._store.array("paths")
+        table.publish(slot, **table.read(slot) | {"by_route": by_route})
 
+    def retire(self, first: int, count: int) -> None:
         def release() -> None:
-            for slot, key in keys.items():
-                del self._slots_of[key][slot]
-                if not self._slots_of[key]:
-                    del self._slots_of[key]
+            for slot in filter(self.keys.__contains__, range(first, first + count)):
+                key = self.keys.pop(slot)
+                alone = slot in self._slots_of.get(key, ())
+                if alone:
+                    del self._slots_of[key][slot]
+                    if not self._slots_of[key]:
+                        del self._slots_of[key]
                 if any(total := self.counters.total(slot)):
                     self.counters.clear(slot)
-                    self.credit(key, Load(*total))
+                    self.credit(key if alone else None, Load(*total))
                 self._store.array("paths").write(slot)
                 self._adjacencies.release(key.hop)
             self.slots.free(first, count)
@@ -106,17 +131,24 @@ class Paths:
 
     def credit(self, key: PathKey | None, load: Load) -> None:
         """Adds to a path's counters. Slot 0 keeps what paths that are gone had counted."""
-        if key in self._slots_of and key is not None:
-            self.counters.credit(next(iter(self._slots_of[key])), list(load))
+        if key is not None and key in self._slots_of:
+            self.counters.credit(next(iter(self._slots_of[key])), load)
         elif key is None or key.use is not Use.MEMBER:
-            self.counters.credit(0, list(load))
+            self.counters.credit(0, load)
+            if key:
+                self.on_orphan(key, load)
 
-    def loads(self) -> tuple[dict[PathKey, Load], Load]:
-        """The counters of each path in use, and the sum over all paths that there ever were."""
-        totals = self.counters.totals()
-        by_key = {
-            key: Load.sum(totals[4 * slot : 4 * slot + 4] for slot in slots)
-            for key, slots in self._slots_of.items()
-        }
-        ever = Load.sum([totals[:4], *(v for k, v in by_key.items() if k.use is not Use.MEMBER)])
-        return {key: by_key[key] for key in self.keys.values()}, ever
+    def loads(self) -> Steps[tuple[dict[PathKey, Load], Load]]:
+        """Of each path outside pathlists that has carried anything, and of all there ever were."""
+        by_key, ever = dict[PathKey, Load](), Load()
+        for found in self.counters.scan(0, self.slots.end):
+            counted = [ever]
+            for slot, counts in found.items():
+                key = self.keys.get(slot)
+                if key and slot in self._slots_of.get(key, ()):
+                    by_key[key] = Load.sum((by_key.get(key, Load()), counts))
+                if not key or key.use is not Use.MEMBER:
+                    counted.append(Load(*counts))
+            ever = Load.sum(counted)
+            yield None
+        return by_key, ever

@@ -1,10 +1,9 @@
 """The interfaces that packets arrive on."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Collection, Iterable
 
 from eldp.datapath.adjacencies import mac_word
 from eldp.datapath.fib import Fib
-from eldp.datapath.maps import Array
 from eldp.datapath.slices import LOCAL, Lanes
 from eldp.datapath.store import Store
 from eldp.errors import CapacityError
@@ -17,7 +16,6 @@ class Ports:
     def __init__(self, store: Store, fib: Fib, lanes: Lanes) -> None:
         self.all: dict[tuple[int, int], Port] = {}
         """By interface index and VLAN id."""
-        self.mask = len(store.maps["ports"]) - 1
         self._store = store
         self._fib = fib
         self._lanes = lanes
@@ -39,31 +37,32 @@ class Ports:
             "role": enums[f"ROLE_{port.role.name}"],
         }
 
-    def set(self, ports: Iterable[Port], relink: Callable[[], None]) -> None:
+    def set(self, ports: Iterable[Port]) -> None:
         """A device that loses its last port must have lost the program already."""
         wanted = {(port.ifindex, port.vlan): port for port in ports}
         if wanted == self.all:
             return
-        rows = {key: self.fields(port) for key, port in wanted.items()}
-        devices, mask = {ifindex for ifindex, _ in wanted}, self.mask
-        while len({ifindex & mask for ifindex in devices}) < len(devices):
-            mask = 2 * mask + 1
-        if mask >= _MAX_SLOTS:
-            raise CapacityError(f"two interface indexes differ by a multiple of {_MAX_SLOTS}")
         table, vlans = self._store.array("ports"), self._store.maps["vlans"]
-        if mask != self.mask:  # every port moves, so the program in use keeps the old map
-            table = Array(table.spec._replace(entries=mask + 1))
+        self._store.require(slots_for({ifindex for ifindex, _ in wanted}), "ports")
+        rows, mask = {key: self.fields(port) for key, port in wanted.items()}, len(table) - 1
         for ifindex, vlan in self.all.keys() - wanted.keys():
             if vlan:
                 vlans.delete(vlans.spec.key.pack(ifindex=ifindex, vlan=vlan))
-            else:
-                table.publish(ifindex & mask)
+        for index in {*table.used()} - {ifindex & mask for ifindex, vlan in wanted if not vlan}:
+            table.publish(index)
         for (ifindex, vlan), row in rows.items():
             if vlan:
                 vlans.put(vlans.spec.key.pack(ifindex=ifindex, vlan=vlan), vlans.layout.pack(**row))
             else:
                 table.publish(ifindex & mask, **row)
         self.all = wanted
-        if mask != self.mask:
-            self._store.maps["ports"], self.mask = table, mask
-            relink()
+
+
+def slots_for(devices: Collection[int]) -> int:
+    """The size of a table in which no two of these interface indexes collide."""
+    size = 1
+    while len({ifindex % size for ifindex in devices}) < len(devices):
+        size *= 2
+    if size > _MAX_SLOTS:
+        raise CapacityError(f"two interface indexes differ by a multiple of {_MAX_SLOTS}")
+    return size

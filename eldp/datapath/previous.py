@@ -5,19 +5,27 @@ compiled constants and a migration from an older layout are therefore one and th
 """
 
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from ipaddress import ip_address
+from typing import Any
 
 from eldp.datapath.counters import Counters
 from eldp.datapath.groups import Precedent
 from eldp.datapath.manifest import Manifest
-from eldp.datapath.paths import Load, words_stack
+from eldp.datapath.pathlists import inner_labels
+from eldp.datapath.paths import Load, stack_of
 from eldp.datapath.slices import LaneKey, LaneLoad
 from eldp.model.forwarding import PathKey, Use
 from eldp.model.route import NextHop, Path
+from eldp.steps import Steps, pieces
+
+Row = Mapping[str, Any]
+"""A `struct action`."""
 
 
 class PreviousDataplane:
+    """Most of it is empty until `read` has run."""
+
     def __init__(self, manifest: Manifest) -> None:
         manifest.require_readable()
         self.manifest = manifest
@@ -26,92 +34,148 @@ class PreviousDataplane:
         """Of the next hops that were usable."""
         self.down: set[NextHop] = set()
         """The next hops that had no carrier, or that BFD had declared dead."""
-        self.watches = manifest.array("watches") if "watches" in manifest.facts["maps"] else None
         self.hops: dict[int, NextHop] = {}
         self.paths: dict[int, tuple[Path, Use]] = {}
-        self._loads = manifest.counters("loads")
-        self._verdicts = manifest.counters("verdicts")
-        self._lanes, self._lane_loads = manifest.array("lanes"), manifest.counters("lane_loads")
-        self._taken: dict[Counters, list[int]] = {}
+        self.kinds = {n: name.removeprefix("KIND_") for name, n in manifest.enums["kind"].items()}
+        # All are opened now: they go with their program, once that has been replaced.
+        names = [name for name in manifest.facts["maps"] if name not in ("punts", "punt_buffer")]
+        self.tables: dict[str, Any] = {name: manifest.open(name) for name in names}
+        self.watches = self.tables.get("watches")
+        self._blocks: dict[int, int] = {}
+        """For each path of a pathlist, where its routes' counters are."""
+        self._over: list[Row] = []
+        self._taken: dict[tuple[str, int], list[int]] = {}
         self._precedents: dict[object, Precedent] = {}
-        self._read_hops()
-        self._read_paths()
-        self._read_groups()
 
-    def _read_hops(self) -> None:
-        table, names = map(self.manifest.array, ("adjacencies", "next_hops"))
-        fixed = self.manifest.enums["adjacency_flag"]["ADJACENCY_FIXED_MAC"]
-        for index in table.used():
-            row = table.read(index) | names.read(index)
-            via = ip_address(row["via"][: row["via_length"]]) if row["via_length"] else None
-            mac = row["destination"].to_bytes(8, "little")[:6]
-            dev = row["dev"].rstrip(b"\0").decode()
-            self.hops[index] = hop = NextHop(dev, via, mac if row["flags"] & fixed else None)
-            if row["destination"] >> 48:
-                self.macs[hop] = mac
-            if row["flags"] & self.manifest.enums["adjacency_flag"]["ADJACENCY_NO_CARRIER"]:
-                self.down.add(hop)
-
-    def _read_paths(self) -> None:
-        table, flags = self.manifest.array("paths"), self.manifest.enums["path_flag"]
-        for index in table.used():
-            row = table.read(index)
-            hop, labels = self.hops[row["adjacency"]], words_stack(row["stack"][: row["depth"]])
-            pop_pair = bool(row["flags"] & flags["PATH_POP_PAIR"])
-            use = next((u for u in Use if row["flags"] & flags.get(u.value, 0)), Use.INGRESS)
-            self.paths[index] = (
-                Path(hop.via, hop.dev, labels, row["weight"], pop_pair, hop.mac),
-                use,
-            )
-
-    def _read_groups(self) -> None:
-        buckets, contents = self.manifest.array("buckets"), {}
-        replicate = self.manifest.enums["kind"]["KIND_REPLICATE"]
-        for table in map(self.manifest.array, ("labels", "actions")):
-            for word in set(table.words):
-                row = table.layout.unpack(word.to_bytes(8, "little"))
-                slots = range(row["first"], row["first"] + row["count"])
-                if (
-                    row["kind"] == replicate
-                    or not slots
-                    or any(slot not in self.paths for slot in slots)
-                ):
-                    continue
-                if row["buckets"] not in contents:
-                    contents[row["buckets"]] = bytes(buckets.raw(row["buckets"]))
-                paths = tuple(self.paths[slot][0] for slot in slots)
-                precedent = Precedent(paths, contents[row["buckets"]])
-                self._precedents[paths, self.paths[slots[0]][1]] = precedent
-                for path in paths:
-                    self._precedents.setdefault((path.next_hop, path.labels), precedent)
+    def read(self) -> Steps[None]:
+        yield from self._read_hops()
+        yield from self._read_paths()
+        yield from self._read_groups()
 
     def precedent(self, paths: tuple[Path, ...], use: Use) -> Precedent | None:
         """The same group; or, if the configuration changed meanwhile, one with a path in common."""
         keys = [(paths, use), *((path.next_hop, path.labels) for path in paths)]
         return next((self._precedents[key] for key in keys if key in self._precedents), None)
 
-    def take_loads(self) -> Iterator[tuple[PathKey | None, Load]]:
-        """What the paths have counted since the last call. None stands for paths that are gone."""
-        for slot, counts in self._take(self._loads):
-            yield PathKey.of(*self.paths[slot]) if slot in self.paths else None, Load(*counts)
+    def paths_of(self, action: Row, *, over: bool) -> tuple[Path, ...]:
+        """With whole stacks."""
+        if not over:
+            return tuple(self.paths[slot][0] for slot in self._slots(action))
+        shared = self.paths_of(self.pathlist_of(action), over=False)
+        stacks = (path.labels for path in shared)
+        inner = inner_labels(self.tables["inner_labels"], action["first"], stacks)
+        return tuple(path.filled(inner) for path in shared)
 
-    def take_verdicts(self) -> Iterator[tuple[str, int]]:
+    def pathlist_of(self, action: Row) -> Row:
+        row: Row = self.tables["actions"].read(action["buckets"] << 8 | action["count"])
+        return row
+
+    def take_loads(self, credit: Callable[[PathKey | None, Load], None]) -> Steps[None]:
+        """Hands on what the paths have counted since the last call. None is no path by itself."""
+        for found in self._take("loads"):
+            for slot, counts in found.items():
+                alone = slot in self.paths and slot not in self._blocks
+                credit(PathKey.of(*self.paths[slot]) if alone else None, Load(*counts))
+            yield None
+
+    def take_route_loads(self, credit: Callable[[PathKey, Load], None]) -> Steps[None]:
+        fresh: dict[int, list[int]] = {}
+        for found in self._take("route_loads") if self._over else ():
+            fresh |= found
+            yield None
+        for action in self._over if fresh else ():
+            rank = self.tables["inner_labels"].read(action["first"])["rank"]
+            for number, slot in enumerate(self._slots(self.pathlist_of(action))):
+                if counts := fresh.pop(self._blocks[slot] + rank, None):
+                    path = self.paths_of(action, over=True)[number]
+                    credit(PathKey.of(path, self.paths[slot][1]), Load(*counts))
+            yield None
+
+    def take_verdicts(self, credit: Callable[[str, int], None]) -> Steps[None]:
         """Likewise for drops and punts, by their names in C."""
         names = {number: name for name, number in self.manifest.enums["verdict"].items()}
-        return ((names[number], count) for number, (count,) in self._take(self._verdicts))
+        for found in self._take("verdicts"):
+            for number in found.keys() & names.keys():
+                credit(names[number], found[number][0])
+            yield None
 
-    def take_lanes(self) -> Iterator[tuple[LaneKey, LaneLoad]]:
-        for index, counts in self._take(self._lane_loads):
-            lane = self._lanes.read(index)
-            slice_id = lane["slice"] - 1 if lane["slice"] else None
-            key = lane["dev"].rstrip(b"\0").decode(), slice_id
-            yield key, LaneLoad.of(self._lane_loads.named(counts))
+    def take_lanes(self, credit: Callable[[LaneKey, LaneLoad], None]) -> Steps[None]:
+        for found in self._take("lane_loads"):
+            for index, counts in found.items():
+                lane = self.tables["lanes"].read(index)
+                key = _name(lane["dev"]), lane["slice"] - 1 if lane["slice"] else None
+                credit(key, LaneLoad.of(self.tables["lane_loads"].named(counts)))
+            yield None
 
-    def _take(self, counters: Counters) -> Iterator[tuple[int, list[int]]]:
-        now, width = counters.totals(), counters.width
-        before = self._taken.get(counters) or [0] * len(now)
-        self._taken[counters] = now
-        fresh = list(map(operator.sub, now, before))
-        for index in range(len(counters)):
-            if any(counts := fresh[index * width : (index + 1) * width]):
-                yield index, counts
+    def _read_hops(self) -> Steps[None]:
+        table, names = self.tables["adjacencies"], self.tables["next_hops"]
+        flags = self.manifest.enums["adjacency_flag"]
+        for index in table.used():
+            row = table.read(index) | names.read(index)
+            via = ip_address(row["via"][: row["via_length"]]) if row["via_length"] else None
+            mac = row["destination"].to_bytes(8, "little")[:6]
+            fixed = mac if row["flags"] & flags["ADJACENCY_FIXED_MAC"] else None
+            self.hops[index] = hop = NextHop(_name(row["dev"]), via, fixed)
+            if row["destination"] >> 48:
+                self.macs[hop] = mac
+            if row["flags"] & flags["ADJACENCY_NO_CARRIER"]:
+                self.down.add(hop)
+            yield None
+
+    def _read_paths(self) -> Steps[None]:
+        table, flags = self.tables["paths"], self.manifest.enums["path_flag"]
+        blank = bytes(table.stride)
+        for piece in pieces(range(len(table)), 64):
+            for index in (index for index in piece if bytes(table.raw(index)) != blank):
+                row = table.read(index)
+                hop, pop_pair = self.hops[row["adjacency"]], row["flags"] & flags["PATH_POP_PAIR"]
+                use = next((u for u in Use if row["flags"] & flags.get(u.value, 0)), Use.INGRESS)
+                path = Path(hop.via, hop.dev, stack_of(row), row["weight"], bool(pop_pair), hop.mac)
+                self.paths[index] = path, use
+                if row["flags"] & flags.get("PATH_SHARED", 0):
+                    self._blocks[index] = row["by_route"]
+            yield None
+
+    def _read_groups(self) -> Steps[None]:
+        contents: dict[int, bytes] = {}
+        seen = {0}
+        for table in (self.tables["labels"], self.tables["actions"]):
+            for start in range(0, len(table), 4096):
+                for word in set(table.words[start : start + 4096]) - seen:
+                    seen.add(word)
+                    row = table.layout.unpack(word.to_bytes(8, "little"))
+                    if self.kinds[row["kind"]] == "OVER":
+                        self._over.append(row)
+                    elif self.kinds[row["kind"]] != "REPLICATE" and (slots := self._slots(row)):
+                        number, paths = row["buckets"], self.paths_of(row, over=False)
+                        if number not in contents:
+                            contents[number] = bytes(self.tables["buckets"].raw(number))
+                        if max(contents[number]) < len(paths):
+                            self._note(Precedent(paths, contents[number]), self.paths[slots[0]][1])
+                    yield None
+                yield None
+
+    def _note(self, precedent: Precedent, use: Use) -> None:
+        self._precedents[precedent.paths, use] = precedent
+        for path in precedent.paths:
+            self._precedents.setdefault((path.next_hop, path.labels), precedent)
+
+    def _slots(self, action: Row) -> range:
+        """None if one of them has been freed."""
+        slots = range(action["first"], action["first"] + action["count"])
+        return slots if all(slot in self.paths for slot in slots) else range(0)
+
+    def _take(self, name: str) -> Iterator[dict[int, list[int]]]:
+        counters: Counters = self.tables[name]
+        for found in counters.scan():
+            fresh = {}
+            for index, counts in found.items():
+                before = self._taken.get((name, index)) or [0] * len(counts)
+                self._taken[name, index] = counts
+                if any(more := [max(n, 0) for n in map(operator.sub, counts, before)]):
+                    fresh[index] = more
+            yield fresh
+
+
+def _name(field: bytes) -> str:
+    return field.rstrip(b"\0").decode()

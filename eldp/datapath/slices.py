@@ -53,17 +53,19 @@ class Lanes:
         self._rows: dict[str, int] = {}
         self._numbers: dict[int | None, int] = {None: 1} if self._enabled else {}
         self._spare = list(range(MAX_SLICES + 1, 1, -1))
-        self.row(LOCAL)  # first, where the program expects it
 
     def row(self, dev: str) -> int:
         if self._width and dev not in self._rows:
+            if dev != LOCAL:
+                self.row(LOCAL)  # first, where the program expects it
             self._rows[dev] = self._slots.take(self._width)
             if self._enabled:
                 self._write(dev)
         return self._rows.get(dev, 0)
 
     def configure(self, slicing: Slicing) -> None:
-        if not self._enabled:
+        self.row(LOCAL)
+        if not self._enabled or slicing == self._slicing:
             return
         self._slicing, table = slicing, self._store.array("lane_numbers")
         wanted = {one.id for one in slicing.slices}
@@ -100,11 +102,11 @@ class Lanes:
 
     def credit(self, key: LaneKey, load: LaneLoad) -> None:
         dev, slice_id = key
-        if dev and slice_id in self._numbers:
+        if dev in self._rows and slice_id in self._numbers:
             counts = load._asdict()
             counts["others"] = counts.pop("packets") - load.without_el
             amounts = array("Q", self._counters.layout.pack(**counts))
-            self._counters.credit(self.row(dev) + self._numbers[slice_id], amounts)
+            self._counters.credit(self._rows[dev] + self._numbers[slice_id], amounts)
 
     def _counts(self, index: int) -> dict[str, Any]:
         return self._counters.named(self._counters.total(index))
@@ -135,7 +137,7 @@ class Classifier:
     def configure(self, rules: Sequence[Rule]) -> None:
         if rules == self._rules:
             return
-        self._rules, self._sources = rules, self._sources or Trie(self._nodes)
+        self._sources = self._sources or Trie(self._nodes)
         bits = {1 << position: rule for position, rule in enumerate(rules)}
         anywhere = sum(bit for bit, rule in bits.items() if not rule.sources)
         own: dict[Prefix, int] = {}
@@ -148,7 +150,7 @@ class Classifier:
             for holder in source.supernets():
                 mask |= own.get(holder, 0)
             results[source] = masks.setdefault(mask, len(masks))
-        self._store.reserve(len(masks), "source_rules")
+        self._store.require(len(masks), "source_rules")
         for mask, index in masks.items():
             self._store.array("source_rules").publish(index, value=mask)
         self._sources.insert(results)
@@ -167,3 +169,4 @@ class Classifier:
             slices=[slices.get(index, 0) for index in range(64)],
             root=self._sources.root,
         )
+        self._rules = rules

@@ -6,12 +6,15 @@ another parent is copied: a packet that is on its way through the old one finish
 """
 
 import re
-from collections.abc import Mapping
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice, zip_longest
 
+from eldp.datapath.maps import Array
 from eldp.datapath.store import Slots, Store
 from eldp.errors import CapacityError
 from eldp.model.prefix import V6, Prefix
+from eldp.steps import Steps, in_order, pieces
 
 MAX_NODES = (1 << 19) - 1
 """The verifier allows offsets of up to 512 MB into a map."""
@@ -32,6 +35,19 @@ class Nodes:
         self._fallback = self.heads.layout.offset("fallback") // 4
         self._head_width = self.heads.stride // 4
         self._runs = range(self.heads.layout.offset("runs") // 8, self.heads.stride // 8)
+        self.checksums: dict[int, int] = {}
+        """Of each node and its head, as eldp last wrote them."""
+
+    def checksum(self, index: int) -> int:
+        return zlib.crc32(self.nodes.raw(index), zlib.crc32(self.heads.raw(index)))
+
+    def audit(self) -> Steps[bool]:
+        """Whether no one else has written to a node."""
+        for piece in pieces(list(self.checksums)):
+            if any(self.checksums[index] != self.checksum(index) for index in piece):
+                return False
+            yield None
+        return True
 
     def fallback_at(self, index: int) -> int:
         """Where in `heads.halves` the leaf is that this node's reference displaced."""
@@ -65,6 +81,7 @@ class Trie:
         """The nodes whose heads are yet to follow their slots."""
         for index in self._name:
             pool.nodes.write(index)
+            pool.checksums[index] = pool.checksum(index)
 
     def close(self) -> None:
         """Gives back the roots of an empty trie."""
@@ -85,24 +102,26 @@ class Trie:
         for index in self._written:
             if self._name.get(index, 0) > V6:
                 self._pool.summarise(index)
+            self._pool.checksums[index] = self._pool.checksum(index)
         self._written.clear()
 
     def _insert(self, actions: Mapping[Prefix, int]) -> None:
         """Loading a full table spends its time here: keep it flat."""
         pool, known, indexes, written = self._pool, self.actions, self._index, self._written
-        if len(known) + len(actions) > MAX_PREFIXES and len({*known, *actions}) > MAX_PREFIXES:
-            raise CapacityError(f"a routing table is full: its limit is {MAX_PREFIXES:,} prefixes")
+        crowded = len(known) + len(actions) > MAX_PREFIXES
         slots, heads = pool.nodes.halves, pool.heads.halves
-        # In order, so that a node's head is made on the same page as those above and below it.
-        for prefix in sorted(actions):
+        for prefix, action in actions.items():
+            if crowded and len(known) >= MAX_PREFIXES and prefix not in known:
+                raise CapacityError(
+                    f"a routing table is full: its limit is {MAX_PREFIXES:,} prefixes"
+                )
             shift, name_length, rank, width = _SHAPES[prefix >= V6][prefix & 0xFF]
             leading = prefix >> shift
             name = leading >> 8 << shift + 8 | name_length
             index = indexes.get(name)
             if index is None:
                 index = self._grow_to(Prefix(name))
-                slots, heads = pool.nodes.halves, pool.heads.halves  # they may have grown
-            known[prefix] = action = actions[prefix]
+            known[prefix] = action
             written.add(index)
             leaf = action << 8 | rank
             first = index << 8 | leading & 0xFF
@@ -113,6 +132,7 @@ class Trie:
                         slots[at] = leaf
                 elif heads[below := pool.fallback_at(slot >> 8)] & _RANK <= rank:
                     heads[below] = leaf
+                    written.add(slot >> 8)
 
     def _delete(self, prefix: Prefix) -> None:
         if self.actions.pop(prefix, None) is None:
@@ -128,6 +148,7 @@ class Trie:
         for at in range(first, first + width):
             view = slots
             if slots[at] & _REFERENCE:
+                self._written.add(slots[at] >> 8)
                 view, at = heads, self._pool.fallback_at(slots[at] >> 8)
             if view[at] & _RANK == rank:
                 view[at] = cover
@@ -155,8 +176,7 @@ class Trie:
             return index
         # The reference skips the place where `name` belongs, or where it branches off.
         child = Prefix(self._name[slot >> 8])
-        shared = name.bits - ((name ^ child) >> 8).bit_length()
-        fork = name.shortened(min(shared // 8 * 8, name.length))
+        fork = _fork(name, child)
         index = self._new_node(fork, fallback=self._fallback(child))
         try:
             self._move(child, index << 8 | _byte(child, fork.length), fallback=0)
@@ -206,6 +226,7 @@ class Trie:
         self._pool.heads.write(index, key=key, fallback=fallback)
         self._pool.nodes.raw(index)[:] = _EMPTY
         self._index[name], self._name[index] = index, name
+        self._written.add(index)
         return index
 
     def _move(self, name: Prefix, at: int, fallback: int) -> None:
@@ -224,6 +245,49 @@ class Trie:
         index = self._index.pop(name)
         del self._name[index]
         self._pool.slots.retire(index)
+
+
+def count_nodes(prefixes: Iterable[Prefix]) -> Steps[int]:
+    """How many nodes a trie of these prefixes has."""
+    names, last = {0, V6}, Prefix(V6)
+    for piece in pieces((yield from in_order(prefixes))):
+        for prefix in piece:
+            name = prefix.shortened(_SHAPES[prefix >= V6][prefix & 0xFF][1])
+            if name >= V6:
+                names |= {name, _fork(name, last)}
+                last = name
+            while name not in names:
+                names.add(name)
+                name = name.shortened(name.length - 8)
+        yield None
+    return len(names)
+
+
+def read_leaves(nodes: Array, heads: Array, root: int) -> Iterator[dict[Prefix, int]]:
+    """A live trie's prefixes and their actions, a node at a time, but for those hidden whole."""
+    pending = [(root, 0, 0), (root + 1, 0, V6)]
+    while pending:
+        index, length, family = pending.pop()
+        high, low = heads.read(index)["key"] if length else (0, 0)
+        bits, leaves = 128 if family else 32, {}
+        for match in _RUN.finditer(bytes(nodes.raw(index))):
+            if (leaf := int.from_bytes(match[1], "little")) & _REFERENCE:
+                if 4 * (leaf & _RANK) <= length:
+                    raise ValueError("the trie has a loop")
+                pending.append((leaf >> 8, 4 * (leaf & _RANK), family))
+                leaf = heads.read(leaf >> 8)["fallback"]
+            within = (leaf & _RANK) >> 1
+            first = match.start() // 4 & -(256 >> within)
+            for byte in range(first, match.end() // 4, 256 >> within) if leaf else ():
+                address = (high << 64 | low) >> 128 - bits | byte << bits - length - 8
+                leaves[Prefix(family | address << 8 | length + within)] = leaf >> 8
+        yield leaves
+
+
+def _fork(one: Prefix, other: Prefix) -> Prefix:
+    """The longest name that leads to both."""
+    shared = one.bits - ((one ^ other) >> 8).bit_length()
+    return one.shortened(min(shared // 8 * 8, one.length, other.length))
 
 
 def _byte(prefix: Prefix, bit: int) -> int:

@@ -10,7 +10,7 @@ from pyroute2.netlink.rtnl.tcmsg import tcmsg
 from eldp.kernel.netlink import Netlink, build, decode
 
 _NETLINK_GENERIC = 16
-_DEVICE_GET, _CAN_TRANSMIT = 1, 1 << 2
+_DEVICE_GET, _RUNS_XDP, _CAN_TRANSMIT = 1, 1 << 0, 1 << 2
 _CLSACT_HOOKS = (0xFFFFFFF2, 0xFFFFFFF3)
 
 
@@ -40,6 +40,13 @@ class RedirectTargets:
 
     def unable(self) -> set[int]:
         """The devices that cannot: above all, a veth whose peer has neither XDP nor GRO."""
+        return self._lacking(_CAN_TRANSMIT)
+
+    def without_xdp(self) -> set[int]:
+        """Those whose driver runs no program."""
+        return self._lacking(_RUNS_XDP)
+
+    def _lacking(self, feature: int) -> set[int]:
         if not self._family:
             return set()
         request = build(_DeviceMessage, cmd=_DEVICE_GET, version=1)
@@ -47,7 +54,7 @@ class RedirectTargets:
         return {
             device.get_attr("NETDEV_A_IFINDEX")
             for device in devices
-            if not device.get_attr("NETDEV_A_XDP_FEATURES") & _CAN_TRANSMIT
+            if not device.get_attr("NETDEV_A_XDP_FEATURES") & feature
         }
 
 

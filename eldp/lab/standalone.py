@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from eldp.config.load import parse_config
-from eldp.datapath.dataplane import Dataplane, compile_dataplane
+from eldp.datapath.dataplane import Dataplane, Loads, compile_dataplane
 from eldp.lab.router import plain_values
 from eldp.model.forwarding import L2Rewrite, Port, Role
 from eldp.model.host import Host
@@ -16,6 +16,7 @@ from eldp.rib.rib import Rib, Update
 from eldp.router.interfaces import assignments
 from eldp.router.mirror import BUILT_IN
 from eldp.router.settings import settings_for, slicing_of, static_routes
+from eldp.steps import finish
 
 MAC = bytes.fromhex("020000000001")
 """The router's own, on every interface."""
@@ -55,32 +56,48 @@ class Standalone:
             state_dir="",
             locate=self._locate,
         )
-        self.dataplane.set_slices(slicing_of(config))
+        finish(self.dataplane.set_slices(slicing_of(config)))
         self.announce(Source.CONNECTED, Update(BUILT_IN))
         self.announce(Source.STATIC, static_routes(config))
-        self.dataplane.go_live(lambda: None)
+        self.dataplane.store.live = True
 
     def announce(self, source: Source, update: Update) -> None:
-        self.rib.commit(source, update, self.dataplane.fib.apply)
+        self.rib.update(source, update)
+        self.reconcile()
+
+    def announce_all(self, source: Source, update: Update) -> None:
+        for piece in self.rib.replacement(source, update):
+            self.rib.update(source, piece)
+        self.reconcile()
+
+    def reconcile(self) -> None:
+        """What fails stays dirty, and is tried again by the next call."""
+        dataplane, dataplane.growth_error = self.dataplane, None
+        finish(dataplane.fib.apply(self.rib, finish(self.rib.settle())))
+        finish(dataplane.fib.retry(self.rib))
 
     def reload(self, settings: dict[str, Any]) -> None:
         """Applies other routes."""
         self.config = parse_config(plain_values(settings), self.config.file)
-        self.dataplane.set_slices(slicing_of(self.config))
-        self.announce(Source.STATIC, self.rib.completed(Source.STATIC, static_routes(self.config)))
+        finish(self.dataplane.set_slices(slicing_of(self.config)))
+        self.announce_all(Source.STATIC, static_routes(self.config))
+
+    def loads(self) -> Loads:
+        return finish(self.dataplane.loads())
 
     def set_rewrite(self, dev: str, **changes: Any) -> None:
         """Changes the `L2Rewrite` of each next hop on `dev`, such as its `carrier` or `mtu`."""
         self._rewrites.setdefault(dev, {}).update(changes)
-        hops = [hop for hop in self.dataplane.adjacencies.rewrites if hop.dev == dev]
-        self.dataplane.groups.refresh(hops)
+        for hop in [hop for hop in self.dataplane.adjacencies.rewrites if hop.dev == dev]:
+            self.dataplane.groups.refresh(hop)
+        finish(self.dataplane.groups.tend())
 
     def receive_on(self, name: str, vlan: int = 0) -> None:
         """Frames come in on this interface of the configuration, or on "host", from now on."""
         port = Port(name, Role.HOST, _LOOPBACK, MAC, vlan)
         if name != "host":
             port = assignments(self.config)[name].applied_to(port, slicing_of(self.config))
-        self.dataplane.set_ports([port])
+        finish(self.dataplane.set_ports([port]))
 
     def run(self, frame: Frame | bytes) -> Result:
         data = frame if isinstance(frame, bytes) else frame.encode()

@@ -1,7 +1,7 @@
 """Labels and label stacks (RFC 3032, RFC 6790)."""
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Final, Literal, NamedTuple
 
 IPV4_EXPLICIT_NULL: Final = 0
@@ -31,6 +31,20 @@ def depth(stack: Stack) -> int:
 
 def without_pairs(stack: Stack) -> Stack:
     return tuple(label for label in stack if label != EL)
+
+
+def hole(number: int) -> int:
+    """Stands in a shared stack for that one of a route's own labels. It is its own inverse."""
+    return ~number
+
+
+def filled(stack: Stack, inner: Sequence[int]) -> Stack:
+    return tuple(inner[hole(label)] if label != EL and label < 0 else label for label in stack)
+
+
+def shown(stack: Stack) -> tuple[int | str, ...]:
+    """With a star for each hole."""
+    return tuple("*" if label != EL and label < 0 else label for label in stack)
 
 
 def outgoing(label: int, *, pair: bool = False) -> Stack:

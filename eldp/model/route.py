@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import Enum, StrEnum
 from typing import NamedTuple
 
-from eldp.model.labels import Stack
+from eldp.model.labels import Stack, filled
 from eldp.model.prefix import Address, Prefix
 
 MAX_PATHS = 64
@@ -26,6 +26,12 @@ class Source(StrEnum):
     KERNEL = "kernel"  # labelled routes imported from the kernel
     HELD = "held"  # learnt before a restart, and kept until the protocols converge
     IP = "ip"  # the kernel's unlabelled routes
+
+
+LEARNT = frozenset(
+    {Source.BFD, Source.SR, Source.RSVP, Source.LDP, Source.ISIS, Source.BGP, Source.HELD}
+)
+"""The sources that a new daemon cannot ask at once."""
 
 
 class Action(Enum):
@@ -81,12 +87,17 @@ class Path:
     def next_hop(self) -> NextHop:
         return NextHop(self.dev or "", self.via, self.mac)
 
+    def filled(self, inner: tuple[int, ...]) -> "Path":
+        """A pathlist's path, as it is for the route with these labels."""
+        labels = filled(self.labels, inner)
+        return Path(self.via, self.dev, labels, self.weight, self.pop_pair, self.mac)
+
 
 @dataclass(frozen=True, slots=True)
 class Over:
     """A path over another LSP: `labels` go below the stack of each of its paths.
 
-    The LSP is the best labelled route to an address, or a tunnel by name. An address on a
+    The LSP is that of `Rib.lsp_to` for an address, or a tunnel by name. An address on a
     connected subnet resolves to that neighbour.
     """
 

@@ -1,15 +1,22 @@
 """Resolves a route's next hops to interfaces, and over other LSPs to whole stacks."""
 
 from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 from eldp.model.host import Host
 from eldp.model.labels import EL, Stack, depth, without_pairs
 from eldp.model.prefix import Address, Prefix
-from eldp.model.route import MAX_PATHS, MAX_WEIGHT, Action, Over, Path
+from eldp.model.route import MAX_PATHS, MAX_WEIGHT, Action, Over, Path, Source
 from eldp.rib.table import Entry, Table
+from eldp.steps import Steps
 
 MAX_RECURSION = 4
+
+
+Key = Prefix | str
+"""A FEC or a tunnel."""
 
 
 class Resolver:
@@ -19,61 +26,82 @@ class Resolver:
         self.msd = 16
         self._host, self._fecs, self._tunnels = host, fecs, tunnels
         self._by_gateway: dict[Address, set[Entry]] = defaultdict(set)
-        self._by_lsp: dict[Address | str, set[Entry]] = defaultdict(set)
         self._devices: dict[Address, str] = {}
-        self._lsps: dict[Address | str, tuple[Path, ...]] = {}
+        self._consulted: dict[Entry, set[Key]] = {}
+        """What was looked up for each pathlist, found or not."""
+        self._by_key: dict[Key, set[Entry]] = defaultdict(set)
 
     def add(self, entry: Entry) -> None:
-        for path in entry.route.paths:
-            if isinstance(path, Over):
-                self._by_lsp[path.lsp].add(entry)
-            elif path.dev is None and path.via:
-                self._by_gateway[path.via].add(entry)
+        for via in _gateways(entry):
+            self._by_gateway[via].add(entry)
         self.resolve(entry)
 
     def remove(self, entry: Entry) -> None:
-        for path in entry.route.paths:
-            if isinstance(path, Over):
-                self._by_lsp[path.lsp].discard(entry)
-                if not self._by_lsp[path.lsp]:
-                    del self._by_lsp[path.lsp]
-                    self._lsps.pop(path.lsp, None)
-            elif path.dev is None and path.via:
-                self._by_gateway[path.via].discard(entry)
-                if not self._by_gateway[path.via]:
-                    del self._by_gateway[path.via]
-                    self._devices.pop(path.via, None)
+        self._note(entry, set())
+        for via in _gateways(entry):
+            self._by_gateway[via].remove(entry)
+            if not self._by_gateway[via]:
+                del self._by_gateway[via]
+                self._devices.pop(via, None)
 
-    def refresh(self, links_changed: bool) -> set[Entry]:
-        """Resolves again what rests on something that changed. Returns the entries that differ."""
-        stale: set[Entry] = set()
-        if links_changed:
-            for via, old in list(self._devices.items()):
-                # While its subnet is gone a path keeps its interface, and is merely down.
-                if (link := self._host.link_towards(via)) and link.name != old:
-                    self._devices[via] = link.name
-                    stale |= self._by_gateway[via]
-        for lsp, entries in self._by_lsp.items():
-            if (paths := self._find_lsp(lsp, ())) != self._lsps.get(lsp):
-                self._lsps[lsp] = paths
-                stale |= entries
-        return {entry for entry in stale if self.resolve(entry)}
+    def resting_on(self, keys: Mapping[Any, object]) -> Iterator[Entry]:
+        for key in self._by_key.keys() & keys.keys():
+            yield from self._by_key[key]
+
+    def follow_links(self) -> Steps[set[Entry]]:
+        """Returns the entries that other links or addresses may affect."""
+        stale = set(self._consulted)
+        for via, old in list(self._devices.items()):
+            # While its subnet is gone a path keeps its interface, and is merely down.
+            if (link := self._host.link_towards(via)) and link.name != old:
+                self._devices[via] = link.name
+                stale.update(self._by_gateway.get(via, ()))
+            yield None
+        return stale
 
     def resolve(self, entry: Entry) -> bool:
-        before = entry.paths
-        entry.paths, entry.problem = self._paths(entry, ())
-        return entry.paths != before
+        """Returns whether its paths differ."""
+        before, consulted = entry.resolved, set[Key]()
+        entry.resolved, entry.unresolved = self._paths(entry, (), consulted)
+        self._note(entry, consulted)
+        return entry.resolved != before
 
-    def _paths(self, entry: Entry, above: tuple[Entry, ...]) -> tuple[tuple[Path, ...], str]:
+    def route_to(
+        self, address: Address, above: tuple[Entry, ...], consulted: set[Key]
+    ) -> tuple[Prefix, Entry] | None:
+        """The longest match, passing over the LSPs that end at some other router."""
+        for prefix in Prefix.of(address).supernets():
+            consulted.add(prefix)
+            entry = self._fecs.best.get(prefix)
+            if entry is None or (entry.pathlist or entry) in above or _rests_on(entry, address):
+                continue
+            configured = prefix.length and prefix in self._fecs.offers.get(Source.STATIC, ())
+            if entry.route.action is not Action.FORWARD or prefix.is_host or configured:
+                return prefix, entry
+        return None
+
+    def _note(self, entry: Entry, consulted: set[Key]) -> None:
+        for key in self._consulted.pop(entry, ()):
+            self._by_key[key].remove(entry)
+            if not self._by_key[key]:
+                del self._by_key[key]
+        for key in consulted:
+            self._consulted[entry] = consulted
+            self._by_key[key].add(entry)
+
+    def _paths(
+        self, entry: Entry, above: tuple[Entry, ...], consulted: set[Key]
+    ) -> tuple[tuple[Path, ...], str]:
         """`above` are the entries that are being resolved over this one."""
         paths: dict[object, Path] = {}
         problem = ""
         for given in entry.route.paths:
-            found = (
-                self._over(given, entry, above) if isinstance(given, Over) else [self._on(given)]
-            )
-            if isinstance(given, Over) and not found:
-                problem = f"no LSP to {given.lsp}"
+            if not isinstance(given, Over):
+                found = [self._on(given)]
+            elif lsp := self._lsp(given.lsp, (*above, entry.pathlist or entry), consulted):
+                found = [_nested(carrier, given) for carrier in lsp]
+            else:
+                found, problem = [], f"no LSP to {given.lsp}"
             for path in found:
                 if depth(path.labels) > self.msd:
                     problem = f"{depth(path.labels)} labels are deeper than the MSD of {self.msd}"
@@ -90,37 +118,37 @@ class Resolver:
             self._devices[path.via] = link.name if link else ""
         return replace(path, dev=self._devices[path.via])
 
-    def _over(self, over: Over, entry: Entry, above: tuple[Entry, ...]) -> list[Path]:
-        if above or (carriers := self._lsps.get(over.lsp)) is None:
-            carriers = self._find_lsp(over.lsp, (*above, entry))
-        return [
-            replace(
-                carrier,
-                labels=_joined(
-                    carrier.labels if over.entropy else without_pairs(carrier.labels), over.labels
-                ),
-                weight=min(carrier.weight * over.weight, MAX_WEIGHT),
-            )
-            for carrier in carriers
-        ]
-
-    def _find_lsp(self, lsp: Address | str, above: tuple[Entry, ...]) -> tuple[Path, ...]:
+    def _lsp(
+        self, lsp: Address | str, above: tuple[Entry, ...], consulted: set[Key]
+    ) -> tuple[Path, ...]:
         if len(above) > MAX_RECURSION:
             return ()
         if isinstance(lsp, str):
+            consulted.add(lsp)
             tunnel = self._tunnels.best.get(lsp)
-            return self._paths(tunnel, above)[0] if tunnel and tunnel not in above else ()
-        for prefix in Prefix.of(lsp).supernets():
-            entry = self._fecs.best.get(prefix)
-            if entry is None or entry in above or _rests_on(entry, lsp):
-                continue
-            if entry.route.action is Action.CONNECTED:
-                return (Path(lsp, entry.paths[0].dev),)
-            if entry.route.action is Action.FORWARD:
-                return self._paths(entry, above)[0]
-            link = self._host.link_towards(lsp)  # a subnet that is not one of eldp's ports
-            return (Path(lsp, link.name),) if link and not self._host.owns(lsp) else ()
-        return ()
+            if tunnel is None or (tunnel.pathlist or tunnel) in above:
+                return ()
+            return self._paths(tunnel, above, consulted)[0]
+        if (found := self.route_to(lsp, above, consulted)) is None:
+            return ()
+        entry = found[1]
+        if entry.route.action is Action.FORWARD:
+            return self._paths(entry, above, consulted)[0]
+        if entry.route.action is Action.CONNECTED:
+            return (Path(lsp, entry.paths[0].dev),)
+        link = self._host.link_towards(lsp)  # a subnet that is not one of eldp's ports
+        return (Path(lsp, link.name),) if link and not self._host.owns(lsp) else ()
+
+
+def _gateways(entry: Entry) -> set[Address]:
+    """The next hops whose interface follows from the connected subnets."""
+    return {p.via for p in entry.route.paths if isinstance(p, Path) and p.dev is None and p.via}
+
+
+def _nested(carrier: Path, over: Over) -> Path:
+    outer = carrier.labels if over.entropy else without_pairs(carrier.labels)
+    weight = min(carrier.weight * over.weight, MAX_WEIGHT)
+    return replace(carrier, labels=_joined(outer, over.labels), weight=weight)
 
 
 def _rests_on(entry: Entry, lsp: Address) -> bool:

@@ -1,5 +1,7 @@
 """One table of the RIB: every source's offer for each key, and the best."""
 
+import itertools
+import time
 from collections.abc import Callable, Mapping
 from typing import Generic, TypeVar
 
@@ -7,29 +9,49 @@ from eldp.model.route import Path, Route, Source
 
 K = TypeVar("K")
 _PREFERENCE = {source: rank for rank, source in enumerate(Source)}
+_serials = itertools.count(time.time_ns())
 
 
 class Entry:
     """One source's route, shared by all the keys that it gives that same route."""
 
-    __slots__ = ("offered", "paths", "problem", "route", "selected", "source", "switched")
+    __slots__ = (
+        *("inner", "offered", "pathlist", "resolved", "route"),
+        *("selected", "serial", "source", "switched", "unresolved"),
+    )
 
     def __init__(self, source: Source, route: Route, switched: bool) -> None:
         self.source = source
         self.route = route
         self.switched = switched
         """Whether its keys are labels."""
-        self.paths: tuple[Path, ...] = ()
-        """The route's paths, resolved to interfaces and whole stacks."""
-        self.problem = ""
-        """Why some of the route's paths, or their pairs, are missing from `paths`."""
+        self.serial = next(_serials)
+        """Tells it from every other entry, an earlier daemon's too."""
+        self.pathlist: Entry | None = None
+        """Shared by the routes over the same LSPs. It is resolved in their stead."""
+        self.inner: tuple[int, ...] = ()
+        """What this route puts into the holes of its pathlist's stacks."""
+        self.resolved: tuple[Path, ...] = ()
+        self.unresolved = ""
         self.offered = 0
         self.selected = 0
-        """For how many keys it is the best."""
+        """For how many keys it is the best. Of a pathlist, both count the entries on it."""
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """The route's paths, resolved to interfaces and whole stacks."""
+        if self.pathlist is None:
+            return self.resolved
+        return tuple(path.filled(self.inner) for path in self.pathlist.resolved)
+
+    @property
+    def problem(self) -> str:
+        """Why some of the route's paths, or their pairs, are missing from `paths`."""
+        return (self.pathlist or self).unresolved
 
 
 class Table(Generic[K]):
-    def __init__(self, touched: dict[Entry, Entry | None]) -> None:
+    def __init__(self, touched: dict[Entry, None]) -> None:
         self.best: dict[K, Entry] = {}
         self.offers: dict[Source, dict[K, Entry]] = {}
         """In order of preference."""
@@ -44,12 +66,12 @@ class Table(Generic[K]):
     def update(
         self, source: Source, routes: Mapping[K, Route | None], intern: Callable[[Route], Entry]
     ) -> dict[K, Route | None]:
-        """Sets or withdraws offers. Returns the update that would undo this one."""
+        """Sets or withdraws offers. Returns those that are news."""
         if source not in self.offers:
             ranked = sorted({*self.offers, source}, key=_PREFERENCE.__getitem__)
             self.offers = {name: self.offers.get(name, {}) for name in ranked}
         offers, best, touched = self.offers[source], self.best, self._touched
-        undo: dict[K, Route | None] = {}
+        news: dict[K, Route | None] = {}
         last, entry = None, None
         for key, route in routes.items():
             if route is not last:  # a run of keys usually shares one route
@@ -57,12 +79,10 @@ class Table(Generic[K]):
             old = offers.get(key)
             if old is entry:
                 continue
-            if old is None:
-                undo[key] = None
-            else:
-                undo[key] = old.route
+            news[key] = route
+            if old is not None:
                 old.offered -= 1
-                touched.setdefault(old)
+                touched[old] = None
             if entry is None:
                 del offers[key]
             else:
@@ -75,12 +95,12 @@ class Table(Generic[K]):
             self.changed[key] = after
             if before is not None:
                 before.selected -= 1
-                touched.setdefault(before)
+                touched[before] = None
             if after is None:
                 del best[key]
             else:
                 best[key] = after
                 after.selected += 1
                 if after.selected == 1:
-                    touched[after] = before
-        return undo
+                    touched[after] = None
+        return news

@@ -73,6 +73,9 @@ class Node(Protocol):
     def locate(self, hop: NextHop) -> L2Rewrite:
         """The state of a next hop."""
 
+    async def can_probe(self) -> None:
+        """Loads what `probe` runs, which would otherwise hold the first call up. Punts imply it."""
+
     def probe(self, frame: Frame, port: Port | Role = Role.HOST, *, entropy: int = 0) -> Fate:
         """What the loaded program does with `frame`, whose MAC addresses and tags do not matter.
 

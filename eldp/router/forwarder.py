@@ -1,302 +1,325 @@
-"""Owns the live data plane: fits it to the host's devices, and replaces it without a gap."""
+"""The reconciler's job for the maps and the programs. Nothing else changes their shape."""
 
 import asyncio
-import contextlib
 import logging
-import secrets
-import socket
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import partial
+from typing import Any, TypeVar
 
-from eldp.config.load import Config
-from eldp.datapath.compiler import Compiled
-from eldp.datapath.dataplane import Dataplane, short_name
+from eldp.datapath.dataplane import PROBE, XDP, Dataplane
+from eldp.datapath.manifest import Manifest
 from eldp.datapath.maps import Array
 from eldp.datapath.previous import PreviousDataplane
 from eldp.datapath.punts import PuntReader
-from eldp.datapath.settings import Settings
-from eldp.errors import EldpError
-from eldp.kernel.devices import RedirectTargets
-from eldp.kernel.offloads import offload_problems
+from eldp.errors import CapacityError, EldpError
 from eldp.kernel.watch import HostWatcher
-from eldp.model.forwarding import Fate, L2Rewrite, Port, Punt, Role
-from eldp.model.host import Link
-from eldp.model.interface import Interface, find_interface
-from eldp.model.prefix import Address
-from eldp.model.route import NextHop
+from eldp.model.host import HostChange
+from eldp.model.prefix import Prefix
 from eldp.model.slices import Slicing
-from eldp.rib.rib import Change
-from eldp.router import interfaces
+from eldp.rib.rib import Change, Rib
 from eldp.router.attachments import Attachments
 from eldp.router.events import Signal
 from eldp.router.interfaces import Assignment
 from eldp.router.next_hops import NextHops
+from eldp.router.packets import Packets
+from eldp.router.ports import PortKeeper
+from eldp.router.reconciler import Reconciler
+from eldp.router.repair import Repair
+from eldp.router.scheduler import Priority
 from eldp.state import State
+from eldp.steps import Steps, blocking, pieces
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+
+class Chore(Enum):
+    """What the job has been asked for, beside following the RIB."""
+
+    LINKS = auto()
+    PROGRAMS = auto()
+    SECOND = auto()
+    AUDIT = auto()
+    REBUILD = auto()
+
+
+@dataclass
+class _Successor:
+    """A data plane that is being built aside."""
+
+    dataplane: Dataplane
+    complete: bool
+    """Whether the RIB has the routes that it is for."""
+    filled: bool = False
 
 
 class Forwarder:
     dataplane: Dataplane
     watches: Array
     """The words that the liveness process writes. Every data plane has this same map."""
-    previous: PreviousDataplane | None = None
-    """What an earlier daemon left forwarding, until it is replaced."""
 
-    def __init__(self, state: State, watcher: HostWatcher) -> None:
-        self.on_punt: Signal[Punt] = Signal()
-        self.attachments = Attachments(state, watcher.host)
-        self.next_hops = NextHops(watcher.host, watcher.solicit)
-        self.next_hops.is_queued = self._is_queued
-        self.assigned: dict[str, Assignment] = {}
-        self.problems: dict[str, str] = {}
-        """Why a device has no program."""
-        self._state, self._watcher, self._host = state, watcher, watcher.host
-        self._xdp_mode = "auto"
-        self._slicing = Slicing()
-        self._targets = RedirectTargets()
-        self._unable: set[int] = set()
-        self._hosts: dict[tuple[int, Address], list[L2Rewrite]] = {}
-        self._warned: set[str] = set()
-        self._punts: PuntReader | None = None
-        self._sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0)
-
-    def close(self) -> None:
-        self._read_punts(None)
-        self._targets.close()
-        self._sender.close()
-
-    def devices(self, assigned: dict[str, Assignment]) -> list[Link]:
-        """Those that run the program for these interfaces."""
-        indexes = {port.ifindex for port in interfaces.ports(self._host, assigned, Slicing())}
-        return [link for link in self._host.links.values() if link.index in indexes]
-
-    def assign(self, assigned: dict[str, Assignment], xdp_mode: str, slicing: Slicing) -> None:
-        """Takes effect with the next `replace` or `follow_links`."""
-        self.assigned, self._xdp_mode, self._slicing = assigned, xdp_mode, slicing
-        self.next_hops.roles = {name: one.role for name, one in assigned.items()}
-        self._host.private = frozenset(name for name, one in assigned.items() if one.vrf)
-
-    def take_over(self, compiled: Compiled) -> None:
-        manifest = self.attachments.find()
-        self.previous = PreviousDataplane(manifest) if manifest else None
-        kept = self.previous and self.previous.watches
-        self.watches = kept or Array(compiled.maps["watches"])
-
-    def replace(
-        self, compiled: Compiled, settings: Settings, config: Config, routes: Change
+    def __init__(
+        self, state: State, watcher: HostWatcher, rib: Rib, reconciler: Reconciler, packets: Packets
     ) -> None:
-        """Builds a whole data plane aside, and swaps it for the one in use, if any."""
-        manifest = self.attachments.find()
-        previous = PreviousDataplane(manifest) if manifest else None
-        seed = config.node.seed
-        if seed is None:
-            seed = previous.seed if previous else self._state.load("seed", secrets.randbits(64))
-        self._state.save("seed", seed)
-        new = Dataplane(
-            compiled,
-            settings,
-            seed=seed,
-            punt_rate=config.node.exception_rate,
-            state_dir=self._state.name,
-            locate=self.next_hops.locate,
-            watches=self.watches,
-        )
-        if previous:
-            self.next_hops.macs = previous.macs | self.next_hops.macs
-            new.fib.recall = previous.precedent
-        self._unable = self._targets.unable()
-        self._populate(new)
-        new.fib.apply(routes)
-        new.fib.recall = lambda paths, use: None
-        new.set_ports(interfaces.ports(self._host, self.assigned, self._slicing))
-        self._hosts = {}
-        self._enter_hosts(new, self._host.neighbours)
-        if previous:
-            new.inherit_counters(previous)
-        before = set(self.attachments.modes)
-        try:
-            self._install(new, strict=True)
-        except (EldpError, OSError):
-            self.attachments.restore(before, manifest)
-            raise
-        self.dataplane, self.previous = new, None
-        new.go_live(lambda: self._install(new))
-        self._read_punts(PuntReader(new.store))
-        self.follow_links()
-        if previous:  # what the old program counted during the swap
-            new.inherit_counters(previous)
+        self.on_routes: Signal[Change] = Signal()
+        self.attachments = Attachments(state, watcher.host)
+        self.ports = PortKeeper(watcher.host, self.attachments, partial(self._ask, Chore.PROGRAMS))
+        self.next_hops = NextHops(watcher.host, watcher.solicit)
+        self.next_hops.is_queued = self.ports.is_queued
+        self.previous: PreviousDataplane | None = None
+        """What is forwarding while a successor is built."""
+        self.vrfs: set[str] | None = None
+        """The VRFs whose tries are wanted even if they are empty. None for all."""
+        self.job = reconciler.keep("the data plane", Priority.FORWARDING, self._mend, self._audit)
+        self._repairing = reconciler.keep("the next hops", Priority.REPAIR, self._repair_steps)
+        self._watcher, self._rib, self._packets = watcher, rib, packets
+        self._repair: Repair | None = None
+        self._successor: _Successor | None = None
+        self._chores: set[Chore] = set()
+        self._failed: dict[Chore, Exception] = {}
+        self._errands: deque[tuple[Steps[Any], asyncio.Future[Any]]] = deque()
+        self._installed: object = None
+        """The programs that the devices were last given."""
+        self._unreported: deque[Change] = deque()
 
-    def follow_links(self, *, strict: bool = False) -> None:
-        """Next hops first: after a failure, every moment counts."""
-        self.follow_next_hops()
-        dataplane = self.dataplane
-        self._populate(dataplane)
-        ports = list(interfaces.ports(self._host, self.assigned, self._slicing))
-        self.attachments.keep_only({port.ifindex for port in ports})
-        dataplane.set_ports(ports)
-        self._install(dataplane, strict=strict, only_new=not strict)
-        self._unable = self._targets.unable()
-        self.follow_next_hops()
-        self._enter_hosts(dataplane, {*self._hosts, *self._host.neighbours})
-        for name in self.assigned:
-            self._warn_of_offloads(name)
+    @property
+    def live(self) -> bool:
+        """Whether this daemon has a data plane on the devices."""
+        return self._repair is not None
 
-    def follow_next_hops(self, hops: Iterable[NextHop] | None = None) -> None:
-        known = self.dataplane.adjacencies.rewrites
-        self.dataplane.groups.refresh([hop for hop in hops or known if hop in known])
+    def assign(self, assigned: Mapping[str, Assignment], xdp_mode: str, slicing: Slicing) -> None:
+        ports = self.ports
+        ports.assigned, ports.xdp_mode, ports.slicing = assigned, xdp_mode, slicing
+        self.next_hops.roles = {name: one.role for name, one in assigned.items()}
+        self._watcher.host.private = frozenset(name for name, one in assigned.items() if one.vrf)
+        self.follow(HostChange(links=True))
 
-    def follow_neighbours(self, keys: set[tuple[int, Address]]) -> None:
-        addresses = {address for _, address in keys}
-        if hops := [hop for hop in self.dataplane.adjacencies.rewrites if hop.via in addresses]:
-            self.follow_next_hops(hops)
-        self._enter_hosts(self.dataplane, keys)
+    @property
+    def rebuilding(self) -> bool:
+        return self._successor is not None
+
+    def begin(self, successor: Dataplane | None) -> Steps[None]:
+        """An errand. The data plane in use keeps its routes until `successor` replaces it."""
+        self.attachments.commit()
+        self.vrfs = None
+        if successor:
+            self._successor = _Successor(successor, complete=False)
+        yield None
+
+    def complete(self) -> None:
+        """The RIB has all of a configuration's routes."""
+        if self._successor:
+            self._successor.complete = True
+        self.attachments.assigned()
+        self.job.wake()
+
+    def follow(self, change: HostChange) -> None:
+        if self._repair and change.neighbours:
+            self._repair.follow_neighbours(change.neighbours)
+            self._repairing.wake()
+        if change.links:
+            self.follow_next_hops()
+            self._ask(Chore.LINKS, Chore.PROGRAMS)
+        if change.links or change.routes:
+            self._rib.links_changed |= change.links or any(map(self._is_on_link, change.routes))
+            self.job.wake()
+
+    def follow_next_hops(self) -> None:
+        if self._repair:
+            self._repair.follow_links()
+            self._repairing.wake()
 
     def tick(self) -> None:
-        self.dataplane.store.collect()
-        rewrites = self.dataplane.adjacencies.rewrites
-        self.next_hops.macs = {
-            hop: mac for hop, mac in self.next_hops.macs.items() if hop in rewrites
-        }
-        if (unable := self._targets.unable()) != self._unable or self.problems:
-            self._unable = unable
-            self.follow_links()
-        elif waiting := [hop for hop, rewrite in rewrites.items() if rewrite.destination is None]:
-            self.follow_next_hops(waiting)
+        if self._repair:
+            self._repair.tick()
+            self._repairing.wake()
+            self._ask(Chore.SECOND)
 
-    def port(self, name: str) -> Port | None:
-        return next((port for port in self.dataplane.ports.all.values() if port.name == name), None)
+    async def settled(self) -> None:
+        """A next hop may turn out to need the TC program, and that changes next hops: so twice."""
+        for job in (self.job, self._repairing) * 2:
+            await job.done()
 
-    def transmit(self, outcome: Fate) -> bool:
-        """Sends and counts a frame that a probe was given a path for."""
-        sent = outcome.verdict == "forward" and self.send_frame(
-            outcome.ifindex, outcome.frame, outcome.priority
-        )
-        if sent:
-            self.dataplane.count_sent(outcome)
-        return sent
+    async def exclusively(self, steps: Steps[T]) -> T:
+        """Runs these within the job, where they may attach programs and grow maps."""
+        result: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self._errands.append((steps, result))
+        self.job.wake()
+        return await result
 
-    def send_frame(self, ifindex: int, frame: bytes, priority: int = 0) -> bool:
-        try:
-            self._sender.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, priority)
-            address = socket.if_indextoname(ifindex), int.from_bytes(frame[12:14])
-            self._sender.sendto(frame, address)
-        except OSError as error:
-            log.debug("cannot send on interface %d: %s", ifindex, error)
-            return False
-        return True
+    def _ask(self, *chores: Chore) -> None:
+        self._chores.update(chores)
+        self.job.wake()
 
-    def _populate(self, dataplane: Dataplane) -> None:
-        dataplane.set_bonds(self._bonds())
-        dataplane.set_slices(self._slicing)
-        for name, one in self.assigned.items():
-            if one.role is Role.HOST and (far := self._host.links.get(name)):
-                dataplane.set_relay(far.parent)
+    def _is_on_link(self, prefix: Prefix) -> bool:
+        route = self._watcher.host.routes.get(prefix)
+        return bool(route and route.paths and route.paths[0].via is None)
 
-    def _install(self, dataplane: Dataplane, strict: bool = False, only_new: bool = False) -> None:
-        """With `strict`, a device that refuses is an error; otherwise it is tried again later."""
-        problems, before = {}, set(self.attachments.modes)
-        wanted = {ifindex for ifindex, _ in dataplane.ports.all}
-        for device in [link for link in self._host.links.values() if link.index in wanted]:
-            if only_new and device.index in before:
-                continue
-            # The kernel keeps what TC redirects, such as a tree's copies, from a generic program.
-            one = self.assigned.get(device.name)
-            relays = dataplane.settings.p2mp and one and one.role is Role.HOST
-            try:
-                self.attachments.install(dataplane, device, "native" if relays else self._xdp_mode)
-            except EldpError as error:
-                if strict:
-                    raise
-                problems[device.name] = str(error)
-                if device.name not in self.problems:
-                    log.error("%s", error)
-        self.problems = problems
-        hooked, changed = (
-            self.attachments.hooked,
-            not only_new or before != set(self.attachments.modes),
-        )
-        if (hooked and changed) or (
-            not hooked and (dataplane.settings.p2mp or self._slicing.shaped)
-        ):
-            self.attachments.hook_queues(dataplane)
+    def _repair_steps(self) -> Steps[None]:
+        if self._repair:
+            yield from self._repair.mend()
 
-    def _is_queued(self, name: str, interface: Interface) -> bool:
-        """A redirect skips the qdisc; and from native XDP, it needs that on the device too."""
-        master = self._host.link_at(interface.link.master)
-        if master and master.kind == "bond":
-            return False  # the bond's own adjacency decides
-        modes = self.attachments.modes
-        shaped = not self._slicing.shaped.isdisjoint((interface.link.name, interface.trunk.name))
-        unable = any(
-            modes.get(device.index) != "native" or (device.up and device.index in self._unable)
-            for device in interface.devices
-        )
-        queued = shaped or (unable and "native" in modes.values())
-        if queued and not self.attachments.hooked and self._punts:  # that is, once attached
-            with contextlib.suppress(OSError):
-                self.attachments.hook_queues(self.dataplane)
-        return queued and self.attachments.hooked
-
-    def _bonds(self) -> dict[str, tuple[str, ...]]:
-        found = filter(None, (find_interface(self._host, name) for name in self.assigned))
-        return {
-            interface.trunk.name: tuple(member.name for member in interface.members)
-            for interface in found
-            if interface.trunk.kind == "bond"
-        }
-
-    def _enter_hosts(self, dataplane: Dataplane, keys: Iterable[tuple[int, Address]]) -> None:
-        """Mirrors the neighbours of the ports' subnets, and keeps their entries fresh."""
-        rewrites: dict[int, list[L2Rewrite]] = {}
-        for name in self.assigned:
-            if interface := find_interface(self._host, name):
-                rewrite = self.next_hops.locate(NextHop(name, None))
-                rewrites.setdefault(interface.link.index, []).append(rewrite)
-        for key in keys:
-            (ifindex, address), neighbour = key, self._host.neighbours.get(key)
-            mac = neighbour.mac if neighbour and not address.is_link_local else None
-            now = rewrites.get(ifindex, []) if mac else []
-            for rewrite in set(self._hosts.pop(key, [])) - set(now):
-                dataplane.adjacencies.set_host(rewrite, address, None)
-            for rewrite in now:
-                with contextlib.suppress(OSError):  # past its limit, the daemon relays
-                    dataplane.adjacencies.set_host(rewrite, address, mac)
-            if now and neighbour:
-                self._hosts[key] = now
-                if neighbour.stale:
-                    self._watcher.solicit(ifindex, address)
-
-    def _warn_of_offloads(self, name: str) -> None:
-        interface = find_interface(self._host, name)
-        if not interface or self.assigned[name].role is Role.HOST:
+    def _mend(self) -> Steps[None]:
+        yield from self._run_errands()
+        successor = self._successor
+        if not (successor.complete if successor else self.live):
+            if not self.live:  # the first data plane is filled from the whole RIB
+                yield from self._rib.settle()
             return
-        for device in interface.devices:
-            for problem in offload_problems(self._host, device, tagged=bool(interface.vlan)):
-                if problem not in self._warned:
-                    self._warned.add(problem)
-                    log.warning("%s", problem)
+        dataplane = successor.dataplane if successor else self.dataplane
+        if self.job.retrying or not self.job.fault:
+            dataplane.growth_error = None
+            self._chores |= self._failed.keys()
+        chores, self._chores = self._chores, set()
+        if successor:
+            yield from self._build(successor)
+            chores = set()
+        else:
+            yield from self._update(chores)
+        if dataplane.programs is not self._installed or Chore.PROGRAMS in chores:
+            yield from self._attempt(Chore.PROGRAMS, self._install())
+        yield from self._report()
+        if Chore.SECOND in chores:
+            yield from self._attempt(Chore.SECOND, self._tidy())
+        if Chore.AUDIT in chores:
+            yield from self._attempt(Chore.AUDIT, self._audit_programs())
+        if Chore.REBUILD in chores:
+            yield from self._attempt(Chore.REBUILD, self._begin_again())
+        if error := dataplane.fib.error or next(iter(self._failed.values()), None):
+            raise error.with_traceback(None)
 
-    def _read_punts(self, reader: PuntReader | None) -> None:
-        loop = asyncio.get_running_loop()
-        if self._punts:
-            loop.remove_reader(self._punts.fd)
-            self._take_punts()
-            self._punts.close()
-        self._punts = reader
-        if reader:
-            loop.add_reader(reader.fd, self._take_punts)
+    def _attempt(self, chore: Chore, steps: Steps[None]) -> Steps[None]:
+        """A chore that fails holds up no other."""
+        self._failed.pop(chore, None)
+        try:
+            yield from steps
+        except (EldpError, OSError) as error:
+            self._failed[chore] = error
 
-    def _take_punts(self) -> None:
-        for verdict, ifindex, excess, frame in self._punts.read() if self._punts else ():
-            reason, ports = (
-                short_name(self.dataplane.verdict_names[verdict]),
-                self.dataplane.ports.all,
-            )
-            port = ports.get((ifindex, 0))
-            if reason == "sample":  # it is the frame as it left, so its tag says nothing
-                port = port or next((p for p in ports.values() if p.ifindex == ifindex), None)
-            elif frame[12:14] == b"\x81\x00":
-                vlan, frame = int.from_bytes(frame[14:16]) & 0xFFF, frame[:12] + frame[16:]
-                port = ports.get((ifindex, vlan))
-            if port and (port.role is not Role.CIRCUIT or reason == "sample"):
-                self.on_punt.emit(Punt(reason, port, frame, excess))
+    def _run_errands(self) -> Steps[None]:
+        while self._errands:
+            steps, result = self._errands.popleft()
+            try:
+                result.set_result((yield from steps))
+            except Exception as error:
+                result.set_exception(error)
+
+    def _update(self, chores: set[Chore]) -> Steps[None]:
+        dataplane = self.dataplane
+        if Chore.LINKS in chores:
+            yield from self._attempt(Chore.LINKS, self.ports.populate(dataplane))
+        yield from self._follow_rib(dataplane)
+        if Chore.LINKS in chores and Chore.LINKS not in self._failed:
+            yield from self._attempt(Chore.LINKS, self.ports.set_ports(dataplane))
+            self.follow_next_hops()
+
+    def _follow_rib(self, dataplane: Dataplane) -> Steps[None]:
+        try:
+            change = yield from self._rib.settle()
+            self._unreported.append(change)
+            yield from dataplane.fib.apply(self._rib, change)
+            if self.job.retrying:
+                yield from dataplane.fib.retry(self._rib)
+        except Exception:  # a bug, after which nobody knows what the maps hold
+            self._chores.add(Chore.REBUILD)
+            raise
+
+    def _report(self) -> Steps[None]:
+        while self._unreported:
+            for piece in self._unreported.popleft().pieces():
+                self.on_routes.emit(piece)
+                yield None
+
+    def _install(self) -> Steps[None]:
+        self._installed = self.dataplane.programs
+        try:
+            yield from self.ports.install(self.dataplane)
+        finally:
+            self.follow_next_hops()
+
+    def _build(self, successor: _Successor) -> Steps[None]:
+        """Fills it, and swaps it in. After a failure it goes on from where it was."""
+        new = successor.dataplane
+        if not successor.filled:
+            yield from self._fill(new)
+            successor.filled = True
+        repair = Repair(new, self._watcher.host, self.next_hops, self._watcher.solicit)
+        yield from self.ports.populate(new)
+        yield from self._follow_rib(new)
+        if new.fib.error and not (self.live and isinstance(new.fib.error, CapacityError)):
+            raise new.fib.error
+        yield from self.ports.set_ports(new)
+        for kind in (XDP, PROBE) if self._packets.probing else (XDP,):
+            yield from new.load(kind)
+        if self.previous:
+            yield from new.inherit_counters(self.previous)
+        repair.follow_links()
+        yield from repair.mend()
+        reader, new.store.live = PuntReader(new.store), True
+        try:
+            yield from blocking(partial(self.attachments.swap, new.program))
+        except Exception:
+            reader.close()
+            raise
+        new.swap = lambda programs: self.attachments.swap(programs[XDP])
+        new.on_thaw, new.fib.actions.recall = self._repairing.wake, None
+        if not self.live:
+            self._unreported.clear()
+        self.dataplane, self._repair, previous, self.previous = new, repair, self.previous, None
+        self._successor = None
+        self._packets.follow(new, reader)
+        repair.follow_neighbours(list(self._watcher.host.neighbours))
+        yield from self._attempt(Chore.PROGRAMS, self._install())
+        if previous:  # what the old program counted during the swap
+            yield from new.inherit_counters(previous)
+            self._ask(Chore.AUDIT)
+
+    def _fill(self, new: Dataplane) -> Steps[None]:
+        if self.live and (manifest := Manifest.of(self.dataplane.program)):
+            self.previous = PreviousDataplane(manifest)
+            yield from self.previous.read()
+        if self.previous:
+            self.next_hops.macs = self.previous.macs | self.next_hops.macs
+            new.fib.actions.recall = self.previous.precedent
+        yield from self.ports.poll()
+        yield from self.ports.populate(new)
+        self._unreported.append((yield from self._rib.settle()))
+        yield from new.fib.fill(self._rib)
+
+    def _begin_again(self) -> Steps[None]:
+        self._successor = _Successor((yield from blocking(self.dataplane.twin)), complete=True)
+        self.job.wake()
+
+    def _tidy(self) -> Steps[None]:
+        dataplane, macs = self.dataplane, self.next_hops.macs
+        if self.vrfs is not None and not self._failed and not self._chores:
+            dataplane.fib.keep_vrfs(self.vrfs)
+        yield from dataplane.store.collect()
+        for piece in pieces(list(macs)):
+            for hop in piece:
+                if hop not in dataplane.adjacencies.rewrites:
+                    macs.pop(hop, None)
+            yield None
+        if (yield from self.ports.poll()):
+            self.follow_next_hops()
+
+    def _audit_programs(self) -> Steps[None]:
+        if (yield from self.attachments.audit()):
+            self._ask(Chore.PROGRAMS)
+
+    def _audit(self) -> Steps[None]:
+        if not self.live or self._successor:
+            return
+        dataplane = self.dataplane
+        self._ask(Chore.AUDIT)
+        if mended := (yield from dataplane.store.audit()):
+            log.warning("someone has written to the maps; mended %s", ", ".join(mended))
+        if not (yield from dataplane.fib.nodes.audit()):
+            log.warning("someone has written to the prefix table; building the maps again")
+            self._ask(Chore.REBUILD)
+        if dataplane.pathlists.carried:
+            yield from dataplane.loads()

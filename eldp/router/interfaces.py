@@ -1,6 +1,6 @@
 """Works out, from the configuration and the host, where the program runs and how frames leave."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from eldp.config.load import Config
@@ -47,7 +47,7 @@ def assignments(config: Config) -> dict[str, Assignment]:
     return tags | listed
 
 
-def ports(host: Host, assigned: dict[str, Assignment], slicing: Slicing) -> Iterator[Port]:
+def ports(host: Host, assigned: Mapping[str, Assignment], slicing: Slicing) -> Iterator[Port]:
     for name, assignment in assigned.items():
         if (interface := find_interface(host, name)) and interface.link.ethernet:
             for device in interface.devices:

@@ -41,6 +41,7 @@ class _Task:
     priority: Priority
     result: asyncio.Future[Any]
     waited_for: asyncio.Future[Any] | None = None
+    spent: float = 0.0
 
 
 class Scheduler:
@@ -52,9 +53,7 @@ class Scheduler:
 
     def run(self, priority: Priority, steps: Steps[T]) -> asyncio.Future[T]:
         """Does this work once. Cancelling the result abandons it."""
-        task = _Task(steps, priority, asyncio.get_running_loop().create_future())
-        self._queue(task)
-        return task.result
+        return self._start(priority, steps).result
 
     def job(
         self,
@@ -68,13 +67,17 @@ class Scheduler:
         self.jobs.append(job := Job(self, name, priority, work, share))
         return job
 
+    def _start(self, priority: Priority, steps: Steps[Any]) -> _Task:
+        self._queue(task := _Task(steps, priority, asyncio.get_running_loop().create_future()))
+        return task
+
     def _queue(self, task: _Task) -> None:
         self._deadlines[task] = time.monotonic() + task.priority.value
         self._turn = self._turn or asyncio.get_running_loop().call_soon(self._take_turn)
 
     def _take_turn(self) -> None:
         until = time.monotonic() + SLICE
-        while self._deadlines and time.monotonic() < until:
+        while self._deadlines and (started := time.monotonic()) < until:
             task = min(self._deadlines, key=self._deadlines.__getitem__)
             del self._deadlines[task]
             try:
@@ -85,6 +88,7 @@ class Scheduler:
             except Exception as error:
                 if not task.result.done():
                     task.result.set_exception(error)
+            task.spent += time.monotonic() - started
         loop = asyncio.get_running_loop()
         self._turn = loop.call_soon(self._take_turn) if self._deadlines else None
 
@@ -162,8 +166,9 @@ class Job:
 
     def _start(self) -> None:
         waiters: list[asyncio.Future[None]] = []
-        self._running = self._scheduler.run(self._priority, self._steps(waiters))
-        self._running.add_done_callback(partial(self._ended, waiters, time.monotonic()))
+        task = self._scheduler._start(self._priority, self._steps(waiters))
+        self._running = task.result
+        self._running.add_done_callback(partial(self._ended, waiters, task))
 
     def _steps(self, waiters: list[asyncio.Future[None]]) -> Steps[None]:
         waiters += self._waiters
@@ -172,7 +177,7 @@ class Job:
         yield from self._work()
 
     def _ended(
-        self, waiters: list[asyncio.Future[None]], started: float, run: asyncio.Future[None]
+        self, waiters: list[asyncio.Future[None]], task: _Task, run: asyncio.Future[None]
     ) -> None:
         self._running = None
         _release(waiters)
@@ -184,7 +189,7 @@ class Job:
             log.info("%s: mended after %d attempts", self.name, self.fault.attempts + 1)
             self.fault = None
         if self._share < 1:
-            rest = (time.monotonic() - started) * (1 / self._share - 1)
+            rest = task.spent * (1 / self._share - 1)
             self._resting = asyncio.get_running_loop().call_later(rest, self._rested)
         else:
             self._rested()

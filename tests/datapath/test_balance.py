@@ -5,6 +5,7 @@ from itertools import product
 
 import pytest
 
+from eldp.steps import finish
 from tests.support.datapath import CORES, Box, fec, path, spread
 from tests.support.frames import frame, ip, pair
 
@@ -53,7 +54,7 @@ def test_weights_are_kept_and_the_counters_agree(box):
     box.routes(labels={16: [path(n, 77, weight=w) for n, w in enumerate(weights.values())]})
     observed = Counter(assignment(box, N))
     assert_shares(observed, weights)
-    for key, load in box.dataplane.paths.loads()[0].items():
+    for key, load in box.loads().by_path.items():
         assert load.packets == load.by_el == observed[key.hop.dev]
         assert load.bytes == load.packets * len(frame(16, *pair(99), ip()).encode())
 
@@ -93,12 +94,12 @@ def test_a_paths_counters_outlive_a_change_of_its_group(box):
     first = Counter(assignment(box, 100))
     box.routes(labels={16: spread(55, count=3)}).collect()
     second = Counter(assignment(box, 100))
-    loads = box.dataplane.paths.loads()[0]
+    loads = box.loads().by_path
     assert {key.hop.dev: load.packets for key, load in loads.items()} == first + second
 
 
 def test_a_bonds_member_is_chosen_independently_of_the_path(box):
-    box.dataplane.set_bonds({"bond0": ("m0", "m1")})
+    finish(box.dataplane.set_bonds({"bond0": ("m0", "m1")}))
     box.routes(labels={16: spread(17, count=2)})
     for dev in CORES[:2]:
         box.set_rewrite(dev, bond="bond0")
@@ -106,6 +107,6 @@ def test_a_bonds_member_is_chosen_independently_of_the_path(box):
     outcomes = [
         box.dataplane.probe(frame(16, *pair(el), ip()).encode(), port) for el in range(16, N)
     ]
-    box.dataplane.set_bonds({})
+    finish(box.dataplane.set_bonds({}))
     choices = Counter((outcome.path.hop.dev, outcome.member.hop.dev) for outcome in outcomes)
     assert_shares(choices, dict.fromkeys(product(CORES[:2], ("m0", "m1")), 1))

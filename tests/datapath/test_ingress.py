@@ -201,5 +201,5 @@ def test_a_jumbo_frame_in_several_buffers_is_whole_and_counted(box):
     out = box.out(frame(ip(size=8968)))
     assert out.payload == ip(size=8968, ttl=63)
     assert box.fate(frame(ip(size=8969, fragment=DONT_FRAGMENT))) == "too_big"
-    (load,) = box.dataplane.paths.loads()[0].values()
+    (load,) = box.loads().by_path.values()
     assert (load.packets, load.bytes) == (1, 9014)

@@ -12,6 +12,7 @@ from eldp.errors import CapacityError
 from eldp.model.prefix import NEVER_FORWARDED, Prefix
 from eldp.model.route import Path, Route, Source
 from eldp.rib.rib import Update
+from eldp.steps import finish
 from tests.support.datapath import Box
 from tests.support.frames import frame, ip
 
@@ -90,7 +91,7 @@ class Watched:
 @pytest.mark.parametrize("version", [4, 6])
 def test_no_write_of_an_update_exposes_a_wrong_route(version):
     box, rng, table = Box(), random.Random(version), {}
-    box.dataplane.store.reserve(1024, "nodes", "heads")
+    finish(box.dataplane.grow({"nodes": 1024, "heads": 1024}))
     allowed, looks = {}, []
 
     def look():
@@ -125,24 +126,33 @@ def test_maps_grow_with_the_table_and_keep_routes_and_counts():
         for n in range(3000)
     }
     box.announce(Source.LDP, Update({prefix: route(label) for prefix, label in table.items()}))
-    assert box.dataplane.paths.loads()[1].packets == 1
+    assert box.loads().ever.packets == 1
     assert all(lookup(box, prefix.address) == table[prefix] for prefix in list(table)[::10])
 
 
 @pytest.mark.parametrize("limit", ["prefixes", "nodes", "paths"])
-def test_past_a_capacity_the_change_is_refused_and_what_was_loaded_stays(box, monkeypatch, limit):
+def test_past_a_capacity_what_fits_is_loaded_and_the_rest_once_there_is_room(box, limit):
     kept, changed = Prefix.parse("198.18.9.0/24"), Prefix.parse("198.18.10.0/24")
     box.announce(Source.LDP, Update({kept: route(16), changed: route(17)}))
     box.collect()
-    used = [slots.used for slots in box.dataplane.tables()]
-    if limit == "prefixes":
-        monkeypatch.setattr(trie, "MAX_PREFIXES", 30)
-    else:
-        slots = box.dataplane.fib.nodes.slots if limit == "nodes" else box.dataplane.paths.slots
-        monkeypatch.setattr(slots, "capacity", slots.used + 5)
-    many = {Prefix.parse(f"32.{n}.1.0/24"): route(100 + n) for n in range(250)}
-    with pytest.raises(CapacityError, match="its limit is"):
-        box.announce(Source.LDP, Update({changed: route(18), kept: None, **many}))
-    assert [lookup(box, p.address) for p in (kept, changed, *many)] == [16, 17, *[None] * 250]
+    fib, used = box.dataplane.fib, [slots.used for slots in box.dataplane.tables()]
+    many = {Prefix.parse(f"32.{n}.1.0/24"): 100 + n for n in range(250)}
+    with pytest.MonkeyPatch.context() as patch:
+        if limit == "prefixes":
+            patch.setattr(trie, "MAX_PREFIXES", 30)
+        else:
+            slots = fib.nodes.slots if limit == "nodes" else box.dataplane.paths.slots
+            patch.setattr(slots, "capacity", slots.used + 5)
+        box.announce(Source.LDP, Update({changed: route(18), **{p: route(many[p]) for p in many}}))
+        found = {prefix: lookup(box, prefix.address) for prefix in many}
+        assert isinstance(fib.error, CapacityError) and "its limit is" in str(fib.error)
+        assert {*found.values()} > {None} and all(found[p] in (None, many[p]) for p in many)
+        assert lookup(box, kept.address) == 16 and lookup(box, changed.address) in (None, 18)
+        missing = [*found.values(), lookup(box, changed.address)].count(None)
+        assert fib.waiting[Source.LDP] == missing
+    box.reconcile()
+    assert [lookup(box, p.address) for p in (kept, changed, *many)] == [16, 18, *many.values()]
+    assert fib.error is None and not fib.waiting.total()
+    box.announce(Source.LDP, Update(dict.fromkeys(many)))
     box.collect()
     assert [slots.used for slots in box.dataplane.tables()] == used

@@ -106,7 +106,7 @@ def test_the_short_cuts_change_nothing_at_any_depth(stacks):
     for version, destination in ((4, "198.18.5.1"), (6, "2001:db8:5::1")):
         frames = [frame(ip(version, dst=destination, sport=n, size=n % 9)) for n in range(60)]
         assert {check_frame(router, each.encode()) for each in frames} == {"forward"}
-    assert sum(load.by_flow > 0 for load in router.dataplane.paths.loads()[0].values()) == 4
+    assert sum(load.by_flow > 0 for load in router.loads().by_path.values()) == 4
 
 
 @pytest.mark.parametrize("stack", [(), *((StackEntry(POPPED, ttl=n), *pair(99)) for n in (2, 255))])

@@ -145,7 +145,7 @@ def test_the_policer_drops_and_counts_what_is_over_the_rate(sent):
     fates = Counter(router.fate(sent) for _ in range(20))
     load = router.dataplane.lanes.loads()["core0", 6]
     assert load.policed == fates["policed"] > 10
-    assert load.packets == fates["forward"] == router.dataplane.paths.loads()[1].packets > 0
+    assert load.packets == fates["forward"] == router.loads().ever.packets > 0
 
 
 def test_every_counter_keeps_its_count_when_one_table_grows():
@@ -157,7 +157,7 @@ def test_every_counter_keeps_its_count_when_one_table_grows():
 
     def counts():
         plane = router.dataplane
-        return router.counts(), plane.paths.loads()[1], plane.lanes.loads()
+        return router.counts(), router.loads().ever, plane.lanes.loads()
 
     before, size = counts(), len(router.dataplane.paths.counters)
     router.routes(FEC_ROWS, LABELS | {n: [path(2, n)] for n in range(100, 100 + size)}, SECTIONS)

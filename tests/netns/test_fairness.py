@@ -2,7 +2,6 @@
 
 import pytest
 
-from eldp.features.fairness.group_loads import GROUPS_PER_STEP
 from eldp.features.fairness.service import MAX_SERIES
 from eldp.lab import wait_for
 from eldp.lab.traffic import FIRST_PORT
@@ -69,7 +68,7 @@ def test_series_are_bounded_and_go_to_the_busiest_groups(lab):
     (busy,) = settings["fec"]
     settings["label"] = [
         {"in": label, "paths": [path | {"labels": [label]} for path in busy["paths"]]}
-        for label in range(20_000, 20_000 + 3 * GROUPS_PER_STEP)
+        for label in range(20_000, 20_000 + 6 * MAX_SERIES)
     ]
     fork.start(settings)
     with fork.flows() as traffic, repeating(traffic, range(50)):

@@ -125,7 +125,7 @@ def other_release(folder, layout):
     )
     shutil.copytree(SOURCES, folder / "bpf")
     for file, old, new in (
-        ("eldp/datapath/manifest.py", "LAYOUT_VERSION = 1", f"LAYOUT_VERSION = {layout}"),
+        ("eldp/datapath/manifest.py", "LAYOUT_VERSION = 2", f"LAYOUT_VERSION = {layout}"),
         ("bpf/tables.h", "struct path {", "struct path {\n    u64 retired;"),
         ("bpf/verdict.h", "    DROP_TRUNCATED,", "    DROP_RETIRED,\n    DROP_TRUNCATED,"),
     ):
@@ -154,15 +154,15 @@ def test_an_older_layout_is_migrated_without_a_gap_and_a_newer_one_is_left_alone
             router.stop()
             assert json.loads(router.eldp("show", "maps", "--json").stdout)[0]["layout"] == 0
             router.start()
-            assert json.loads(router.eldp("show", "maps", "--json").stdout)[0]["layout"] == 1
+            assert json.loads(router.eldp("show", "maps", "--json").stdout)[0]["layout"] == 2
             assert drops(router) == {"ttl_expired": 1}
             router.stop()
-            start_release(2)
+            start_release(3)
         assert flows.received == flows.sent == sum(loads(router).values())
     witness.assert_no_flow_moved()
     router.stop()
     result = router.eldp("run", "-c", router.config_file, check=False)
-    assert result.returncode == 1 and "have layout 2" in result.stderr
+    assert result.returncode == 1 and "have layout 3" in result.stderr
     assert line.delivers()
 
 

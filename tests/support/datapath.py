@@ -7,6 +7,7 @@ from eldp.lab.standalone import Standalone, mac_of
 from eldp.model.prefix import Prefix
 from eldp.model.route import Action, Path, Route, Source
 from eldp.rib.rib import Update
+from eldp.steps import finish
 
 CORES = [f"core{n}" for n in range(4)]
 FECS = ["198.18.9.0/24", "2001:db8:9::/48"]
@@ -82,13 +83,14 @@ class Box(Standalone):
     def reset(self):
         self.routes()
         for source in (Source.IP, Source.BFD, Source.LDP):
-            self.announce(source, self.rib.completed(source, Update()))
+            self.announce_all(source, Update())
         self._rewrites.clear()
-        self.dataplane.groups.refresh(list(self.dataplane.adjacencies.rewrites))
+        for dev in {hop.dev for hop in self.dataplane.adjacencies.rewrites}:
+            self.set_rewrite(dev)
         self.receive_on("core0")
         self.collect()
 
     def collect(self):
         """As two of the daemon's ticks would."""
-        self.dataplane.store.collect()
-        self.dataplane.store.collect()
+        finish(self.dataplane.store.collect())
+        finish(self.dataplane.store.collect())

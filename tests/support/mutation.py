@@ -73,9 +73,9 @@ def mutated_frames(rng, count):
 
 def check_frame(router, data):
     """It is forwarded, passed or counted; and the general code alone would do the very same."""
-    packets = router.dataplane.paths.loads()[1].packets
+    packets = router.loads().ever.packets
     fate = router.fate(data)
-    assert router.dataplane.paths.loads()[1].packets - packets == (fate == "forward"), data.hex()
+    assert router.loads().ever.packets - packets == (fate == "forward"), data.hex()
     if data[12:14] != b"\x81\0":
         (port,) = router.dataplane.ports.all.values()
         general = router.dataplane.probe(data, port)

@@ -69,7 +69,8 @@ class Lsr:
         self.peers = [self.connect(n) for n in (UP, A, B)]
 
     def announce(self, source, update):
-        self.rib.commit(source, update, lambda change: None)
+        self.rib.update(source, update)
+        finish(self.rib.settle())
 
     def follow(self, ldp):
         finish(self.distribution.follow(ldp))

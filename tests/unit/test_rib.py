@@ -4,11 +4,11 @@ from ipaddress import ip_address
 
 import pytest
 
-from eldp.errors import CapacityError
 from eldp.model.host import Host
 from eldp.model.prefix import Prefix
 from eldp.model.route import Over, Path, Route, Source
 from eldp.rib.rib import Rib, Update
+from eldp.steps import finish
 
 PE, CUSTOMER = Prefix.parse("198.19.0.9"), Prefix.parse("198.18.9.0/24")
 
@@ -18,7 +18,8 @@ def lsp(*labels):
 
 
 def announce(rib, source, prefix, route):
-    return rib.commit(source, Update({prefix: route}), lambda change: None)
+    rib.update(source, Update({prefix: route}))
+    return finish(rib.settle())
 
 
 def stacks(rib, prefix=CUSTOMER):
@@ -68,7 +69,7 @@ def test_past_the_msd_pairs_go_from_the_top_and_then_the_path(rib):
         (1, []),
     ):
         rib.set_msd(msd)
-        rib.flush(lambda change: None)
+        finish(rib.settle())
         assert stacks(rib) == wanted
 
 
@@ -78,12 +79,46 @@ def test_routes_that_rest_on_each_other_resolve_to_nothing(rib):
     assert stacks(rib) == stacks(rib, PE) == []
 
 
-def test_an_update_that_the_data_plane_refuses_is_undone(rib):
-    def apply(change):
-        if change.fecs[None].get(CUSTOMER):
-            raise CapacityError("full")
+@pytest.mark.parametrize(
+    ("source", "cover", "serves"),
+    [
+        (Source.LDP, "198.19.0.9/32", True),
+        (Source.STATIC, "198.19.0.0/16", True),
+        (Source.STATIC, "0.0.0.0/0", False),
+        (Source.ISIS, "198.19.0.0/24", False),
+        (Source.BGP, "198.19.0.8/31", False),
+        (Source.HELD, "198.19.0.0/24", False),
+        (Source.KERNEL, "0.0.0.0/0", False),
+    ],
+)
+def test_an_lsp_that_ends_at_another_router_carries_nothing(rib, source, cover, serves):
+    announce(rib, Source.STATIC, CUSTOMER, Route((Over(PE.address, (24000,)),)))
+    announce(rib, source, Prefix.parse(cover), lsp(16))
+    assert stacks(rib) == [(16, 24000)] * serves
+    assert bool(rib.lsp_to(PE.address)) == serves
 
+
+def test_a_configured_fec_serves_from_behind_a_learnt_one_that_merely_covers(rib):
+    announce(rib, Source.BGP, CUSTOMER, Route((Over(PE.address, (24000,)),)))
+    announce(rib, Source.STATIC, Prefix.parse("198.19.0.0/16"), lsp(16))
+    announce(rib, Source.LDP, Prefix.parse("198.19.0.0/24"), lsp(17))
+    assert stacks(rib) == [(16, 24000)]
+
+
+def test_a_change_of_an_lsp_is_one_entry_however_many_routes_lie_over_it(rib):
+    routes = {
+        Prefix.parse(f"198.18.{n}.0/24"): Route((Over(PE.address, (1000 + n, 2000 + n)),))
+        for n in range(200)
+    }
+    rib.update(Source.BGP, Update(routes))
+    announce(rib, Source.LDP, PE, lsp(16))
+    change = announce(rib, Source.LDP, PE, lsp(17, "EL"))
+    assert len(change.rerouted) == 1 and list(change.fecs[None]) == [PE]
+    assert stacks(rib) == [(17, "EL", 1009, 2009)]
+    assert not announce(rib, Source.LDP, Prefix.parse("198.19.1.1"), lsp(18)).rerouted
+
+
+def test_a_replacement_withdraws_only_after_it_has_added(rib):
     announce(rib, Source.STATIC, PE, lsp(10))
-    with pytest.raises(CapacityError):
-        rib.commit(Source.STATIC, Update({PE: lsp(11), CUSTOMER: lsp(12)}), apply)
-    assert list(rib.fecs.best) == [PE] and stacks(rib, PE) == [(10,)]
+    steps = list(rib.replacement(Source.STATIC, Update({CUSTOMER: lsp(11)})))
+    assert [step.fecs for step in steps if step] == [{CUSTOMER: lsp(11)}, {PE: None}]

@@ -26,7 +26,7 @@ def test_format_1_is_read(state):
 def test_no_damage_yields_another_value_and_the_damaged_file_is_kept(state):
     file = state.folder / "labels.state.json"
     whole = file.read_bytes()
-    start = whole.index(b'"crc32"')
+    start = whole.index(b'"value"')
     flipped = (
         whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in range(start, len(whole))
     )
@@ -40,8 +40,8 @@ def test_no_damage_yields_another_value_and_the_damaged_file_is_kept(state):
 
 
 def test_a_newer_format_is_refused_and_left_alone(state):
-    (file := state.folder / "labels.state.json").write_text('{"version": 2}')
-    with pytest.raises(EldpError, match="has format 2, which takes a newer eldp"):
+    (file := state.folder / "labels.state.json").write_text('{"version": 3}')
+    with pytest.raises(EldpError, match="has format 3, which takes a newer eldp"):
         state.load("labels")
     assert file.exists()
 

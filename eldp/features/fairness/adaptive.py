@@ -2,13 +2,14 @@
 
 import heapq
 import logging
+import time
 from collections import defaultdict
 
 from eldp.datapath.dataplane import Dataplane
 from eldp.datapath.groups import BucketTable
 from eldp.features.fairness.group_loads import GroupLoads, live_weights
 from eldp.rib.adaptive import Balancer
-from eldp.rib.buckets import rebalance
+from eldp.steps import Steps
 
 log = logging.getLogger(__name__)
 
@@ -20,24 +21,23 @@ class AdaptiveTables:
         self._loads, self._dataplane = loads, loads.dataplane
         self._followed: dict[BucketTable, tuple[Balancer, list[int]]] = {}
         """With the bytes of each bucket at the last step."""
-        self._chosen_in = -1
+        self.moves = 0
 
-    def step(self, now: float) -> int:
-        """Returns how many buckets it moved: at most one in each table."""
-        if self._chosen_in != self._loads.sweeps:
-            self._chosen_in = self._loads.sweeps
-            self._choose(now)
-        return sum(self._adapt(table, now) for table in self._followed if table.users)
-
-    def _choose(self, now: float) -> None:
+    def step(self) -> Steps[None]:
+        """Moves at most one bucket in each table."""
         rates: dict[BucketTable, float] = defaultdict(float)
-        for group, reading in self._loads.readings.items():
+        for group, reading in list(self._loads.readings.items()):
             if group.users and reading.rate >= 1:
                 rates[group.table] += reading.rate
-        self._followed = {
-            table: self._followed.get(table) or (Balancer(now), self._totals(table))
-            for table in heapq.nlargest(MAX_TABLES, rates, key=rates.__getitem__)
-        }
+            yield None
+        known, self._followed = self._followed, {}
+        for table in heapq.nlargest(MAX_TABLES, rates, key=rates.__getitem__):
+            now = time.monotonic()
+            if table.users:
+                self._followed[table] = known.get(table) or (Balancer(now), self._totals(table))
+                self.moves += self._adapt(table, now)
+            yield None
+        yield from self._dataplane.groups.tend()
 
     def _totals(self, table: BucketTable) -> list[int]:
         return self._dataplane.store.counters["bucket_loads"].total(table.index)
@@ -55,14 +55,8 @@ class AdaptiveTables:
         return move is not None
 
 
-def restore_weights(dataplane: Dataplane) -> None:
+def restore_weights(dataplane: Dataplane) -> Steps[None]:
     """Gives each member its share of buckets again: tables outlive the setting that skewed them."""
     groups = dataplane.groups
-    for members, tables in groups.tables.items():
-        weights = tuple(weight for _, weight in members)
-        up = tuple(map(bool, live_weights(dataplane, tables[0])))
-        for table in tables:
-            content = groups.read(table)
-            if (even := rebalance(content, weights, up)) != content:
-                for bucket, member in enumerate(even):
-                    groups.move_bucket(table, bucket, member)
+    groups.rebalance(table for tables in groups.tables.values() for table in tables)
+    return groups.tend()

@@ -1,16 +1,15 @@
-"""Keeps a moving average of each group's load, at a cost that does not grow with the tables."""
+"""Keeps a moving average of each group's load."""
 
-from collections.abc import Iterator
+import time
 from dataclasses import dataclass
-from itertools import islice
 from math import log
 
 from eldp.datapath.dataplane import Dataplane
 from eldp.datapath.groups import BucketTable, Group
 from eldp.datapath.paths import Load
 from eldp.rib.buckets import imbalance
+from eldp.steps import Steps
 
-GROUPS_PER_STEP = 200
 HALF_LIFE = 10.0
 MIN_PACKETS = 100
 """With fewer than about this many in its average, a group's imbalance would be chance."""
@@ -47,34 +46,28 @@ class Reading:
 
 
 class GroupLoads:
-    """Sweeps over one data plane's groups, a few at each step."""
-
     def __init__(self, dataplane: Dataplane, now: float) -> None:
         self.dataplane = dataplane
         self.readings: dict[Group, Reading] = {}
-        """Of the groups that have carried anything. One that is gone stays until the sweep ends."""
-        self.sweeps = 0
+        """Of the groups that have carried anything. One that is gone stays until the next sweep."""
         self._map = dataplane.paths.counters.descriptor
-        self._pending: Iterator[Group] | None = None
         self._began = self._began_before = now
 
-    def step(self, now: float) -> None:
+    def sweep(self) -> Steps[None]:
         groups, counters = self.dataplane.groups, self.dataplane.paths.counters
-        if self._map is not counters.descriptor:  # they moved, and count from 0 again
-            self._map = counters.descriptor
-            for reading in self.readings.values():
-                reading.counted = [Load()] * len(reading.counted)
-        if self._pending is None:
-            self._pending = iter(list(groups.all.values()) if groups.tables else ())
-            self._began_before, self._began = self._began, now
-        batch = list(islice(self._pending, GROUPS_PER_STEP))
-        for group in batch:
+        self._began_before, self._began = self._began, time.monotonic()
+        for group in list(self.readings):
+            if not group.users:
+                self.readings.pop(group, None)
+            yield None
+        for group in list(groups.all) if groups.tables else ():
+            if self._map is not counters.descriptor:  # they moved, and count from 0 again
+                self._map = counters.descriptor
+                for reading in self.readings.values():
+                    reading.counted = [Load()] * len(reading.counted)
             if group.users and len(group.paths) > 1:
-                self._read(group, now)
-        if len(batch) < GROUPS_PER_STEP:
-            self._pending = None
-            self.readings = {group: r for group, r in self.readings.items() if group.users}
-            self.sweeps += 1
+                self._read(group, time.monotonic())
+            yield None
 
     def _read(self, group: Group, now: float) -> None:
         # Not the totals, which jump when a path inherits from one that is gone.

@@ -99,14 +99,14 @@ class Icmp(Service[Core]):
             whole = error._replace(destination=bytes(6), source=bytes(6)).encode()
             self._await_neighbour(punt._replace(frame=whole), error, packet)
             return True
-        return self.node.forwarder.transmit(outcome)
+        return self.node.packets.transmit(outcome)
 
     def _send_back(self, error: Frame, punt: Punt, destination: Address) -> bool:
         if punt.port.vrf:  # only the customer knows where its addresses are
             came = Frame.decode(punt.frame)
             tags = (punt.port.vlan,) if punt.port.vlan else ()
             reply = error._replace(destination=came.source, source=punt.port.mac, vlans=tags)
-            return self.node.forwarder.send_frame(punt.port.ifindex, reply.encode())
+            return self.node.send_frame(punt.port.ifindex, reply.encode())
         return self.node.send(error) or _send_by_kernel(error.payload, destination)
 
     def _fragment(self, punt: Punt, frame: Frame, packet: IpPacket, mtu: int) -> None:
@@ -118,12 +118,12 @@ class Icmp(Service[Core]):
         elif outcomes and outcomes[0].verdict == "resolve":
             for piece in pieces:
                 self._await_neighbour(punt._replace(frame=piece.encode()), piece, packet)
-        elif not outcomes or not all(map(self.node.forwarder.transmit, outcomes)):
+        elif not outcomes or not all(map(self.node.packets.transmit, outcomes)):
             self.node.dataplane.count("DROP_SEND_FAILED" if outcomes else "DROP_TOO_BIG")
 
     def _await_neighbour(self, punt: Punt, frame: Frame, packet: IpPacket) -> None:
         outcome = self.node.probe(frame, punt.port)
-        if self.node.forwarder.transmit(outcome):  # resolved meanwhile
+        if self.node.packets.transmit(outcome):  # resolved meanwhile
             return
         hop = outcome.path.hop if outcome.path else None
         interface = hop and find_interface(self.node.host, hop.dev)

@@ -1,0 +1,110 @@
+"""Fits a data plane to the host's devices: ports, bonds, and which of them need the TC program."""
+
+import logging
+from collections.abc import Callable, Mapping
+
+from eldp.datapath.dataplane import TC, XDP, Dataplane
+from eldp.errors import EldpError
+from eldp.kernel.devices import RedirectTargets
+from eldp.kernel.offloads import offload_problems
+from eldp.model.forwarding import Port, Role
+from eldp.model.host import Host
+from eldp.model.interface import Interface, find_interface
+from eldp.model.slices import Slicing
+from eldp.router import interfaces
+from eldp.router.attachments import Attachments, Wanted
+from eldp.router.interfaces import Assignment
+from eldp.steps import Steps, blocking
+
+log = logging.getLogger(__name__)
+
+
+class PortKeeper:
+    def __init__(self, host: Host, attachments: Attachments, wake: Callable[[], None]) -> None:
+        """`wake` asks for `install` to be run."""
+        self.assigned: Mapping[str, Assignment] = {}
+        self.xdp_mode = "auto"
+        self.slicing = Slicing()
+        self._targets = RedirectTargets()
+        self._host, self._attachments, self._wake = host, attachments, wake
+        self._unable: set[int] = set()
+        self._needs_hooks = False
+        self._warned: set[str] = set()
+
+    def devices(self, assigned: Mapping[str, Assignment], mode: str, p2mp: bool) -> Wanted:
+        """Those that run the program for these interfaces."""
+        # The kernel keeps what TC redirects, such as a tree's copies, from a generic program.
+        return {
+            device: "native" if p2mp and port.role is Role.HOST else mode
+            for port in interfaces.ports(self._host, assigned, Slicing())
+            if (device := self._host.link_at(port.ifindex))
+        }
+
+    def poll(self) -> Steps[bool]:
+        """Whether other devices can take a redirect now. No event tells."""
+        before, self._unable = self._unable, (yield from blocking(self._targets.unable))
+        return before != self._unable
+
+    def populate(self, dataplane: Dataplane) -> Steps[None]:
+        """What routes rest on."""
+        found = filter(None, (find_interface(self._host, name) for name in self.assigned))
+        bonds = {
+            interface.trunk.name: tuple(member.name for member in interface.members)
+            for interface in found
+            if interface.trunk.kind == "bond"
+        }
+        yield from dataplane.set_slices(self.slicing)
+        yield from dataplane.set_bonds(bonds)
+        for name, one in self.assigned.items():
+            if one.role is Role.HOST and (far := self._host.links.get(name)):
+                dataplane.set_relay(far.parent)
+
+    def set_ports(self, dataplane: Dataplane) -> Steps[None]:
+        ports: list[Port] = []
+        for port in interfaces.ports(self._host, self.assigned, self.slicing):
+            ports.append(port)
+            yield None
+        yield from self._attachments.keep_only({port.ifindex for port in ports})
+        yield from dataplane.set_ports(ports)
+
+    def install(self, dataplane: Dataplane) -> Steps[None]:
+        attachments, p2mp = self._attachments, dataplane.settings.p2mp
+        written = {ifindex for ifindex, _ in dataplane.ports.all}
+        devices = self.devices(self.assigned, self.xdp_mode, p2mp)
+        wanted = {device: mode for device, mode in devices.items() if device.index in written}
+        refusals = yield from attachments.install(wanted, (yield from dataplane.load(XDP)))
+        if attachments.hooked or self._needs_hooks or p2mp or self.slicing.shaped:
+            yield from attachments.hook_queues((yield from dataplane.load(TC)))
+        yield from self.poll()
+        for name in self.assigned:
+            self._warn_of_offloads(name)
+            yield None
+        if refusals:
+            raise EldpError("; ".join(refusals[:10]))
+
+    def is_queued(self, name: str, interface: Interface) -> bool:
+        """A redirect skips the qdisc; and from native XDP, it needs that on the device too."""
+        master = self._host.link_at(interface.link.master)
+        if master and master.kind == "bond":
+            return False  # the bond's own adjacency decides
+        modes = self._attachments.modes
+        shaped = not self.slicing.shaped.isdisjoint((interface.link.name, interface.trunk.name))
+        unable = any(
+            modes.get(device.index) != "native" or (device.up and device.index in self._unable)
+            for device in interface.devices
+        )
+        queued = shaped or (unable and "native" in modes.values())
+        if queued and not self._needs_hooks:
+            self._needs_hooks = True
+            self._wake()
+        return queued and self._attachments.hooked
+
+    def _warn_of_offloads(self, name: str) -> None:
+        interface, one = find_interface(self._host, name), self.assigned.get(name)
+        if not interface or not one or one.role is Role.HOST:
+            return
+        for device in interface.devices:
+            for problem in offload_problems(self._host, device, tagged=bool(interface.vlan)):
+                if problem not in self._warned:
+                    self._warned.add(problem)
+                    log.warning("%s", problem)
