@@ -1,6 +1,6 @@
 """The interfaces that packets arrive on."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable, Set
 
 from eldp.datapath.adjacencies import mac_word
 from eldp.datapath.fib import Fib
@@ -58,7 +58,7 @@ class Ports:
         self.all = wanted
 
 
-def slots_for(devices: Collection[int]) -> int:
+def slots_for(devices: Set[int]) -> int:
     """The size of a table in which no two of these interface indexes collide."""
     size = 1
     while len({ifindex % size for ifindex in devices}) < len(devices):

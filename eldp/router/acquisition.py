@@ -34,7 +34,7 @@ class Acquisition:
         interfaces.check_against_host(config, host, running)
         yield from room.check_limits(static_routes(config), prefixes=not starting)
         devices = self._devices()
-        slots_for([device.index for device in devices])
+        slots_for({device.index for device in devices})
         for ifindex in (yield from blocking(_without_xdp)) if "native" in devices.values() else ():
             if (link := host.link_at(ifindex)) and devices.get(link) == "native":
                 raise EldpError(
@@ -51,7 +51,7 @@ class Acquisition:
         else:
             current = forwarder.dataplane
             needs = yield from room.needs_for(current, self._rib, static_routes(self._config))
-            ports = slots_for([*forwarder.attachments.modes, *(d.index for d in self._devices())])
+            ports = slots_for({device.index for device in self._devices()})
             needs |= current.store.lacking(ports, "ports")
             current.growth_error = None
             if forwarder.rebuilding or not self._is_served_by(current):
