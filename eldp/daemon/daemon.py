@@ -210,6 +210,7 @@ class Daemon:
 
     async def _explain(self, **arguments: Any) -> Any:
         await self.core.can_probe()
+        await self.core.catch_up()
         return explain(self.core, arguments)
 
     async def _show(self, table: str, prefix: str | None = None) -> Any:
@@ -218,6 +219,8 @@ class Daemon:
             if table == "status":
                 return {"ready": False, "phase": core.phase, "interfaces": []}
             raise EldpError("the daemon is still starting")
+        if table not in ("tables", "drops"):
+            await core.catch_up()
         own = {"ready": True, "pid": os.getpid(), "reload_error": self._reload_error}
         answers: dict[str, Callable[[], Any]] = {
             "status": lambda: own | views.status(core),

@@ -29,7 +29,7 @@ from eldp.router.interfaces import Assignment
 from eldp.router.labels import LabelManager
 from eldp.router.packets import Packets
 from eldp.router.reconciler import Reconciler
-from eldp.router.scheduler import Priority, Scheduler
+from eldp.router.scheduler import SLICE, Priority, Scheduler
 from eldp.router.settings import slicing_of, static_routes
 from eldp.state import State
 from eldp.steps import Steps
@@ -39,6 +39,7 @@ log = logging.getLogger(__name__)
 FIRST_RESOLUTION = 3.5
 """Seconds that start and reload wait for new next hops: a little over three ARP requests."""
 
+_CATCHING_UP = 3.0
 _PROTOCOLS = frozenset({"sr", "isis", "ldp", "rsvp", "bgp"})
 
 
@@ -195,6 +196,16 @@ class Core:
         except TimeoutError:
             log.warning("some next hops have not answered yet")
         await self.installed()
+
+    async def catch_up(self) -> None:
+        """Lets a small change reach the maps, so that what is shown next is what forwards."""
+        if not self.forwarder.busy:
+            return
+        settled = asyncio.ensure_future(self.installed())
+        work, patience = time.thread_time() + 2 * SLICE, time.monotonic() + _CATCHING_UP
+        while not settled.done() and time.thread_time() < work and time.monotonic() < patience:
+            await asyncio.wait([settled], timeout=SLICE)
+        settled.cancel()
 
     def set_host_port(self, name: str | None) -> None:
         """Names the device on which the router's own packets arrive."""

@@ -91,6 +91,10 @@ class Forwarder:
         """Whether this daemon has a data plane on the devices."""
         return self._repair is not None
 
+    @property
+    def busy(self) -> bool:
+        return self.job.busy or self._repairing.busy
+
     def assign(self, assigned: Mapping[str, Assignment], xdp_mode: str, slicing: Slicing) -> None:
         ports = self.ports
         ports.assigned, ports.xdp_mode, ports.slicing = assigned, xdp_mode, slicing
