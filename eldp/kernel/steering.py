@@ -55,6 +55,8 @@ THROW = 0
 """In place of an MTU: go on to the main table."""
 ASTRAY = -1
 """In place of an MTU: the route leads somewhere else."""
+AT_ONCE = 1024
+"""Routes in one write."""
 
 _MAC = bytes.fromhex("020000006790")  # of both ends: a device without ARP addresses itself
 _THROW, _TO_TABLE, _ANY_SCOPE, _METRIC_MTU = 9, 1, 255, 2
@@ -134,9 +136,8 @@ class SteeringTable:
                 yield from blocking(partial(netlink.request, _link(name), rtnl.RTM_DELLINK))
         left: list[Prefix] = []
         yield from self.read(Inlet(0, None), lambda prefix, _: left.append(prefix))
-        for piece in pieces(left):
-            self.write(netlink, [(prefix, None) for prefix in piece], Inlet(0, None))
-            yield None
+        for piece in pieces(left, AT_ONCE):
+            yield from self.write(netlink, [(prefix, None) for prefix in piece], Inlet(0, None))
 
     def read(self, inlet: Inlet, take: Callable[[Prefix, int], object]) -> Steps[None]:
         """Gives `take` each of eldp's routes, with its MTU, THROW or ASTRAY."""
@@ -161,7 +162,7 @@ class SteeringTable:
 
     def write(
         self, netlink: Netlink, routes: Sequence[tuple[Prefix, int | None]], inlet: Inlet
-    ) -> dict[Prefix, int]:
+    ) -> Steps[dict[Prefix, int]]:
         """Sets each prefix's MTU, THROW, or None for no route. Returns the failures' errnos."""
         tails: dict[tuple[int, int | None], bytes] = {}
         requests = []
@@ -174,7 +175,10 @@ class SteeringTable:
             body += attribute(RTA_DST, prefix.packed) + tails[family, mtu]
             operation, flags = _DELETE if mtu is None else _SET
             requests.append(packed(operation, body, flags, place))
-        refused = netlink.refusals(requests)
+            if place % 256 == 255:
+                yield None
+        # One more route can have the kernel rebuild its trie, for a third of a second.
+        refused = yield from blocking(partial(netlink.refusals, requests))
         return {routes[place][0]: code for place, code in refused if code not in _NO_FAULT}
 
     def _attributes(self, family: int, mtu: int | None, inlet: Inlet) -> bytes:

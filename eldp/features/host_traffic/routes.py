@@ -3,10 +3,11 @@
 import os
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator
+from itertools import chain
 
 from eldp.errors import EldpError
 from eldp.kernel.netlink import Netlink
-from eldp.kernel.steering import MTU, THROW, Inlet, SteeringTable
+from eldp.kernel.steering import AT_ONCE, MTU, THROW, Inlet, SteeringTable
 from eldp.model.host import HostChange
 from eldp.model.interface import find_interface
 from eldp.model.labels import depth
@@ -32,6 +33,7 @@ class SteeredRoutes:
         """By pathlist, for an entry that has one."""
         self._device_mtus: dict[str, int | None] = {}
         self._doubted: deque[Iterable[Entry]] = deque()
+        self._changed: list[Iterable[Prefix]] = []
         self._urgent: deque[Iterator[list[Prefix]]] = deque()
         self._sweeps: deque[Iterator[list[Prefix]]] = deque()
         self._refused: dict[Prefix, int] = {}
@@ -44,7 +46,9 @@ class SteeredRoutes:
         node.on_routes.connect(self._follow_routes)
         node.on_host.connect(self._follow_host)
 
-    def close(self) -> None:
+    async def close(self) -> None:
+        self._inlet = None
+        await self._writing.done()  # a thread may be writing
         self._node.on_routes.disconnect(self._follow_routes)
         self._node.on_host.disconnect(self._follow_host)
         self._node.reconciler.release(self._writing)
@@ -52,8 +56,9 @@ class SteeredRoutes:
 
     def lead_to(self, inlet: Inlet | None) -> None:
         self._inlet, self._compared = inlet, False
-        for backlog in (self._urgent, self._refused, self._sweeps):
+        for backlog in (self._changed, self._urgent, self._sweeps):
             backlog.clear()
+        self._refused.clear()
         self.review()
 
     def review(self) -> None:
@@ -70,7 +75,7 @@ class SteeredRoutes:
     def _follow_routes(self, change: Change) -> None:
         if self._inlet:
             if fecs := change.fecs.get(None):
-                self._urgent.append(pieces(fecs))
+                self._changed.append(fecs)
             self._doubted.append(change.entries)
             self._writing.wake()
 
@@ -110,29 +115,33 @@ class SteeredRoutes:
 
     def _mend(self) -> Steps[None]:
         if self._writing.retrying:
-            self._urgent.append(pieces(list(self._refused)))
+            self._urgent.append(pieces(list(self._refused), AT_ONCE))
         while True:
             yield from self._follow_mtus()
+            if self._changed and not self._urgent:
+                self._urgent.append(pieces(chain(*self._changed), AT_ONCE))
+                self._changed = []
             if not (self._inlet and self._compared and (backlog := self._urgent or self._sweeps)):
                 break
             if (piece := next(backlog[0], None)) is None:
                 backlog.popleft()
             elif piece:
-                self._write(piece, self._inlet)
+                yield from self._write(piece, self._inlet)
             yield None
         if self._refused:
             reason = os.strerror(next(iter(self._refused.values())))
             raise EldpError(f"cannot steer {len(self._refused)} prefixes: {reason}")
 
-    def _write(self, prefixes: list[Prefix], inlet: Inlet) -> None:
+    def _write(self, prefixes: list[Prefix], inlet: Inlet) -> Steps[None]:
         routes = [(prefix, self._wanted(prefix)) for prefix in prefixes]
         routes.sort(key=lambda route: route[1] != THROW)
         for prefix in prefixes if self._refused else ():
             self._refused.pop(prefix, None)
         try:
-            self._refused |= self._table.write(self._netlink, routes, inlet)
+            refused = yield from self._table.write(self._netlink, routes, inlet)
         except OSError as error:
-            self._refused |= dict.fromkeys(prefixes, error.errno or 0)
+            refused = dict.fromkeys(prefixes, error.errno or 0)
+        self._refused |= refused if inlet is self._inlet else {}
 
     def _follow_mtus(self) -> Steps[None]:
         moved: set[Entry] = set()
@@ -196,7 +205,7 @@ class SteeredRoutes:
                 )
             )
         if stale:
-            self._sweeps.append(pieces(stale))
+            self._sweeps.append(pieces(stale, AT_ONCE))
         self._compared = True
         if self._urgent or self._sweeps:
             self._writing.wake()
@@ -210,5 +219,5 @@ def _among(
     prefixes: Collection[Prefix], chosen: Callable[[Prefix], object]
 ) -> Iterator[list[Prefix]]:
     """Of those that are there when its turn comes."""
-    for piece in pieces(list(prefixes)):
+    for piece in pieces(list(prefixes), AT_ONCE):
         yield list(filter(chosen, piece))

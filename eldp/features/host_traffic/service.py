@@ -71,9 +71,9 @@ class HostTraffic(Service[Core]):
         if self._routes:
             await self._job.done()  # a thread may be making the veth
             node.reconciler.release(self._job)
-            self._routes.close()
-        if self._attaching:
-            self._attaching.cancel()
+            if self._attaching:
+                self._attaching.cancel()
+            await self._routes.close()
         if not self._netlink:
             return
         with self._netlink as netlink:
