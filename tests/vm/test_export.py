@@ -132,8 +132,35 @@ def test_fecs_are_exported_on_request_and_are_not_imported_again(net):
     assert not [row for row in rows if "overrides" in row]
     assert label_table(net.router, OURS).keys() == {100}
 
+    before, metric = exported(), re.search(r"metric \d+", exported()["198.18.9.0/24"])[0]
+    net.router.ip(
+        f"route replace 198.18.9.0/24 via {net.far_a.address} proto {OURS} {metric}",
+        "route delete 2001:db8:9::/48",
+    )
+    wait_for(lambda: exported() == before, "the FECs to be put back")
+
     net.router.reload(net.settings(**both_ways))
     wait_for(lambda: not exported() and not net.router.show("fecs"), "the FECs to go")
+
+
+def test_a_changed_route_or_sysctl_is_put_back(net):
+    net.router.reload(net.settings(net.swap(100, 101)))
+    net.router.sysctl(f"mpls/conf/{net.a.dev}/input", 0)
+    changed = f"-M route replace 100 as 9999 via inet {net.far_b.address} proto {OURS}"
+    net.router.run("ip", *changed.split())
+    wait_for_table(net.router, {100: {hop(net.a, net.far_a, 101)}})
+    wait_for(lambda: mpls_sysctl(net.router, f"conf/{net.a.dev}/input") == 1, "the sysctl")
+
+
+def test_a_route_that_the_kernel_refuses_is_tried_again(net):
+    beyond = {"prefix": "198.18.9.0/24", "paths": [{"via": "198.19.9.2", "dev": net.a.dev, "labels": [500]}]}
+    net.router.reload(net.settings(fecs=[beyond], export_fecs=True))
+    (row,) = net.router.show("kernel")
+    assert row["state"] == "not exported" and "the kernel refused it" in row["note"]
+    net.router.ip(f"route add 198.19.9.2 dev {net.a.dev}")
+    wait_for(lambda: [row["state"] for row in net.router.show("kernel")] == ["exported"])
+    net.router.reload(net.settings())
+    net.router.ip("route delete 198.19.9.2")
 
 
 def test_a_route_can_stop_the_ttl_from_propagating(module_lab):
