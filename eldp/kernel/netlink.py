@@ -95,7 +95,9 @@ def dump_in_steps(kind: int, body: bytes, take: Callable[[bytes], object]) -> St
             for piece in pieces((yield from blocking(netlink.receive))):
                 for raw in piece:
                     if kind_of(raw) not in (NLMSG_DONE, NLMSG_ERROR):
-                        take(raw)
+                        # A kernel that lacks the family answers for all that it has.
+                        if body[0] in (socket.AF_UNSPEC, raw[HEADER.size]):
+                            take(raw)
                     elif (code := _errno(raw)) and code not in _NOTHING_THERE:
                         raise OSError(code, os.strerror(code))
                     else:
@@ -148,9 +150,6 @@ class Netlink:
     def send(self, kind: int, body: bytes, flags: int = 0) -> None:
         """Like `request`, for a message that is packed already."""
         list(self._exchange(packed(kind, body, flags | NLM_F_ACK)))
-
-    def send_many(self, requests: Iterable[bytes]) -> list[int]:
-        return [code for _, code in self.refusals(requests)]
 
     def refusals(self, requests: Iterable[bytes]) -> list[tuple[int, int]]:
         """Sends up to 200 kB in one write. Returns the failures' sequence numbers and errnos."""

@@ -14,7 +14,7 @@ from eldp.kernel.messages import ROUTE, RTA_OIF, Candidate, candidates_from, spl
 from eldp.kernel.netlink import HEADER, attribute, dump_in_steps, u32
 from eldp.model.host import unlist
 from eldp.model.prefix import Prefix
-from eldp.steps import Steps, pieces
+from eldp.steps import Steps, pieces, snapshot
 
 MAIN, LOCAL = 254, 255
 
@@ -123,11 +123,11 @@ class RouteTable:
     ) -> Steps[tuple[Iterable[Prefix], Set[int]]]:
         """The prefixes in doubt, and the devices whose routes are enough to settle them."""
         if supports is None:
-            return list(self.routes), _EVERY_DEVICE
+            return snapshot(self.routes), _EVERY_DEVICE
         prefixes: list[Prefix] = []
         devices: set[int] = set()
         for support in supports:
-            for piece in pieces(list(self.resting_on.get(support, ()))):
+            for piece in pieces(snapshot(self.resting_on.get(support, ()))):
                 prefixes += piece
                 for route in {route for prefix in piece for route in self.routes.get(prefix, ())}:
                     if support in _supports(route):

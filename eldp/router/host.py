@@ -13,7 +13,7 @@ from eldp.router.api import Node
 from eldp.router.interfaces import Assignment
 from eldp.router.mirror import BUILT_IN, mirror
 from eldp.router.scheduler import Priority
-from eldp.steps import Steps, pieces
+from eldp.steps import Steps, pieces, snapshot
 
 
 class HostFollower:
@@ -61,9 +61,6 @@ class HostFollower:
         """Returns once the RIB has the host's routes as they are with these ports."""
         roles = Role.EDGE, Role.CORE
         self._ports = frozenset(name for name, one in assigned.items() if one.role in roles)
-        if not self._started:
-            await self.read()
-            self._watcher.report = self._follow
         self._review_mirror()
         await self._mirroring.done()
 
@@ -101,7 +98,7 @@ class HostFollower:
         self._stale, host = False, self._node.host
         try:
             for prefixes in (BUILT_IN, host.local, host.routes):
-                for piece in pieces(list(prefixes)):
+                for piece in pieces(snapshot(prefixes)):
                     self._mirror(piece)
                     yield None
         except Exception:

@@ -2,7 +2,9 @@
 
 import re
 import resource
+import signal
 import socket
+import subprocess
 
 import pytest
 
@@ -14,8 +16,8 @@ FEC = "198.19.0.0/16"
 class Furnished:
     """A router with a steering table, a shaped link and a pseudowire."""
 
-    def __init__(self, lab):
-        self.router, peer = lab.router("router"), lab.host("peer")
+    def __init__(self, lab, router):
+        self.router, peer = router, lab.host("peer")
         self.core, self.far = lab.link(self.router, peer, mtu=1600)
         self.circuit, _ = lab.link(self.router, peer, addressed=False)
         dev, via = self.core.dev, self.far.address
@@ -59,7 +61,7 @@ class Furnished:
 @pytest.fixture(scope="module")
 def net():
     with Lab() as lab:
-        yield (net := Furnished(lab))
+        yield (net := Furnished(lab, lab.router("router")))
         assert "Traceback" not in net.router.log
 
 
@@ -127,3 +129,25 @@ def test_a_steered_route_follows_the_mtu_of_its_paths(net):
     wait_for(lambda: "mtu 1696" in net.router.ip(f"route show {FEC} table {net.table}"))
     net.router.ip(f"link set {net.core.dev} mtu 1600")
     net.wait_until_intact()
+
+
+def test_a_full_state_folder_holds_up_no_change_and_loses_no_claim(lab):
+    router = lab.router("router")
+    router.state_dir.mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=256k", "x", router.state_dir], check=True)
+    try:
+        net = Furnished(lab, router)
+        router.reload({"node": net.settings["node"]})
+        filler = router.state_dir / "filler"
+        with pytest.raises(OSError):
+            filler.write_bytes(bytes(1 << 20))
+        router.reload(net.settings)
+        net.wait_until_intact()
+        assert "the slices' qdiscs" in str(router.show("status")["faults"])
+        filler.unlink()
+        wait_for(lambda: not router.show("status")["faults"], "the claims to be saved")
+        router.stop(signal.SIGKILL)
+        router.eldp("detach")
+        assert not re.search("htb|PROMISC", net.shell("tc qdisc", "ip link"))
+    finally:
+        subprocess.run(["umount", "--lazy", router.state_dir], check=True)

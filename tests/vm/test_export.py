@@ -153,7 +153,10 @@ def test_a_changed_route_or_sysctl_is_put_back(net):
 
 
 def test_a_route_that_the_kernel_refuses_is_tried_again(net):
-    beyond = {"prefix": "198.18.9.0/24", "paths": [{"via": "198.19.9.2", "dev": net.a.dev, "labels": [500]}]}
+    beyond = {
+        "prefix": "198.18.9.0/24",
+        "paths": [{"via": "198.19.9.2", "dev": net.a.dev, "labels": [500]}],
+    }
     net.router.reload(net.settings(fecs=[beyond], export_fecs=True))
     (row,) = net.router.show("kernel")
     assert row["state"] == "not exported" and "the kernel refused it" in row["note"]

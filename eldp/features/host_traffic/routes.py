@@ -17,8 +17,9 @@ from eldp.rib.rib import Change
 from eldp.rib.table import Entry
 from eldp.router.core import Core
 from eldp.router.scheduler import Priority
-from eldp.steps import Steps, pieces
+from eldp.steps import Steps, pieces, snapshot
 
+KERNELS = Source.IP, Source.CONNECTED
 _FEW = 2000
 """Routes that start and reload wait for: 1,000 FECs, and as many of the kernel's."""
 
@@ -91,7 +92,7 @@ class SteeredRoutes:
     def _wanted(self, prefix: Prefix) -> int | None:
         if (entry := self._node.rib.fecs.best.get(prefix)) is None:
             return None
-        mtu = self._mtus.get(entry := _shared(entry))
+        mtu = self._mtus.get(entry := entry.pathlist or entry)
         return self._mtu(entry) if mtu is None else mtu
 
     def _mtu(self, entry: Entry) -> int:
@@ -154,7 +155,9 @@ class SteeredRoutes:
                 yield None
         if moved:
             best = self._node.rib.fecs.best
-            self._sweeps.append(_among(best, lambda p: p in best and _shared(best[p]) in moved))
+            self._sweeps.append(
+                _among(best, lambda p: p in best and (best[p].pathlist or best[p]) in moved)
+            )
 
     # Reading
 
@@ -181,7 +184,7 @@ class SteeredRoutes:
 
         yield from self._table.read(inlet, take)
         if any(sums):
-            for piece in pieces(list(fecs.best), 2048):
+            for piece in pieces(snapshot(fecs.best), 2048):
                 for prefix in piece:
                     sums[prefix % size] -= prefix + 1
                 yield None
@@ -190,34 +193,28 @@ class SteeredRoutes:
         if inlet is not self._inlet:
             return
         if any(sums):
-            # The kernel's own destinations come first: a FEC must not capture them for a moment.
-            for source in (Source.IP, Source.CONNECTED):
-                self._urgent.appendleft(
-                    _among(fecs.offers.get(source, ()), lambda p: sums[p % size])
-                )
-            kernels = Source.IP, Source.CONNECTED
-            self._sweeps.append(
-                _among(
-                    fecs.best,
-                    lambda p: (
-                        sums[p % size] and p in fecs.best and fecs.best[p].source not in kernels
-                    ),
-                )
-            )
+            self._fill_gaps(lambda prefix: sums[prefix % size] != 0)
         if stale:
             self._sweeps.append(pieces(stale, AT_ONCE))
         self._compared = True
         if self._urgent or self._sweeps:
             self._writing.wake()
 
+    def _fill_gaps(self, doubted: Callable[[Prefix], bool]) -> None:
+        """The kernel's own destinations come first: a FEC must not capture them for a moment."""
+        fecs = self._node.rib.fecs
 
-def _shared(entry: Entry) -> Entry:
-    return entry
+        def is_fec(prefix: Prefix) -> bool:
+            return prefix in fecs.best and fecs.best[prefix].source not in KERNELS
+
+        for source in KERNELS:
+            self._urgent.appendleft(_among(fecs.offers.get(source, ()), doubted))
+        self._sweeps.append(_among(fecs.best, lambda prefix: doubted(prefix) and is_fec(prefix)))
 
 
 def _among(
     prefixes: Collection[Prefix], chosen: Callable[[Prefix], object]
 ) -> Iterator[list[Prefix]]:
     """Of those that are there when its turn comes."""
-    for piece in pieces(list(prefixes), AT_ONCE):
+    for piece in pieces(snapshot(prefixes), AT_ONCE):
         yield list(filter(chosen, piece))

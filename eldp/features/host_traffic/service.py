@@ -5,11 +5,10 @@ import logging
 from contextlib import ExitStack
 
 from eldp.config.load import Config
-from eldp.features.host_traffic.routes import SteeredRoutes
+from eldp.features.host_traffic.routes import KERNELS, SteeredRoutes
 from eldp.kernel.netlink import Netlink, refusal
 from eldp.kernel.steering import Inlet, SteeringTable
 from eldp.model.host import HostChange
-from eldp.model.route import Source
 from eldp.rib.rib import Change
 from eldp.router.core import Core
 from eldp.router.scheduler import Priority
@@ -100,7 +99,7 @@ class HostTraffic(Service[Core]):
     def _is_needed(self) -> bool:
         """Once there is a FEC or a branch, so that a mere transit gets no veth."""
         node, offers = self.node, self.node.rib.fecs.offers
-        labelled = any(offers[s] for s in offers if s not in (Source.CONNECTED, Source.IP))
+        labelled = any(offers[s] for s in offers if s not in KERNELS)
         return labelled or replicates(node.config) or self._table.near in node.host.links
 
     def _audit(self) -> Steps[None]:

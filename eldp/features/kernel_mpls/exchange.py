@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from functools import partial
 from itertools import chain
-from typing import Any, cast
+from typing import Any
 
 from eldp.config.kernel import KernelConfig
 from eldp.config.load import Config
@@ -23,7 +23,7 @@ from eldp.router.core import Core
 from eldp.router.scheduler import Priority
 from eldp.router.service import Row
 from eldp.state import State
-from eldp.steps import Steps, in_order, pieces
+from eldp.steps import Steps, in_order, pausing, pieces, snapshot
 
 log = logging.getLogger(__name__)
 
@@ -98,8 +98,8 @@ class Exchange:
     def rows(self) -> Iterator[Row | None]:
         for name, export, table in self._views():
             offers = table.offers.get(Source.KERNEL, {})
-            known = chain(list(export.written), list(export.problems), list(export.waiting))
-            keys = yield from cast(Any, in_order(chain(known, list(offers))))
+            known = chain(list(export.written), list(export.problems), snapshot(export.waiting))
+            keys = yield from pausing(in_order(chain(known, snapshot(offers))))
             last = None
             for key in keys:
                 for state, note in sorted(_states(export, table, key)) if key != last else ():
@@ -111,7 +111,7 @@ class Exchange:
         """A part in each step."""
         for name, export, table in self._views():
             yield {(name, state): 0 for state in ("imported", "overridden", "left")}
-            for piece in pieces(list(table.offers.get(Source.KERNEL, ())), 512):
+            for piece in pieces(snapshot(table.offers.get(Source.KERNEL, ())), 512):
                 yield Counter(
                     (name, _imported(table, key)[0]) for key in piece if key in table.best
                 )
@@ -137,8 +137,8 @@ class Exchange:
         self._import.follow(prefixes=change.routes)
 
     def _follow_routes(self, change: Change) -> None:
-        self._labels.follow(change.labels, change.entries)
-        self._fecs.follow(change.fecs.get(None, ()), change.entries)
+        self._labels.follow(change.labels, change.rerouted)
+        self._fecs.follow(change.fecs.get(None, ()), change.rerouted)
 
     def _audit_sysctls(self) -> Steps[None]:
         """They are few, and written only if they differ."""

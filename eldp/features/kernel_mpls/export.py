@@ -20,7 +20,7 @@ from eldp.router.claims import Claims
 from eldp.router.core import Core
 from eldp.router.scheduler import Priority
 from eldp.state import State
-from eldp.steps import Steps, pieces
+from eldp.steps import Steps, pieces, snapshot
 
 log = logging.getLogger(__name__)
 
@@ -127,8 +127,8 @@ class Export(ABC, Generic[K]):
         try:
             yield from self.claims.load()
             if everything:
-                known = chain(self.claims, list(self.problems), list(self.waiting))
-                keys = chain(known, list(self._table.best) if self.enabled else ())
+                known = chain(self.claims, list(self.problems), snapshot(self.waiting))
+                keys = chain(known, snapshot(self._table.best) if self.enabled else ())
                 for batch in pieces(keys, _CLAIMED_AT_ONCE):
                     yield from self._export(batch)
                     yield from self._export_dirty()
@@ -205,7 +205,7 @@ class Export(ABC, Generic[K]):
         if old := self._entry_of.pop(key, None):
             unlist(self._keys_of, old, key)
         if entry:
-            shared = self._entry_of[key] = entry
+            shared = self._entry_of[key] = entry.pathlist or entry
             self._keys_of.setdefault(shared, set()).add(key)
             for path in shared.paths:
                 if (name := path.dev or "") not in self._links:

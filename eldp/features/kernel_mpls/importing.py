@@ -16,7 +16,7 @@ from eldp.rib.rib import Update
 from eldp.rib.table import Table
 from eldp.router.api import Node
 from eldp.router.scheduler import Priority
-from eldp.steps import Steps, pieces
+from eldp.steps import Steps, pieces, snapshot
 
 log = logging.getLogger(__name__)
 
@@ -60,11 +60,11 @@ class Import:
             yield from self._follow_devices()
             if self._unreviewed:
                 self._unreviewed = False
-                self._prefixes.append(list(node.rib.fecs.offers.get(Source.KERNEL, ())))
-                self._labels.append(list(node.rib.labels.offers.get(Source.KERNEL, ())))
+                self._prefixes.append(snapshot(node.rib.fecs.offers.get(Source.KERNEL, ())))
+                self._labels.append(snapshot(node.rib.labels.offers.get(Source.KERNEL, ())))
                 if self._translator:
-                    self._prefixes.append(list(node.host.routes))
-                    self._labels.append(list(kernel.routes))
+                    self._prefixes.append(snapshot(node.host.routes))
+                    self._labels.append(snapshot(kernel.routes))
             self._left = 0
             while self._prefixes or self._labels:
                 for labels in pieces(_drained(self._labels), 32):
