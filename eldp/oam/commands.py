@@ -58,7 +58,7 @@ class Commands:
         _argument("timeout", reader.number(0.001, 60), timeout)
         if entropy_label is not None:
             _argument("EL", reader.integer(FIRST_UNRESERVED, MAX_LABEL), entropy_label)
-        lsp = self._lsp(prefix, source)
+        lsp = await self._lsp(prefix, source)
         row: Row = _about(lsp) | {"sequence": sequence, "ok": False, "router": None, "hops": []}
         if (launch := lsp.launch(entropy_label or 0)) is None:
             return row | {"entropy_label": entropy_label, "result": "not sent: the path is down"}
@@ -90,7 +90,7 @@ class Commands:
     ) -> Row:
         _argument("TTL", reader.integer(1, 255), max_ttl)
         _argument("timeout", reader.number(0.001, 60), timeout)
-        lsp = self._lsp(prefix, source)
+        lsp = await self._lsp(prefix, source)
         monitor = self._monitors.get(lsp.prefix)
         trace = Trace(self._node, self._pinger, lsp, monitor.aside() if monitor else (), timeout)
         if not trace.roots:
@@ -112,9 +112,12 @@ class Commands:
             "tree": [_tree(lsp, trace, (root,)) for root in trace.roots.values()],
         }
 
-    def _lsp(self, prefix: str, source: str | None) -> Lsp:
+    async def _lsp(self, prefix: str, source: str | None) -> Lsp:
         address = None if source is None else _argument("source", reader.address, source)
-        return Lsp(self._node, _argument("prefix", reader.prefix, prefix), address)
+        target = _argument("prefix", reader.prefix, prefix)
+        await self._node.can_probe()
+        await self._node.installed()
+        return Lsp(self._node, target, address)
 
 
 def _about(lsp: Lsp) -> Row:

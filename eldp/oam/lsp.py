@@ -122,8 +122,8 @@ class Lsp:
 
     def _carrier(self, over: Over) -> tuple[Prefix, Entry] | None:
         if not isinstance(over.lsp, str):
-            found = _longest_match(self._node, Prefix.of(over.lsp))
-            return found if found and found[1].route.action is Action.FORWARD else None
+            found = self._node.rib.lsp_to(over.lsp)
+            return found and (found[0], underlying(self._node, found[0]) or found[1])
         tunnel = self._node.rib.tunnels.best.get(over.lsp)
         if tunnel is None or (fec := tunnel.route.fec) is None:
             return None

@@ -157,6 +157,7 @@ class Monitor:
             await asyncio.sleep(_SETTLING)
 
     async def _discover(self) -> bool:
+        await self._node.can_probe()
         self._refresh()
         await self.steering.settled()
         if self._lsp is None:
