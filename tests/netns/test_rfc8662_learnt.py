@@ -20,7 +20,8 @@ def test_7_2_1_a_list_is_placed_again_as_the_topology_changes_and_kept_while_it_
     wait_for_stacks(a, FEC, [16003, "EL"], source="static")
     wait_for_stacks(b, 16003, [], [])
     assert a.show("policies")[0]["covered"] == ["b"]
-    wait_for(lambda: "node:c" in (a.state_dir / "routes.state.json").read_text(), "a save")
+    saved = a.state_dir / "tunnels.state.json"
+    wait_for(lambda: saved.exists() and "node:c" in saved.read_text(), "a save")
 
     with Flows(a, loopback(1), c, loopback(0x909)) as flows:
         with flows.running(50, rate=200):
