@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator, Mapping
 from ipaddress import IPv4Address
 
+from bench.ldp import wait_until_idle
 from eldp.lab import End, Lab, wait_for
 from eldp.model.labels import decode_stack
 from eldp.model.packet import ETH_MPLS
@@ -123,13 +124,14 @@ def eldp_intake(count: int, changes: int) -> tuple[float, list[float]]:
             far.node.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ETH_MPLS)) as wire,
         ):
             _wait_for_packets(sender, wire, {_NEXT_HOP: [_LSP_LABEL]})
+            wait_until_idle(router)
             started = time.monotonic()
             neighbour.advertise_table()
             wait_for(lambda: router.show("status")["fecs"] > count, "eldp's routes", 300)
             _wait_for_packets(sender, wire, _sample(count, 64, _LSP_LABEL))
             intake, delays = time.monotonic() - started, []
             for label in range(_LSP_LABEL + 1, _LSP_LABEL + 1 + changes):
-                time.sleep(0.5)
+                wait_until_idle(router)
                 started = time.monotonic()
                 neighbour.advertise_lsp(label)
                 _wait_for_packets(sender, wire, _sample(count, 8, label))

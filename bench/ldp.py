@@ -66,12 +66,12 @@ def rounds(fecs: int, count: int) -> list[Round]:
         wait_for(lambda: transit.log.count("is up") == 2, "the sessions")
         results = []
         for _ in range(count):
-            _wait_until_idle(transit)
+            wait_until_idle(transit)
             started, cpu, lost = time.monotonic(), _cpu_time(transit), _losses(routers)
             egress.reload(settings(egress))
             wait_for_mappings(fecs)
             seconds = time.monotonic() - started
-            _wait_until_idle(transit)
+            wait_until_idle(transit)
             cpu = _cpu_time(transit) - cpu
             egress.reload(settings(egress, advertising=False))
             wait_for_mappings(0)
@@ -88,7 +88,7 @@ def _cpu_time(router: Router) -> float:
     return int(Path(f"/proc/{router.daemon.pid}/schedstat").read_text().split()[0]) / 1e9
 
 
-def _wait_until_idle(router: Router) -> None:
+def wait_until_idle(router: Router) -> None:
     def idle() -> bool:
         before = _cpu_time(router)
         time.sleep(0.3)

@@ -170,6 +170,26 @@ def test_internal_next_hops_resolve_over_the_igps_lsp_for_ipv4_and_6pe(lab):
         assert isis.wire_stacks(west[0], outer, source, pe2, sink.ip) == {stack}
 
 
+def test_a_next_hop_resolves_over_its_host_route_or_a_configured_fec_and_no_other(lab):
+    router = lab.router("r")
+    near, far = lab.link(router, lab.host("other"))
+    settings = speaker(router, 1, [near], 65001, [{"address": far.address, "asn": 65001}])
+    settings["fec"] = [{"prefix": "0.0.0.0/0", "paths": [{"via": far.address, "labels": [16]}]}]
+    router.start(settings)
+    prefix, next_hop = "198.18.1.0/24", "198.19.1.9"
+    with ScriptedNeighbor(far, near.address) as script:
+        script.open(65001)
+        script.update(
+            labelled_update("198.19.1.0/24", 17, far.address), labelled_update(prefix, 99, next_hop)
+        )
+        wait_for(lambda: [row["status"] for row in router.show("bgp")] == ["no LSP", "best"])
+        settings["fec"][0]["prefix"] = "198.19.0.0/16"
+        router.reload(settings)
+        wait_for_stacks(router, prefix, [[16, 99]])
+        script.update(labelled_update(f"{next_hop}/32", 18, far.address))
+        wait_for_stacks(router, prefix, [[18, 99]])
+
+
 def test_what_a_neighbour_sends_decides_the_stack_but_never_harms_the_router(lab):
     router, other, stranger = lab.router("r"), lab.host("other"), lab.host("stranger")
     (near, far), (side, outside) = lab.link(router, other), lab.link(router, stranger)

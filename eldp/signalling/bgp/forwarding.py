@@ -5,7 +5,6 @@ from collections.abc import Callable, Container
 from eldp.model.prefix import Address, Prefix
 from eldp.model.route import Action, Over, Route, Source
 from eldp.rib.rib import Update
-from eldp.rib.table import Entry
 from eldp.router.api import Node
 from eldp.signalling.bgp.neighbor import Reachability
 from eldp.steps import Steps
@@ -41,7 +40,7 @@ class NodeForwarding:
         ]
         plain = any(entry.route.action is not Action.FORWARD for entry in entries)
         recursive = any(isinstance(path, Over) for each in covering for path in each.route.paths)
-        if lsp := self._lsp_to(next_hop):
+        if lsp := self._node.rib.lsp_to(next_hop):
             prefix, entry = lsp
             # Along an unlabelled route of BGP's, some other router would be handed the labels.
             if entry.paths and not (entry.source is Source.BGP and prefix in unlabelled):
@@ -50,20 +49,6 @@ class NodeForwarding:
             return Reachability.LSP if link.up else Reachability.NONE, recursive
         routed = host.route_to(next_hop) or any(entry.paths for entry in covering)
         return Reachability.IP if routed else Reachability.NONE, recursive
-
-    def _lsp_to(self, address: Address) -> tuple[Prefix, Entry] | None:
-        fecs = self._node.rib.fecs
-        for prefix in Prefix.of(address).supernets():
-            entry = fecs.best.get(prefix)
-            if not entry or any(
-                isinstance(p, Over) and p.lsp == address for p in entry.route.paths
-            ):
-                continue
-            if entry.route.action is not Action.FORWARD:
-                break
-            if prefix.is_host or (prefix.length and prefix in fecs.offers.get(Source.STATIC, ())):
-                return prefix, entry
-        return None
 
     def has_route(self, prefix: Prefix) -> bool:
         candidates = self._node.rib.fecs.candidates(prefix)

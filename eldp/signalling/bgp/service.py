@@ -100,8 +100,7 @@ class _Instance:
         self._resolving = job("BGP's next hops", urgent, self._resolve)
         self._exporting = job("BGP-LS export", urgent, self._export, share=_TOPOLOGY_SHARE)
         self._importing = job("BGP-LS import", urgent, self._import, share=_TOPOLOGY_SHARE)
-        self._saving = node.reconciler.keep("BGP's saved state", Priority.SAVING, self._save)
-        self._saving.wake()
+        node.state.keep("bgp", True)
         self._listeners: list[tuple[Signal[Any], Callable[[Any], None]]] = [
             (node.on_announce, self._follow_announcement),
             (node.on_routes, self._follow_lsps),
@@ -134,7 +133,6 @@ class _Instance:
                 self.peers[address] = Peer(neighbor, self, self._node.scheduler)
         for job in (self._resolving, self._deciding, self._exporting):
             job.wake()
-        await self._saving.done()
 
     async def stop(self, withdraw: bool) -> None:
         node = self._node
@@ -144,7 +142,6 @@ class _Instance:
             job.close()
         self._advertiser.close()
         self.listener.close()
-        node.reconciler.release(self._saving)
         restarts = self.speaker.config.restart_time and not withdraw
         for peer in self.peers.values():
             await peer.close(None if restarts else Fault.ADMINISTRATIVE_SHUTDOWN)
@@ -287,17 +284,12 @@ class _Instance:
         if (yield from differ(self._node.topologies.get("bgp-ls", Topology()), topology)):
             self._node.set_topology("bgp-ls", topology if topology.routers else None)
 
-    def _save(self) -> Steps[None]:
-        self._node.state.save("bgp", True)
-        yield None
-
     def _withdraw(self) -> Steps[None]:
         node, speaker = self._node, self.speaker
         yield from self._forwarding.withdraw_all()
         node.set_topology("bgp-ls", None)
         node.converged(Source.BGP)
-        with contextlib.suppress(OSError):  # the next start would only seem to be a restart
-            node.state.save("bgp", False)
+        node.state.keep("bgp", False)
         for neighbor in speaker.neighbors:
             speaker.closed(neighbor, time.monotonic(), graceful=False)
         while speaker.undecided:
