@@ -139,7 +139,7 @@ BPF_TABLE("array", u32, struct steering, steerings, 64);
 struct palette {
     u32 els[256];
 };
-BPF_TABLE("array", u32, struct palette, palettes, 2);
+BPF_TABLE("array", u32, struct palette, palettes, 64); /* a detour must not wait for growth */
 
 struct node {
     u32 slots[256];
