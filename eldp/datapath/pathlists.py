@@ -4,7 +4,7 @@ A path of a pathlist has a block of counters, one for each rank. A new path take
 whole stacks are counted exactly, and yet a change of the LSP touches no route.
 """
 
-from collections import deque
+from collections import ChainMap, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -44,7 +44,8 @@ class Pathlist:
     """Of each block."""
     blocks: dict[PathKey, int] = field(default_factory=dict)
     members: dict[Inner, Member] = field(default_factory=dict)
-    ranks: int = 0
+    by_rank: list[Member] = field(default_factory=list)
+    """One that has left keeps its place until another takes it."""
     free_ranks: list[int] = field(default_factory=list)
 
     def keys(self, paths: Sequence[Path]) -> list[PathKey]:
@@ -86,15 +87,15 @@ class Pathlists:
 
     def join(self, pathlist: Pathlist, inner: Inner) -> Member:
         if (member := pathlist.members.get(inner)) is None:
-            if not pathlist.free_ranks and pathlist.ranks == pathlist.width:
+            if not pathlist.free_ranks and len(pathlist.by_rank) == pathlist.width:
                 self._widen(pathlist)
             first = self.slots.take(len(inner) or 1)
-            rank = pathlist.free_ranks.pop() if pathlist.free_ranks else pathlist.ranks
-            pathlist.ranks = max(pathlist.ranks, rank + 1)
+            rank = pathlist.free_ranks.pop() if pathlist.free_ranks else len(pathlist.by_rank)
             table = self._store.array("inner_labels")
             for index, label in enumerate(inner or (0,), first):
                 table.write(index, entry=wire_word(StackEntry(label, ttl=0)), rank=rank)
             member = pathlist.members[inner] = Member(inner, first, rank)
+            pathlist.by_rank[rank : rank + 1] = [member]
         member.users += 1
         return member
 
@@ -133,20 +134,27 @@ class Pathlists:
         """Tells of each whole stack."""
         unclaimed = dict(self.carried)
         for pathlist in list(self.all):
-            for members in pieces(list(pathlist.members.values()), 64):
-                for path in pathlist.paths:
-                    yield from self.tend()
-                    key = PathKey.of(path, pathlist.use)
-                    for member in members if key in pathlist.blocks else ():
-                        whole, index = _whole(key, member.inner), pathlist.blocks[key] + member.rank
-                        if member.users:
-                            if self.carried and whole in self.carried:
-                                self._counters.credit(index, self.carried.pop(whole))
-                            found(whole, path, Load(*self._counters.total(index)))
-                    yield None
+            for path in pathlist.paths:
+                yield from self._read(pathlist, path, found)
         for key, load in unclaimed.items():
             if self.carried.get(key) is load:
                 del self.carried[key]
+            yield None
+
+    def _read(
+        self, pathlist: Pathlist, path: Path, found: Callable[[PathKey, Path, Load], None]
+    ) -> Steps[None]:
+        key = PathKey.of(path, pathlist.use)
+        for members in pieces(pathlist.by_rank, 64):
+            yield from self.tend()
+            if (block := pathlist.blocks.get(key)) is None:
+                return
+            wholes = {block + m.rank: _whole(key, m.inner) for m in members if m.users}
+            for index, whole in wholes.items() if self.carried else ():
+                self._counters.credit(index, self.carried.pop(whole, ()))
+            counted = dict(ChainMap(*self._counters.scan(block + members[0].rank, len(members))))
+            for index, whole in wholes.items():
+                found(whole, path, Load(*counted.get(index, ())))
             yield None
 
     def _take(self, keys: Sequence[PathKey], width: int) -> dict[PathKey, int]:

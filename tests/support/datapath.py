@@ -82,7 +82,7 @@ class Box(Standalone):
 
     def reset(self):
         self.routes()
-        for source in (Source.IP, Source.BFD, Source.LDP):
+        for source in (Source.IP, Source.BFD, Source.LDP, Source.BGP):
             self.announce_all(source, Update())
         self._rewrites.clear()
         for dev in {hop.dev for hop in self.dataplane.adjacencies.rewrites}:

@@ -60,12 +60,17 @@ class GroupLoads:
             if not group.users:
                 self.readings.pop(group, None)
             yield None
-        for group in list(groups.all) if groups.tables else ():
+        used: set[int] = set()
+        for found in counters.scan(0, self.dataplane.paths.slots.end) if groups.tables else ():
+            used.update(found)
+            yield None
+        for group in list(groups.all) if used else ():
             if self._map is not counters.descriptor:  # they moved, and count from 0 again
                 self._map = counters.descriptor
                 for reading in self.readings.values():
                     reading.counted = [Load()] * len(reading.counted)
-            if group.users and len(group.paths) > 1:
+            slots = range(group.first, group.first + len(group.paths))
+            if group.users and len(slots) > 1 and not used.isdisjoint(slots):
                 self._read(group, time.monotonic())
             yield None
 

@@ -1,0 +1,32 @@
+"""The released eldp, taken from the project's history."""
+
+import functools
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+COMMIT = "36cdc9b"
+_PROJECT = Path(__file__).parents[2]
+
+
+@functools.cache
+def _tree():
+    folder = tempfile.TemporaryDirectory(prefix="eldp-released-")
+    git = ["git", "-c", "safe.directory=*", "-C", _PROJECT]
+    archive = subprocess.run([*git, "archive", COMMIT, "eldp", "bpf"], capture_output=True)
+    assert not archive.returncode, f"{archive.stderr.decode()}; is this clone shallow?"
+    subprocess.run(["tar", "-x", "-C", folder.name], input=archive.stdout, check=True)
+    return folder
+
+
+def start_released(settings):
+    """Like `Lab.start`. A router's next `start` runs today's daemon again."""
+    launcher = ["env", "-C", _tree().name, sys.executable, "-m", "eldp", "--state-dir"]
+    for router, configuration in settings.items():
+        router.eldp_command = lambda *argv, at=router.state_dir: [*launcher, at, *argv]
+        router.start(configuration, wait=False)
+        del router.eldp_command
+    for router in settings:
+        router.wait_until_ready()
+        assert "phase" not in router.show("status")
