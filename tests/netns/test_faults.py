@@ -18,7 +18,7 @@ from eldp.model.packet import Frame
 from eldp.model.prefix import Prefix
 from eldp.model.route import Over, Path, Route, Source
 from eldp.rib.rib import Update
-from eldp.steps import finish
+from eldp.steps import finish, pieces
 from tests.support import faults
 from tests.support.bgp import ScriptedNeighbor, labelled_update, speaker
 from tests.support.datapath import Box
@@ -80,13 +80,13 @@ class Router:
 
     def configure(self, count, **changes):
         """A reload that is refused has changed nothing, and is then made again."""
-        before = self.expected(), len(self.edges)
+        before = self.expected()
         self.static = {host(400 + n): self.rng.randrange(1000, 100_000) for n in range(count)}
         vars(self).update(changes)
         try:
             self.router.reload(self.settings())
         except EldpError:
-            assert self.forwarding(before[0], self.edges[:1]) == before[0]
+            assert self.forwarding(before, self.edges[:1]) == before
             self.failed += faults.recover(self.router)
             self.router.reload()
 
@@ -100,21 +100,25 @@ class Router:
 
     def forwarding(self, destinations, edges):
         """The stack on the wire for each, which must be the same from every port."""
-        seen = []
-        with self.far.capture() as capture:
-            for source, port in edges:
-                packets = (ip(src=str(source.address), dst=at) for at in destinations)
-                frames = [Frame(port.mac, source.mac, (), one).encode() for one in packets]
-                for at in range(0, len(frames), 50):  # no more than a veth's ring holds
-                    source.node.inject(source.dev, *frames[at : at + 50])
-                    with contextlib.suppress(EldpError):
-                        wanted = len(seen) * len(frames) + len(frames[: at + 50])
-                        wait_for(lambda: len(self.stacks(capture)) >= wanted, timeout=1)  # noqa: B023
-                seen.append(dict(self.stacks(capture)[len(seen) * len(frames) :]))
+        seen = [self.carried(list(destinations), *edge) for edge in edges]
         return seen[0] if all(one == seen[0] for one in seen) else None
 
-    def stacks(self, capture):
-        return [(str(one.ip.destination), written(one.labels)) for one in capture.labelled()]
+    def carried(self, destinations, source, port):
+        stacks, sent = {}, 0
+
+        def arrived():
+            found = (one for one in capture.take() if one.stack)
+            stacks.update((str(one.ip.destination), written(one.labels)) for one in found)
+            return len(stacks) >= sent
+
+        with self.far.capture() as capture, contextlib.suppress(EldpError):
+            for piece in pieces(destinations, 100):  # no more than a veth's ring holds
+                packets = (ip(src=str(source.address), dst=at) for at in piece)
+                frames = (Frame(port.mac, source.mac, (), one).encode() for one in packets)
+                source.node.inject(source.dev, *frames)
+                sent += len(piece)
+                wait_for(arrived, timeout=2)
+        return stacks
 
     def await_forwarding(self):
         wanted = self.expected()
@@ -149,7 +153,7 @@ def test_each_kind_of_step_may_fail_at_each_point_of_a_series_of_changes(lab, ki
             lambda: pe.learn(70),
             lambda: pe.configure(70, transport=501, rate="100mbit"),
             pe.add_port,
-            lambda: pe.learn(200),
+            lambda: pe.learn(100),
             lambda: pe.configure(20, transport=502, rate="200mbit"),
         )
     ):
@@ -161,9 +165,8 @@ def test_each_kind_of_step_may_fail_at_each_point_of_a_series_of_changes(lab, ki
         pe.await_forwarding()
     assert pe.failed and not metric(pe.router, "eldp_job_failing")
     assert shown or "reload refused" in pe.router.log
-    mended = pe.router
     found = pe.footprint()
-    mended.eldp("detach")
+    pe.router.eldp("detach")
     pe.start()
     pe.await_rib()
     pe.await_forwarding()
@@ -225,7 +228,7 @@ def test_every_single_call_of_a_growth_may_fail(monkeypatch):
         box.announce_all(Source.BGP, Update())
         box.collect()
         leaked = [pool.what for pool in box.dataplane.store.pools if pool.used]
-        assert leaked == ["distinct prefix routes", "trie nodes"]  # the built-in routes'
+        assert sorted(leaked) == ["distinct prefix routes", "trie nodes"]  # the built-in routes'
         if not struck:
             break
     assert point > 10

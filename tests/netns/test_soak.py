@@ -1,4 +1,4 @@
-"""Traffic through a signalled network under seeded link flaps, reloads and kills.
+"""Traffic through a signalled network under seeded link flaps, reloads, kills and failures.
 
 `make soak` runs this for ten minutes. ELDP_SOAK_SEED chooses another course of events.
 
@@ -17,9 +17,11 @@ from contextlib import ExitStack
 from operator import itemgetter
 from pathlib import Path
 
+from eldp.errors import EldpError
 from eldp.lab import wait_for
 from eldp.lab.traffic import Flows
 from eldp.model.packet import UDP
+from tests.support import faults
 from tests.support.isis import loopback, settings
 from tests.support.lsp_network import stacks, subnet
 from tests.support.networks import drops
@@ -46,6 +48,7 @@ class Network:
         for number, router in enumerate(self.routers, 1):
             core = [end for link in self.links for end in link if end.node is router]
             edge = [port.dev for _, port in edges if port.node is router]
+            faults.make_fallible(router)
             router.sysctl("ipv6/conf/all/keep_addr_on_down", 1)
             node = {"edge": edge, "elc": router is not pe3}
             self.settings[router] = settings(
@@ -117,6 +120,26 @@ class Network:
         router.stop(signal.SIGKILL)
         router.start()
         return "kill"
+
+    def failure(self, rng):
+        """One kind of system call fails throughout a reload that replaces the program."""
+        router, kind = rng.choice(self.mortal), rng.choice(list(faults.CALLS))
+        node = self.settings[router]["node"]
+        node["exception_rate"] = node.get("exception_rate", 1000) + 1
+        faults.fail(router, kind, after=rng.randrange(4))
+        try:
+            self.reload(rng, router)
+        except EldpError as error:
+            assert "memory" in str(error)
+        faults.recover(router)
+        self.reload(rng, router)
+        return "failure"
+
+    def kill_liveness(self, rng):
+        router = rng.choice(self.routers)
+        os.kill(pid := router.show("status")["liveness_pid"], signal.SIGKILL)
+        wait_for(lambda: router.show("status")["liveness_pid"] not in (pid, None), "another")
+        return "liveness killed"
 
     def counted_drops(self):
         """By eldp, and by the kernels, which route what has no label yet."""
@@ -202,9 +225,16 @@ def test_nothing_goes_astray_every_loss_has_a_cause_and_nothing_leaks(lab):
         with ExitStack() as running:
             for stream in traffic.streams:
                 running.enter_context(stream.running(FLOWS, rate=RATE, limit=SECONDS + 300))
+            kinds = (
+                network.flap,
+                network.reload,
+                network.kill,
+                network.failure,
+                network.kill_liveness,
+            )
             deadline, due = time.monotonic() + SECONDS, []
-            while time.monotonic() < deadline or len(events) < 4 or network.down:
-                due = due or rng.sample([network.flap, network.reload, network.kill], 3)
+            while time.monotonic() < deadline or len(events) < 6 or network.down:
+                due = due or rng.sample(kinds, len(kinds))
                 event = due.pop()(rng)
                 network.converge()
                 lost = traffic.lost_since_last_asked()
