@@ -25,6 +25,7 @@ def limit_pauses() -> None:
 
     gc.collect()
     gc.freeze()
+    gc.set_threshold(700, 10, 1)  # a full one comes before much has piled up
     gc.callbacks.append(watch)
 
 
