@@ -44,6 +44,16 @@ def pausing(steps: Steps[T]) -> Generator[None, None, T]:
     return cast(Generator[None, None, T], steps)
 
 
+def gather(items: Iterable[T | None]) -> Steps[list[T]]:
+    """Takes one in each step. None is only a pause."""
+    taken = []
+    for item in items:
+        if item is not None:
+            taken.append(item)
+        yield None
+    return taken
+
+
 def snapshot(keys: Iterable[T]) -> Iterator[T]:
     """A copy that lets go of its keys as it gives them out, and not all at its end."""
     copy = list(keys)

@@ -18,6 +18,14 @@ groups:
           summary: "{{ $labels.instance }} runs an older configuration than its file holds."
           description: A restart would fail. `eldp show status` gives the error.
 
+      - alert: EldpJobFailing
+        expr: eldp_job_failing == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps failing at {{ $labels.what }}."
+          description: It goes on trying. `eldp show status` gives the error.
+
       - alert: EldpInterfaceDown
         expr: eldp_interface_up == 0
         for: 2m
@@ -89,4 +97,4 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} is near its limit of {{ $labels.table }}."
-          description: Past the limit, new routes are refused. See `eldp show tables`.
+          description: Past the limit, new routes wait for room. See `eldp show tables`.

@@ -26,6 +26,17 @@ tests:
         exp_samples:
           - { labels: '{alertname="EldpReloadRefused", instance="left"}', value: 1 }
 
+  - name: a step that keeps failing, but not one that is mended
+    interval: 1m
+    input_series:
+      - { series: 'eldp_job_failing{instance="stuck", what="the data plane"}', values: 1x10 }
+      - { series: 'eldp_job_failing{instance="mended", what="the data plane"}', values: 1x3 0x7 }
+    promql_expr_test:
+      - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples:
+          - { labels: '{alertname="EldpJobFailing", instance="stuck"}', value: 1 }
+
   - name: a dead link is one alert, whatever else follows from it
     interval: 1m
     input_series:

@@ -25,6 +25,7 @@ from eldp.datapath.libbpf import require_privilege
 from eldp.errors import EldpError
 from eldp.router.core import Core, Phase
 from eldp.router.metrics import counter, gauge
+from eldp.router.scheduler import Priority
 from eldp.router.service import Command, Service
 from eldp.state import State
 
@@ -221,9 +222,10 @@ class Daemon:
             raise EldpError("the daemon is still starting")
         if table not in ("tables", "drops"):
             await core.catch_up()
-        own = {"ready": True, "pid": os.getpid(), "reload_error": self._reload_error}
+        if table == "status":
+            status = await core.scheduler.run(Priority.PROTOCOL, views.status(core))
+            return {"ready": True, "pid": os.getpid(), "reload_error": self._reload_error} | status
         answers: dict[str, Callable[[], Any]] = {
-            "status": lambda: own | views.status(core),
             "fecs": lambda: views.fecs(core, prefix),
             "labels": lambda: views.labels(core),
             "paths": lambda: views.paths(core),

@@ -4,6 +4,7 @@ import asyncio
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AsyncExitStack
+from typing import Any
 from wsgiref.simple_server import WSGIServer
 
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
@@ -18,7 +19,7 @@ from eldp.model.labels import format_stack
 from eldp.router.core import Core
 from eldp.router.metrics import counter, gauge
 from eldp.router.scheduler import Priority, Scheduler
-from eldp.steps import Steps, pausing
+from eldp.steps import gather, pausing
 
 Endpoint = tuple[str, int]
 
@@ -32,7 +33,7 @@ def core_metrics(node: Core) -> Iterator[Metric | None]:
     ):
         counts = node.dataplane.verdicts(kind)
         yield counter(name, text, ["reason"], {(reason,): n for reason, n in counts.items()})
-    rows = list(views.interfaces(node))
+    rows = yield from pausing(gather(views.interfaces(node)))
     up = {(row["name"],): row["up"] for row in rows}
     yield gauge("interface_up", "Whether the interface has carrier.", ["dev"], up)
     native = {(row["name"],): row["mode"] == "native" for row in rows}
@@ -49,9 +50,9 @@ def core_metrics(node: Core) -> Iterator[Metric | None]:
     yield counter("netlink_overruns", "Times that the host's state was read again.", [], overruns)
     jobs = node.scheduler.jobs
     failing = {(job.name,): job.fault is not None for job in jobs}
-    yield gauge("job_failing", "Whether it has failed and is being tried again.", ["job"], failing)
+    yield gauge("job_failing", "Whether it has failed and is being tried again.", ["what"], failing)
     failures = {(job.name,): job.failures for job in jobs}
-    yield counter("job_failures", "Attempts that failed.", ["job"], failures)
+    yield counter("job_failures", "Attempts that failed.", ["what"], failures)
     waiting = {(): node.dataplane.fib.waiting.total()}
     yield gauge("routes_uninstalled", "Routes that could not be put into the maps.", [], waiting)
 
@@ -77,12 +78,21 @@ def _path_metrics(node: Core) -> Iterator[Metric | None]:
         (Use.MEMBER, "member", "on a bond's member", ("dev",)),
     ):
         for unit in ("packets", "bytes"):
-            samples = {name: getattr(load, unit) for name, load in series[use].items()}
-            yield counter(f"{prefix}_{unit}", f"{unit.title()} sent {where}.", labels_, samples)
-    yield gauge("path_up", "Whether the path is usable.", ("dev", "via", "labels"), up)
+            family = counter(f"{prefix}_{unit}", f"{unit.title()} sent {where}.", labels_, {})
+            yield from _filling(family, ((n, getattr(one, unit)) for n, one in series[use].items()))
+    family = gauge("path_up", "Whether the path is usable.", ("dev", "via", "labels"), {})
+    yield from _filling(family, up.items())
     by = {("flow",): ever.by_flow, ("el",): ever.by_el, ("labels",): ever.by_labels}
     text = "Packets by what chose their path; labels means that no EL was within the ERLD."
     yield counter("balanced_packets", text, ["by"], by)
+
+
+def _filling(family: Any, samples: Iterable[tuple[tuple[str, ...], float]]) -> Iterator[Any]:
+    """For a family that may have `metrics.max_paths` series."""
+    for name, sample in samples:
+        family.add_metric(name, sample)
+        yield None
+    yield family
 
 
 class MetricsServer:
@@ -100,18 +110,10 @@ class MetricsServer:
         ProcessCollector(registry=self._registry)
 
     def collect(self) -> Iterable[Metric]:
-        families: list[Metric] = []
+        async def scrape() -> list[Metric]:
+            return await self._scheduler.run(Priority.ANSWER, gather(self._collect()))
 
-        def steps() -> Steps[None]:
-            for family in self._collect():
-                families.extend([family] if family else ())
-                yield None
-
-        async def gather() -> None:
-            await self._scheduler.run(Priority.ANSWER, steps())
-
-        asyncio.run_coroutine_threadsafe(gather(), self._loop).result()
-        return families
+        return asyncio.run_coroutine_threadsafe(scrape(), self._loop).result()
 
     async def acquire(self, endpoint: Endpoint | None, undo: AsyncExitStack) -> None:
         self._wanted = endpoint

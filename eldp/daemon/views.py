@@ -14,7 +14,7 @@ from eldp.model.route import Action, NextHop, Path, Source, is_circuit_table
 from eldp.rib.table import Entry, Table
 from eldp.router.core import Core
 from eldp.router.service import Row
-from eldp.steps import Steps, in_order, pausing, pieces, snapshot
+from eldp.steps import Steps, gather, in_order, pausing, pieces, snapshot
 
 Rows = Iterator[Row | None]
 """None is a pause."""
@@ -27,8 +27,8 @@ def _ip_tables(node: Core) -> dict[str | None, Table[Prefix]]:
     return {name: t for name, t in node.rib.prefix_tables().items() if not is_circuit_table(name)}
 
 
-def status(node: Core) -> Row:
-    config = node.config.node
+def status(node: Core) -> Steps[Row]:
+    config, ports = node.config.node, (yield from gather(interfaces(node)))
     return {
         "phase": node.phase,
         "name": config.name,
@@ -45,7 +45,7 @@ def status(node: Core) -> Row:
         ),
         "labels": len(node.rib.labels.best),
         "liveness_pid": node.liveness.pid,
-        "interfaces": list(interfaces(node)),
+        "interfaces": ports,
         "faults": faults(node),
     }
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from itertools import cycle, groupby, islice
 from operator import attrgetter
 
-from eldp.datapath.groups import Group, Groups, Precedent
+from eldp.datapath.groups import Group, Groups, Precedent, members_of
 from eldp.datapath.pathlists import Member, Pathlist, Pathlists
 from eldp.datapath.store import Slots, Store
 from eldp.model.forwarding import Use
@@ -47,6 +47,8 @@ class Binding:
     allowed_els: int = 0
     pathlist: Pathlist | None = None
     """If the entry is one."""
+    inherited: bytes = b""
+    """The buckets that a pathlist began with."""
     over: "tuple[Binding, Member] | None" = None
     """If the entry is on one."""
 
@@ -69,6 +71,8 @@ class Actions:
         tables = "actions", "steerings", "learnt_actions"
         self.slots = Slots(store, "distinct prefix routes", MAX_ACTIONS, *tables)
         self.bindings: dict[Entry, Binding] = {}
+        self._shared: dict[Entry, list[Binding]] = {}
+        """A pathlist is in the maps once, unless its routes came with different buckets."""
         self.by_slot: dict[int, Binding] = {}
         self.idle: dict[Binding, None] = {}
         """Those that may have lost their last user."""
@@ -85,6 +89,9 @@ class Actions:
         a, b, c = self._shifts
         return self._store.enums[f"KIND_{kind}"] | count << a | buckets << b | first << c
 
+    def bindings_of(self, entry: Entry) -> list[Binding]:
+        return [self.bindings[entry]] if entry in self.bindings else [*self._shared.get(entry, ())]
+
     def bind(self, entry: Entry, predecessor: Binding | None) -> Binding:
         """`predecessor` is what one of its keys has had until now: flows keep their paths."""
         earlier = predecessor.groups if predecessor else ()
@@ -92,7 +99,7 @@ class Actions:
             binding = self._open(entry, in_actions=not entry.switched)
             self.reroute(binding, earlier)
         else:
-            shared = self.bindings.get(entry.pathlist) or self._bind_pathlist(entry, earlier)
+            shared = self._pathlist_for(entry, earlier)
             binding = self._open(entry, in_actions=not entry.switched)
             assert shared.pathlist
             member = self._pathlists.join(shared.pathlist, entry.inner)
@@ -105,9 +112,9 @@ class Actions:
         return binding
 
     def reroute(
-        self, binding: Binding, earlier: Sequence[Group] = (), sample: Entry | None = None
+        self, binding: Binding, earlier: Sequence[Group] = (), inherited: Precedent | None = None
     ) -> None:
-        """Follows the entry's paths, by one write. `sample` is a route of a new pathlist."""
+        """Follows the entry's paths, by one write."""
         entry, earlier = binding.entry, binding.groups or earlier
         route, paths = entry.route, entry.resolved
         kind, use = route.action.name, Use.TRANSIT if entry.switched else Use.INGRESS
@@ -118,9 +125,7 @@ class Actions:
             kind = "STEERED"
             self._steer(binding)
         if pathlist := binding.pathlist:
-            precedent = self._precedent(paths, use, earlier)
-            if sample and not precedent:
-                precedent = self._precedent(sample.paths, use, ())
+            precedent = inherited or self._precedent(paths, use, earlier)
 
             def publish(blocks: list[int]) -> int:
                 self._point(binding, self._target(kind, paths, use, precedent, tuple(blocks)))
@@ -146,6 +151,10 @@ class Actions:
             return
         if self.bindings.get(binding.entry) is binding:
             del self.bindings[binding.entry]
+        elif binding in (others := self._shared.get(binding.entry, [])):
+            others.remove(binding)
+            if not others:
+                del self._shared[binding.entry]
         if binding.slot:
             del self.by_slot[binding.slot]
             self._retire_actions(range(binding.slot, binding.slot + 1))
@@ -187,12 +196,25 @@ class Actions:
         self.idle[binding] = None
         return binding
 
-    def _bind_pathlist(self, sample: Entry, earlier: Sequence[Group]) -> Binding:
-        assert sample.pathlist
-        binding = self._open(sample.pathlist, in_actions=True)
-        binding.pathlist = Pathlist(Use.TRANSIT if sample.switched else Use.INGRESS)
-        self.reroute(binding, earlier, sample)
-        self.bindings[sample.pathlist] = binding
+    def _pathlist_for(self, entry: Entry, earlier: Sequence[Group]) -> Binding:
+        """One in which the route's flows stay where they are, if its next hops do."""
+        assert entry.pathlist
+        paths, use = entry.pathlist.resolved, Use.TRANSIT if entry.switched else Use.INGRESS
+        known, was = self._shared.get(entry.pathlist, []), None
+        if len(paths) > 1 and (earlier or self.recall):
+            if same := next((one for one in known if one.groups == earlier), None):
+                return same
+            was = self._precedent(entry.paths, use, earlier)
+        if known and not (was and members_of(was.paths) == members_of(paths)):
+            return known[0]
+        for one in known:
+            now = (self._groups.read(group.table) for group in one.groups)
+            if was and was.buckets in (one.inherited, *now):
+                return one
+        binding = self._open(entry.pathlist, in_actions=True)
+        binding.pathlist, binding.inherited = Pathlist(use), was.buckets if was else b""
+        self.reroute(binding, (), was)
+        self._shared.setdefault(entry.pathlist, []).append(binding)
         return binding
 
     def _steer(self, binding: Binding) -> None:

@@ -8,6 +8,7 @@ import json
 import logging
 import os
 import re
+import shutil
 import subprocess
 import sys
 from collections.abc import Mapping
@@ -110,7 +111,8 @@ def _cached(job: str, cache: Path) -> str:
             if checksum == _checksum(stored):
                 return stored.decode()
             if checksum or stored:
-                log.warning("%s is damaged; compiling the program again", file)
+                aside = shutil.copy(file, f"{file}.damaged")
+                log.warning("%s is damaged; compiling again, and keeping it as %s", file, aside)
             result = _run_bcc(job)
             stream.truncate(0)
             stream.write(_checksum(result.encode()) + b"\n" + result.encode())

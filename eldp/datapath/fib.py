@@ -110,7 +110,7 @@ class Fib:
 
     def _reroute(self, entry: Entry) -> Steps[None]:
         self._settled(_ENTRIES, entry)
-        if binding := self.actions.bindings.get(entry):
+        for binding in self.actions.bindings_of(entry):
             try:
                 yield from self._with_room(partial(self.actions.reroute, binding))
             except _FAILURES as error:
@@ -216,6 +216,7 @@ class Fib:
             self.actions.idle[binding] = None
 
     def _failed(self, table: str | None, key: object, entry: Entry, error: Exception) -> None:
+        self._settled(table, key)
         self._waiting[table, key], self.error = entry.source, error.with_traceback(None)
         self.waiting[entry.source] += 1
 

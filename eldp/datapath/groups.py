@@ -149,7 +149,7 @@ class Groups:
     def _table_for(self, paths: tuple[Path, ...], precedent: Precedent | None) -> BucketTable:
         if len(paths) == 1:
             return self._only_one
-        members = tuple((path.next_hop, path.weight) for path in paths)
+        members = members_of(paths)
         existing = self.tables.get(members, [])
         if precedent is None and existing:
             return existing[0]
@@ -158,7 +158,7 @@ class Groups:
             content = buckets.fresh(weights)
         else:
             content = buckets.renumber(precedent.buckets, _successors(precedent.paths, paths))
-        unchanged = precedent and members == tuple((p.next_hop, p.weight) for p in precedent.paths)
+        unchanged = precedent and members == members_of(precedent.paths)
         if not unchanged or set(content) != {n for n, usable in enumerate(up) if usable}:
             content = buckets.rebalance(content, weights, up)  # otherwise, adaptive moves are kept
         if same := next((table for table in existing if self.read(table) == content), None):
@@ -171,6 +171,10 @@ class Groups:
         for hop, _ in members:
             self._tables_with[hop].add(table)
         return table
+
+
+def members_of(paths: Sequence[Path]) -> Members:
+    return tuple((path.next_hop, path.weight) for path in paths)
 
 
 def _successors(old: Sequence[Path], new: Sequence[Path]) -> list[int | None]:

@@ -144,14 +144,15 @@ class PreviousDataplane:
                 for word in set(table.words[start : start + 4096]) - seen:
                     seen.add(word)
                     row = table.layout.unpack(word.to_bytes(8, "little"))
-                    if self.kinds[row["kind"]] == "OVER":
+                    if over := self.kinds[row["kind"]] == "OVER":
                         self._over.append(row)
-                    elif self.kinds[row["kind"]] != "REPLICATE" and (slots := self._slots(row)):
-                        number, paths = row["buckets"], self.paths_of(row, over=False)
-                        if number not in contents:
+                    group = self.pathlist_of(row) if over else row
+                    if self.kinds[group["kind"]] != "REPLICATE" and (slots := self._slots(group)):
+                        if (number := group["buckets"]) not in contents:
                             contents[number] = bytes(self.tables["buckets"].raw(number))
-                        if max(contents[number]) < len(paths):
-                            self._note(Precedent(paths, contents[number]), self.paths[slots[0]][1])
+                        if len(slots) > 1 or not over:
+                            precedent = Precedent(self.paths_of(row, over=over), contents[number])
+                            self._note(precedent, self.paths[slots[0]][1])
                     yield None
                 yield None
 

@@ -82,6 +82,11 @@ class Attachments:
         """The devices that were held are ports now."""
         self._held.clear()
 
+    def abandon(self) -> None:
+        """After a start that failed, no placeholder stays."""
+        for ifindex in self.modes.keys() - self._running.keys():
+            self._let_go(ifindex)
+
     def install(self, wanted: Wanted, program: Program) -> Steps[list[str]]:
         """Returns why devices refused."""
         refusals = []
@@ -165,7 +170,7 @@ class Attachments:
                 raise attach.refusal(link.name if link else str(ifindex), error) from None
 
     def _let_go(self, ifindex: int) -> None:
-        del self._held[ifindex]
+        self._held.pop(ifindex, None)
         with contextlib.suppress(OSError):
             attach.detach_xdp(ifindex, self._state.name)
 

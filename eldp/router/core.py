@@ -226,6 +226,8 @@ class Core:
     def close(self) -> None:
         if self.forwarder.live:
             self.labels.save()
+        else:
+            self.forwarder.attachments.abandon()
         self._held.close()
         self.packets.close()
         self._follower.close()

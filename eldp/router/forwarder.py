@@ -153,7 +153,7 @@ class Forwarder:
         result: asyncio.Future[T] = asyncio.get_running_loop().create_future()
         self._errands.append((steps, result))
         self.job.wake()
-        return await result
+        return await asyncio.shield(result)
 
     def _ask(self, *chores: Chore) -> None:
         self._chores.update(chores)

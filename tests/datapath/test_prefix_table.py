@@ -156,3 +156,20 @@ def test_past_a_capacity_what_fits_is_loaded_and_the_rest_once_there_is_room(box
     box.announce(Source.LDP, Update(dict.fromkeys(many)))
     box.collect()
     assert [slots.used for slots in box.dataplane.tables()] == used
+
+
+@pytest.mark.parametrize("version", [4, 6])
+def test_a_tries_size_is_known_beforehand_and_its_routes_can_be_read_back(box, version):
+    rng, nodes = random.Random(version), box.dataplane.fib.nodes
+    addresses = [random_address(rng, version) for _ in range(300)]
+    table = {
+        Prefix.of(a, rng.randint(0, a.max_prefixlen)): rng.randrange(16, 24) for a in addresses
+    }
+    box.announce(Source.LDP, Update(vrfs={"blue": {p: route(n) for p, n in table.items()}}))
+    blue = box.dataplane.fib.trie("blue")
+    leaves = list(trie.read_leaves(nodes.nodes, nodes.heads, blue.root))
+    assert len(leaves) == finish(trie.count_nodes(table))
+    read = {prefix: slot for node in leaves for prefix, slot in node.items()}
+    assert read.items() <= blue.actions.items()
+    for address in (address for prefix in table for address in edges(prefix)):
+        assert oracle(read, address) == oracle(blue.actions, address)

@@ -160,7 +160,7 @@ def test_each_kind_of_step_may_fail_at_each_point_of_a_series_of_changes(lab, ki
         faults.fail(pe.router, kind, after=number % 2)
         change()
         if rows := pe.router.show("status")["faults"]:
-            shown = metric(pe.router, "eldp_job_failures_total", job=rows[0]["what"]) > 0
+            shown = metric(pe.router, "eldp_job_failures_total", what=rows[0]["what"]) > 0
         pe.failed += faults.recover(pe.router)
         pe.await_forwarding()
     assert pe.failed and not metric(pe.router, "eldp_job_failing")

@@ -1,13 +1,16 @@
 """What a kill, a refused reload or another tool leaves behind is put right."""
 
 import json
+import os
 import signal
 import socket
 import subprocess
+from pathlib import Path
 
 import pytest
 
 from eldp.datapath.manifest import Manifest
+from eldp.datapath.trie import MAX_NODES
 from eldp.errors import EldpError
 from eldp.lab import wait_for
 from eldp.model.packet import Frame
@@ -180,3 +183,27 @@ def test_programs_and_maps_that_another_tool_changes_are_mended(lab):
         lambda: not line.h1.run("ping", "-c1", "-W1", line.sink.address, check=False).returncode
     )
     assert line.delivers()
+
+
+def test_a_file_past_a_limit_is_refused_and_what_was_loaded_stays(lab):
+    pe = Ingress(lab).start()
+    count = MAX_NODES * 2 // 3  # each takes a node, and each second one a fork
+    numbers = (f"{n >> 17:x}:{n >> 1 & 0xFFFF:x}:{n & 1:x}" for n in range(count + 2))
+    (pe.router.folder / "many").write_text("".join(f"2001:db8:{n}::1\n" for n in numbers))
+    pe.settings["fec"] = [pe.settings["fec"][0] | {"prefix_file": "many"}]
+    with pytest.raises(EldpError, match=f"its limit is {MAX_NODES:,} trie nodes"):
+        pe.router.reload(pe.settings)
+    assert pe.router.show("status")["fecs"] == 3 and pe.on_the_wire(KEPT) == [(16, 100)]
+
+
+def test_a_damaged_compiled_program_is_set_aside_and_made_again(lab, monkeypatch):
+    pe = Ingress(lab)
+    pe.start().router.stop()
+    cache = pe.router.folder / "cache"
+    cache.mkdir()
+    for file in Path(os.environ["ELDP_CACHE_DIR"]).glob("*.json"):
+        (cache / file.name).write_bytes(file.read_bytes().replace(b"AAAA", b"AAAB", 1))
+    monkeypatch.setenv("ELDP_CACHE_DIR", str(cache))
+    pe.router.start()
+    assert "is damaged; compiling again" in pe.router.log and len([*cache.glob("*.damaged")]) == 1
+    assert pe.on_the_wire(KEPT) == [(16, 100)]

@@ -12,7 +12,7 @@ from tests.support.isis import loopback
 from tests.support.networks import Line, drops
 from tests.support.released import start_released
 
-FLOWS, SERVICE = 64, 24001
+FLOWS, SERVICE, EARLY = 64, 24001, "198.18.9.0/24"
 
 
 def ways(captures, port):
@@ -31,7 +31,7 @@ def layout(router):
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL], ids=["stopped", "killed"])
 def test_no_packet_is_lost_or_moved_and_no_count_is_forgotten(lab, how):
-    """A BGP route lies over an LDP LSP of three links a hop, whose buckets have a history."""
+    """BGP routes lie over an LDP LSP of three links a hop, with buckets of different histories."""
     line = Line(lab, [3, 3], tap=True)
     first, middle, last = line.routers
     for number, router in enumerate(line.routers, 1):
@@ -57,9 +57,11 @@ def test_no_packet_is_lost_or_moved_and_no_count_is_forgotten(lab, how):
     prefix = f"{line.sink.address - 1}/30"
     neighbor = ScriptedNeighbor(line.source, line.entry.address)
     neighbor.open(65001)
-    neighbor.update(labelled_update(prefix, SERVICE, loopback(3)))
-    wait_for(lambda: len(stacks(first, prefix)) == 2, "two paths")
+    neighbor.update(labelled_update(EARLY, SERVICE + 1, loopback(3)))
+    wait_for(lambda: len(stacks(first, EARLY)) == 2, "two paths")
     route(first, 3, line.hops[0])
+    wait_for(lambda: len(stacks(first, EARLY)) == 3, "a third")
+    neighbor.update(labelled_update(prefix, SERVICE, loopback(3)))
     wait_for(lambda: [s[1:] for s in stacks(first, prefix)] == [["EL", SERVICE]] * 3, "three paths")
     wait_for(lambda: sum(row["up"] for row in middle.show("paths")) == len(middle.show("paths")))
     wait_for(lambda: line.delivers(FLOWS, timeout=1), "the LSP")
@@ -70,15 +72,17 @@ def test_no_packet_is_lost_or_moved_and_no_count_is_forgotten(lab, how):
 
     taps = [{near.dev: near.capture() for near, _ in hop} for hop in line.hops]
     before, dropped = counted(), list(map(drops, line.routers))
+    upgraded = set()
     with line.flows() as flows:
         with flows.running(FLOWS, rate=300):
-            for router in line.routers:
-                assert layout(router) == 1
+            for router in (*line.routers, first):
+                assert layout(router) == (1 if router not in upgraded else 2)
+                upgraded.add(router)
                 router.stop(how)
                 router.start()
                 assert layout(router) == 2
             rows = lambda: [*first.show("fecs"), *middle.show("labels")]  # noqa: E731
-            wait_for(lambda: sum(row["source"] == "held" for row in rows()) == 1, "LDP's return")
+            wait_for(lambda: sum(row["source"] == "held" for row in rows()) == 2, "LDP's return")
             sent = flows.sent
             wait_for(lambda: flows.sent > sent + 2 * FLOWS)
         assert (flows.received, flows.duplicates) == (flows.sent, 0)
