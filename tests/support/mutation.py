@@ -14,9 +14,8 @@ def ordinary(paths=None, **node):
     return Box([fec(paths or spread(30, "EL", 31), LABELLED)], LABELS, **node).plain_route(*FECS)
 
 
-def everything(**slicing):
-    """Likewise, with the largest program that a configuration can ask for."""
-    sections = {
+def every_section(**slicing):
+    return {
         "slicing": {"slid_bits": 4, **slicing},
         "slice": [
             {"id": 1, "match": [{"dscp": list(range(20))}, {"source": "2001:db8::/32"}]},
@@ -30,6 +29,11 @@ def everything(**slicing):
         ],
         "p2mp": [{"name": "tv", "in": 102, "branches": {"paths": [path(0, 30)]}}],
     }
+
+
+def everything(**slicing):
+    """Like `ordinary`, with the largest program that a configuration can ask for."""
+    sections = every_section(**slicing)
     rows, labels = [fec(spread(30, "EL"), LABELLED)], LABELS | {PUSHED: spread(28, "EL")}
     return Box(rows, labels, sections, erld=32, msd=32, adaptive=True).plain_route(*FECS)
 

@@ -1,6 +1,7 @@
 """The released eldp, taken from the project's history."""
 
 import functools
+import pickle
 import subprocess
 import sys
 import tempfile
@@ -18,6 +19,15 @@ def _tree():
     assert not archive.returncode, f"{archive.stderr.decode()}; is this clone shallow?"
     subprocess.run(["tar", "-x", "-C", folder.name], input=archive.stdout, check=True)
     return folder
+
+
+def replay_released(*job):
+    """Like `replay`, in a process of its own."""
+    script = Path(__file__).with_name("replay.py")
+    command = ["env", f"PYTHONPATH={_tree().name}", sys.executable, "-P", script]
+    child = subprocess.run(command, input=pickle.dumps(job), capture_output=True)
+    assert not child.returncode, child.stderr.decode()
+    return pickle.loads(child.stdout)
 
 
 def start_released(settings):
