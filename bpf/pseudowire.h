@@ -89,11 +89,13 @@ INLINE u64 leave_pseudowire(struct packet *p, action_word action)
     p->basis = p->basis == BASIS_EL ? BASIS_EL : BASIS_LABELS;
 
     struct way way = choose_path(p, action);
-    u64 vlan = way.adjacency->source >> 48, tagged = u16_at(at + 12) == be16(TYPE_VLAN);
+    u64 vlan = way.adjacency->source >> 48, type = u16_at(at + 12);
 
-    if (vlan && !tagged)
+    if (vlan && type != be16(TYPE_VLAN))
         return DROP_BAD_PSEUDOWIRE;
 
+    /* The MTU leaves out the outer tag, of either kind. No branch, for the verifier's sake. */
+    u64 tagged = is_zero(type ^ be16(TYPE_VLAN)) | is_zero(type ^ be16(TYPE_QINQ));
     u64 verdict = admit(p, &way, p->length - keep - ETHERNET_SIZE - tagged * TAG_SIZE, tc, false);
 
     if (unlikely(verdict != GO_ON))

@@ -150,6 +150,14 @@ def test_what_is_too_big_or_no_payload_is_dropped_and_counted(router):
     assert router.fate(frame(ip(size=1447))) == "too_big"
 
 
+@pytest.mark.parametrize("tags", ["8100", "88a8", "8100 8100", "88a8 8100", "88a8 88a8"])
+def test_a_circuits_mtu_leaves_out_the_outer_tag_of_either_kind(router, tags):
+    header = MAC + PEER + b"".join(bytes.fromhex(f"{tag}0005") for tag in tags.split())
+    full = (header + b"\x88\xb5").ljust(1518, b".")
+    assert router.run(frame(30000, full)) == ("forward", full)
+    assert router.fate(frame(30000, full + b".")) == "too_big"
+
+
 def test_the_captured_control_word_frame_is_decapsulated(router, captures):
     frames = [
         Frame.decode(data) for data, _ in read_capture(captures / "mpls/pcpp-MplsPackets.pcap")[1]
