@@ -18,8 +18,11 @@ from eldp.rib import buckets
 from eldp.steps import Steps
 
 MAX_BUCKET_TABLES = 65_535
+MAX_FORMER = 8
 
 Members = tuple[tuple[NextHop, int], ...]
+Former = tuple[tuple[Members, bytes], ...]
+"""The last few sets of members that led to a table, each with its buckets, the latest last."""
 
 
 class Precedent(NamedTuple):
@@ -27,12 +30,15 @@ class Precedent(NamedTuple):
 
     paths: Sequence[Path]
     buckets: bytes
+    former: Former = ()
 
 
 @dataclass(eq=False)
 class BucketTable:
     index: int
     members: Members
+    claims: buckets.Claims
+    former: Former = ()
     users: int = 0
 
 
@@ -57,7 +63,7 @@ class Groups:
         self._buckets = store.array("buckets")
         self._by_paths: dict[tuple[tuple[Path, ...], Use], Group] = {}
         self._tables_with: dict[NextHop, set[BucketTable]] = defaultdict(set)
-        self._only_one = BucketTable(0, (), users=1)  # table 0 is all zeros
+        self._only_one = BucketTable(0, (), buckets.Claims(b""), users=1)  # table 0 is all zeros
         self._unbalanced: set[BucketTable] = set()
         self._without_standbys: set[BucketTable] = set()
 
@@ -104,7 +110,11 @@ class Groups:
         self._paths.retire(group.first, len(group.paths))
 
     def precedent(self, group: Group) -> Precedent:
-        return Precedent(group.paths, self.read(group.table))
+        table, content = group.table, self.read(group.table)
+        if table is self._only_one:
+            return Precedent(group.paths, content)
+        latest = table.members, buckets.home_of(content, table.claims)
+        return Precedent(group.paths, content, (*table.former, latest)[-MAX_FORMER:])
 
     def read(self, table: BucketTable) -> bytes:
         return bytes(self._buckets.raw(table.index))
@@ -128,13 +138,14 @@ class Groups:
         while (self._unbalanced or self._without_standbys) and not self._store.frozen:
             if self._unbalanced:
                 if (table := self._unbalanced.pop()).users:
-                    content = buckets.rebalance(self.read(table), *self._shares(table.members))
+                    before = self.read(table), *self._shares(table.members)
+                    content, table.claims = buckets.follow(*before, table.claims)
                     self._buckets.write_bytes(table.index, content)
                     self._without_standbys.add(table)
             elif (table := self._without_standbys.pop()).users:
                 hops = [hop for hop, _ in table.members]
                 before = self.read(table), *self._shares(table.members)
-                content = yield from buckets.standbys(*before, hops)
+                content = yield from buckets.standbys(*before, table.claims, hops)
                 if table.users and (self._store.frozen or self.read(table) != before[0]):
                     self._without_standbys.add(table)
                 elif table.users:
@@ -154,16 +165,23 @@ class Groups:
         if precedent is None and existing:
             return existing[0]
         weights, up = self._shares(members)
+        former = dict(precedent.former if precedent else ())
+        home = former.pop(members, None)  # a protocol withdraws a failed path, and brings it back
         if precedent is None:
             content = buckets.fresh(weights)
+            content, _ = buckets.follow(content, weights, up, buckets.Claims(content))
         else:
             content = buckets.renumber(precedent.buckets, _successors(precedent.paths, paths))
-        unchanged = precedent and members == members_of(precedent.paths)
-        if not unchanged or set(content) != {n for n, usable in enumerate(up) if usable}:
-            content = buckets.rebalance(content, weights, up)  # otherwise, adaptive moves are kept
+            unchanged = members == members_of(precedent.paths)
+            if not unchanged or set(content) != {n for n, usable in enumerate(up) if usable}:
+                content = buckets.rebalance(content, weights, up, home)  # or adaptive moves stay
         if same := next((table for table in existing if self.read(table) == content), None):
+            same.former = tuple((dict(same.former) | former).items())[-MAX_FORMER:]
             return same
-        table = BucketTable(self.slots.take(), members)
+        home = buckets.rebalance(
+            content, weights, (True,) * len(up), home or buckets.fresh(weights)
+        )
+        table = BucketTable(self.slots.take(), members, buckets.Claims(home), tuple(former.items()))
         self._buckets.write_bytes(table.index, content)
         self._store.array("standbys").write_bytes(table.index, content)
         self._without_standbys.add(table)
