@@ -147,8 +147,19 @@ INLINE u64 check_ipv4_header(const struct packet *p, const u8 *ip, u64 length)
     return likely(is_sound(sum) && length >= size) ? GO_ON : DROP_BAD_IP_HEADER;
 }
 
-/* Whether `ip` is provably a packet of this version, and no pseudowire whose MAC address merely
- * starts with a 4 or a 6 (RFC 4928): the header's lengths must agree with the frame's.
+/* Whether a frame at `at` would be of one of the types that carry bulk traffic. */
+INLINE bool reads_as_ethernet(const u8 *at)
+{
+    u64 type = u16_at(at + 12);
+
+    return type == be16(TYPE_IPV4) || type == be16(TYPE_IPV6) || type == be16(TYPE_VLAN) ||
+           type == be16(TYPE_QINQ) || type == be16(TYPE_MPLS) || type == be16(TYPE_PPPOE);
+}
+
+/* Whether `ip` is a packet of this version, and no pseudowire whose MAC address merely starts with
+ * a 4 or a 6 (RFC 4928). The header's length must agree with the frame's, but so does a MAC address
+ * for one size of frame. So IPv4 needs its checksum too; and IPv6, which has none, must not read as
+ * Ethernet just as well.
  */
 INLINE bool is_ip(const struct packet *p, const u8 *ip, bool v6)
 {
@@ -157,9 +168,9 @@ INLINE bool is_ip(const struct packet *p, const u8 *ip, bool v6)
 
     u64 room = p->length - offset_of(p, ip), length = ip_length(ip, v6);
 
-    if (!v6 && (ipv4_header_size(ip) < sizeof(struct ipv4) || ipv4_header_size(ip) > length))
+    if (length != room && (length > room || room > MIN_PAYLOAD))
         return false;
-    return length == room || (length < room && room <= MIN_PAYLOAD);
+    return v6 ? !reads_as_ethernet(ip) : check_ipv4_header(p, ip, length) == GO_ON;
 }
 
 INLINE bool may_fragment(const struct packet *p, const u8 *ip)

@@ -20,6 +20,7 @@
 #define TYPE_VLAN 0x8100
 #define TYPE_IPV6 0x86dd
 #define TYPE_MPLS 0x8847
+#define TYPE_PPPOE 0x8864
 #define TYPE_QINQ 0x88a8
 
 /* Scalars are u64 throughout: bcc targets the first BPF instruction set, where each narrower

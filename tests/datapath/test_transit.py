@@ -140,6 +140,32 @@ def test_rfc4928_a_pseudowire_that_starts_like_ip_stays_on_one_path(box, first):
     )
 
 
+@pytest.mark.parametrize("vlans", [(), (5,)])
+@pytest.mark.parametrize("start", ["450005ea00", "480005ea00", "6000000005c2"])
+def test_rfc4928_so_does_one_whose_mac_address_reads_as_a_frames_length(box, start, vlans):
+    box.routes(labels={16: spread(17)})
+    for dev in box.config.node.core:
+        box.set_rewrite(dev, mtu=1600)
+    mac = bytes.fromhex(start).ljust(6, b"\1")
+
+    def used(label):
+        packets = (ip(size=size - 4 * len(vlans)) for size in (100, 1480))
+        inner = (frame(packet, destination=mac, vlans=vlans).encode() for packet in packets)
+        return {box.way(frame(16, label, data)) for data in inner}
+
+    assert {len(used(label)) for label in range(30, 46)} == {1}
+
+
+@pytest.mark.parametrize("options", [b"", b"\1" * 40])
+def test_ipv4_is_hashed_by_its_flow_only_with_a_sound_checksum(box, options):
+    def damaged(packet):
+        return packet[:10] + bytes([packet[10] ^ 1]) + packet[11:]
+
+    box.routes(labels={16: spread(17)})
+    assert len(ways(box, lambda n: frame(16, ip(sport=n, options=options)))) == 4
+    assert len(ways(box, lambda n: frame(16, damaged(ip(sport=n, options=options))))) == 1
+
+
 @pytest.mark.parametrize(
     ("sent", "reason"),
     [
