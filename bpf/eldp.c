@@ -97,7 +97,7 @@ INLINE u64 forward(struct packet *p, const struct port *port)
         return verdict;
     p->at = settled(p, p->at);
     p->role = port->role;
-    p->lanes = port->lanes;
+    p->slice_row = port->lanes;
     if (PSEUDOWIRES && p->role == ROLE_CIRCUIT)
         return enter_pseudowire(p, port);
 

@@ -30,25 +30,26 @@ INLINE u8 *own_start(struct packet *p)
 }
 
 /* `p->length` is by now that of the frame as it will leave. */
-INLINE bool fits(const struct packet *p, const struct way *way)
+INLINE bool fits(const struct packet *p, const struct selected_path *selected)
 {
-    return p->length - ETHERNET_SIZE <= way->adjacency->plain_mtu && !is_down(way->adjacency);
+    return p->length - ETHERNET_SIZE <= selected->adjacency->plain_mtu &&
+           !is_down(selected->adjacency);
 }
 
 /* Past this point there is no starting over. Counts the packet, or drops it if it is policed. */
-INLINE void commit(struct packet *p, const struct way *way, bool keeps_el)
+INLINE void commit(struct packet *p, const struct selected_path *selected, bool keeps_el)
 {
-    count_bucket(p, way);
-    if (has_lane(p)) {
-        struct place lane = lane_of(p);
-        u64 index = way->adjacency->lanes + lane.number;
+    count_bucket(p, selected);
+    if (has_slice_counters(p)) {
+        struct place column = column_of(p);
+        u64 index = selected->adjacency->lanes + column.number;
 
-        count_receipt(p, lane.number);
-        if (unlikely(lane.policed) && !police(p, index, p->length))
+        count_receipt(p, column.number);
+        if (unlikely(column.policed) && !police(p, index, p->length))
             end_with(conclude(p, DROP_POLICED));
-        count_departure(p, index, p->length, leaves_with_el(way->path, keeps_el));
+        count_departure(p, index, p->length, leaves_with_el(selected->path, keeps_el));
     }
-    count_load(p, way->index);
+    count_load(p, selected->index);
 }
 
 INLINE void address(u8 *frame, const struct adjacency *to, u64 type)
@@ -125,24 +126,24 @@ INLINE void fast_switch(struct packet *p, u64 top, action_word action)
     require(ttl_of(top) > 1);
     require(el & BOTTOM_BIT || ends_soon(p, below));
 
-    struct way way = take_path(action, path_bucket(p->entropy));
+    struct selected_path selected = take_path(action, path_bucket(p->entropy));
 
-    if (way.path->depth == 1) {
-        require(fits(p, &way));
-        commit(p, &way, true);
+    if (selected.path->depth == 1) {
+        require(fits(p, &selected));
+        commit(p, &selected, true);
         top = u32_at(frame + ETHERNET_SIZE) - ttl_field(1);
-        u32_at(frame + ETHERNET_SIZE) = way.path->stack[0] | (top & ~LABEL_BITS);
-        address(frame, way.adjacency, be16(TYPE_MPLS));
-        redirect(way.adjacency);
+        u32_at(frame + ETHERNET_SIZE) = selected.path->stack[0] | (top & ~LABEL_BITS);
+        address(frame, selected.adjacency, be16(TYPE_MPLS));
+        redirect(selected.adjacency);
     }
     p->length -= LABEL_SIZE;
-    require(!PIPE && !way.path->depth && !(way.path->flags & PATH_POP_PAIR));
-    require(fits(p, &way));
-    commit(p, &way, true);
+    require(!PIPE && !selected.path->depth && !(selected.path->flags & PATH_POP_PAIR));
+    require(fits(p, &selected));
+    commit(p, &selected, true);
     frame[ETHERNET_SIZE + LABEL_SIZE + 3] = frame[ETHERNET_SIZE + 3] - 1; /* the TTL */
-    address(frame + LABEL_SIZE, way.adjacency, be16(TYPE_MPLS));
+    address(frame + LABEL_SIZE, selected.adjacency, be16(TYPE_MPLS));
     move_start(p->ctx, LABEL_SIZE); /* cannot fail: a header is left */
-    redirect(way.adjacency);
+    redirect(selected.adjacency);
 }
 
 /* Whether the IP packet at offset `keep` is sound, has no options and fills the frame. */
@@ -178,7 +179,7 @@ INLINE bool take_flow(struct packet *p, const u8 *ip, bool v6)
 }
 
 /* What labels are pushed onto: an IP packet, or a frame that needs `gap` more bytes. */
-struct cargo {
+struct payload {
     bool is_ip;
     bool v6;
     u64 gap;   /* for a new Ethernet header, and perhaps a control word */
@@ -186,8 +187,8 @@ struct cargo {
     u64 inner;
 };
 
-INLINE void write_and_send(struct packet *p, const struct way *way, u64 depth, u64 el,
-                           struct cargo onto)
+INLINE void write_and_send(struct packet *p, const struct selected_path *selected, u64 depth,
+                           u64 el, struct payload onto)
 {
     u32 *stack = (u32 *)(p->start + ETHERNET_SIZE);
     u8 *below = (u8 *)&stack[depth];
@@ -197,68 +198,69 @@ INLINE void write_and_send(struct packet *p, const struct way *way, u64 depth, u
         fields = imposition_for(p, below, decrement_ip_ttl(below, onto.v6), onto.v6).fields;
     else if (onto.gap > ETHERNET_SIZE)
         u32_at(below) = 0;
-    address(p->start, way->adjacency, be16(TYPE_MPLS));
+    address(p->start, selected->adjacency, be16(TYPE_MPLS));
 #pragma unroll
     for (u64 i = 0; i < SHORT_STACK; i++) {
-        u64 entry = way->path->stack[i];
+        u64 entry = selected->path->stack[i];
 
         entry = i > 0 && entry == EL_MARK ? el : entry | fields;
-        if (onto.over && i == way->path->hole)
+        if (onto.over && i == selected->path->hole)
             entry |= onto.inner;
         if (i < depth)
             stack[i] = i + 1 < depth ? entry : entry | BOTTOM_BIT;
     }
-    redirect(way->adjacency);
+    redirect(selected->adjacency);
 }
 
 /* Pushes the path's labels, if there are `count` of them. With a copy of this for each count, the
  * processor guesses which one it is, and need not wait to have read the path.
  */
-INLINE void push(struct packet *p, const struct way *way, u64 count, u64 el, struct cargo onto)
+INLINE void push(struct packet *p, const struct selected_path *selected, u64 count, u64 el,
+                 struct payload onto)
 {
-    if (count > SHORT_STACK || *(volatile u8 *)&way->path->depth != count)
+    if (count > SHORT_STACK || *(volatile u8 *)&selected->path->depth != count)
         return;
 
     bool failed = move_start(p->ctx, -(count * LABEL_SIZE + onto.gap));
 
     reload_bounds(p);
     if (likely(!failed && holds(p, p->start, SHORTEST + count * LABEL_SIZE)))
-        write_and_send(p, way, count, el, onto);
+        write_and_send(p, selected, count, el, onto);
     end_with(conclude(p, DROP_NO_HEADROOM));
 }
 
-INLINE void push_on_path(struct packet *p, action_word action, struct cargo onto)
+INLINE void push_on_path(struct packet *p, action_word action, struct payload onto)
 {
     require(ACTION(action, kind) == KIND_FORWARD);
     require(!SPI_BIT || p->entropy >= FIRST_UNRESERVED);
 
-    struct way way = take_path(action, path_bucket(p->entropy));
-    u64 depth = way.path->depth;
+    struct selected_path selected = take_path(action, path_bucket(p->entropy));
+    u64 depth = selected.path->depth;
 
     p->length += depth * LABEL_SIZE + onto.gap;
     require(is_within(depth, 1, SHORT_STACK));
-    require(fits(p, &way));
-    require(!onto.over || way.path->holes <= 1);
+    require(fits(p, &selected));
+    require(!onto.over || selected.path->holes <= 1);
     require(!is_sample_due(p));
-    commit(p, &way, false);
+    commit(p, &selected, false);
     if (onto.over) {
-        count_route(p, way.path);
-        onto.inner = entry_of(inner_labels, p->inner + way.path->inner)->entry;
+        count_route(p, selected.path);
+        onto.inner = entry_of(inner_labels, p->inner + selected.path->inner)->entry;
     }
 
     u64 el = el_entry(p);
 
     barrier_var(el); /* so that it is one value to keep across the call */
     /* The commonest first. */
-    push(p, &way, 3, el, onto);
-    push(p, &way, 4, el, onto);
-    push(p, &way, 1, el, onto);
-    push(p, &way, 2, el, onto);
-    push(p, &way, 5, el, onto);
-    push(p, &way, 6, el, onto);
+    push(p, &selected, 3, el, onto);
+    push(p, &selected, 4, el, onto);
+    push(p, &selected, 1, el, onto);
+    push(p, &selected, 2, el, onto);
+    push(p, &selected, 5, el, onto);
+    push(p, &selected, 6, el, onto);
 }
 
-INLINE void fast_push(struct packet *p, action_word action, struct cargo onto)
+INLINE void fast_push(struct packet *p, action_word action, struct payload onto)
 {
     if (likely(ACTION(action, kind) != KIND_OVER))
         return push_on_path(p, action, onto);
@@ -282,7 +284,7 @@ INLINE void fast_ingress(struct packet *p, const struct port *port, bool v6)
 
     p->control = current_mark(p);
     set_slice(p, unlikely(slice == ASK_SOURCE) ? classify_ip(port->rules, ip, v6) : slice);
-    fast_push(p, action, (struct cargo){.is_ip = true, .v6 = v6});
+    fast_push(p, action, (struct payload){.is_ip = true, .v6 = v6});
 }
 
 INLINE void fast_pseudowire(struct packet *p, const struct port *circuit)
@@ -296,7 +298,7 @@ INLINE void fast_pseudowire(struct packet *p, const struct port *circuit)
     require(hashed && !(options & PORT_FLOW_LABEL));
     p->control = current_mark(p);
     set_slice(p, classify_frame(circuit->rules));
-    fast_push(p, action_at(route_of(circuit)), (struct cargo){.gap = gap});
+    fast_push(p, action_at(route_of(circuit)), (struct payload){.gap = gap});
 }
 
 INLINE void fast_route(struct packet *p, u64 root, u64 popped, bool v6)
@@ -312,15 +314,15 @@ INLINE void fast_route(struct packet *p, u64 root, u64 popped, bool v6)
     require(is_ordinary(p, ip, ETHERNET_SIZE + popped, v6));
     require(PIPE ? *label_ttl && ip_ttl(ip, v6) > 1 : *label_ttl > 1);
 
-    struct way way = take_path(action, path_bucket(p->entropy));
+    struct selected_path selected = take_path(action, path_bucket(p->entropy));
 
     p->length -= popped;
-    require(fits(p, &way));
-    commit(p, &way, false);
+    require(fits(p, &selected));
+    commit(p, &selected, false);
     set_ip_ttl(ip, v6, (PIPE ? ip_ttl(ip, v6) : *label_ttl) - 1);
-    address(frame + popped, way.adjacency, be16(v6 ? TYPE_IPV6 : TYPE_IPV4));
+    address(frame + popped, selected.adjacency, be16(v6 ? TYPE_IPV6 : TYPE_IPV4));
     move_start(p->ctx, popped); /* cannot fail: a header is left */
-    redirect(way.adjacency);
+    redirect(selected.adjacency);
 }
 
 /* `above` is 1 if a label that ends here precedes the pair, and 0 after a penultimate-hop pop. */
@@ -345,7 +347,7 @@ INLINE void fast_labelled(struct packet *p, const struct port *port)
     action_word action = label_action(label_of(top));
     u64 kind = ACTION(action, kind);
 
-    p->lanes = port->lanes;
+    p->slice_row = port->lanes;
     if (kind == KIND_FORWARD)
         return fast_switch(p, top, action);
     barrier_var(kind); /* or these tests would become a switch, in an order of the compiler's */

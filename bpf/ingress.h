@@ -59,16 +59,17 @@ INLINE u64 to_kernel(struct packet *p, struct arrival arrival, bool v6)
 }
 
 /* On a connected subnet, the next hop is the destination itself. */
-INLINE bool find_host(struct way *way, const u8 *ip, bool v6)
+INLINE bool find_host(struct selected_path *selected, const u8 *ip, bool v6)
 {
     struct host_key key = {
         .address = {v6 ? u64_at(ip + 24) : u32_at(ip + 16), v6 ? u64_at(ip + 32) : 0},
-        .link = (way->adjacency->source & ~MAC_MASK) | (u64)way->adjacency->ifindex << 1 | v6,
+        .link =
+            (selected->adjacency->source & ~MAC_MASK) | (u64)selected->adjacency->ifindex << 1 | v6,
     };
     const u64 *mac = hosts.lookup(&key);
 
     if (mac)
-        way->destination = (way->destination & ~MAC_MASK) | *mac;
+        selected->destination = (selected->destination & ~MAC_MASK) | *mac;
     return mac;
 }
 
@@ -84,14 +85,14 @@ INLINE bool trim(struct packet *p, u64 length)
 }
 
 /* A leaf of a point-to-multipoint LSP sends to the group's own address (RFC 1112, RFC 2464). */
-INLINE bool find_group(struct way *way, const u8 *ip, bool v6)
+INLINE bool find_group(struct selected_path *selected, const u8 *ip, bool v6)
 {
     u64 mac = v6 ? 0x3333 | (u64)u32_at(ip + 36) << 16
                  : 0x5e0001 | (u64)(u32_at(ip + 16) & be32(0x7fffff)) << 16;
 
     if (!P2MP || (v6 ? ip[24] != 0xff : ip[16] >> 4 != 14))
         return false;
-    way->destination = (way->destination & ~MAC_MASK) | mac;
+    selected->destination = (selected->destination & ~MAC_MASK) | mac;
     return true;
 }
 
@@ -132,7 +133,7 @@ INLINE void make_entropy(struct packet *p, u64 route, u64 hash, u64 matched_slic
     p->entropy = given ?: entropy_label(hash);
     p->basis = BASIS_FLOW;
     set_control(p, slice);
-    /* A palette holds whole ELs, so it is of no use to a packet that is in another slice. */
+    /* Allowed ELs are whole ELs, so they are of no use to a packet that is in another slice. */
     if (unlikely(steering->palette) && slice == steering->slice && !given)
         p->entropy = entry_of(palettes, steering->palette)->els[p->entropy & 255];
 }
@@ -186,12 +187,13 @@ INLINE u64 route_ip(struct packet *p, struct arrival arrival, bool v6)
     settle_packet(p);
     action = settled_number(action);
 
-    struct way way = choose_path(p, action);
+    struct selected_path selected = choose_path(p, action);
 
-    if (ACTION(action, kind) == KIND_CONNECTED && way.destination >> 48 &&
-        !find_group(&way, ip, v6) && !find_host(&way, ip, v6))
+    if (ACTION(action, kind) == KIND_CONNECTED && selected.destination >> 48 &&
+        !find_group(&selected, ip, v6) && !find_host(&selected, ip, v6))
         return PUNT_RESOLVE;
-    if (unlikely((verdict = admit(p, &way, length, tc_for(ip_dscp(ip, v6)), false)) != GO_ON)) {
+    if (unlikely((verdict = admit(p, &selected, length, tc_for(ip_dscp(ip, v6)), false)) !=
+                 GO_ON)) {
         if (verdict == DROP_TOO_BIG && !v6 && !(((struct ipv4 *)ip)->fragment & DONT_FRAGMENT))
             return PUNT_FRAGMENT;
         return verdict == DROP_NO_NEIGHBOR && ACTION(action, kind) == KIND_PLAIN ? PUNT_RESOLVE
@@ -203,5 +205,5 @@ INLINE u64 route_ip(struct packet *p, struct arrival arrival, bool v6)
     set_ip_ttl(ip, v6, ttl);
     if (!trim(p, keep + length))
         return DROP_TRUNCATED;
-    return send(p, &way, keep, be16(v6 ? TYPE_IPV6 : TYPE_IPV4), with);
+    return send(p, &selected, keep, be16(v6 ? TYPE_IPV6 : TYPE_IPV4), with);
 }

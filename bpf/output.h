@@ -1,12 +1,12 @@
 /* From a group of paths to the wire: choose, check, rewrite, count, send. */
 #pragma once
 #include "hash.h"
-#include "lanes.h"
+#include "slices.h"
 #include "liveness.h"
 #include "queue.h"
 
-/* The way out that a packet was given. */
-struct way {
+/* The path that a packet was given. */
+struct selected_path {
     u64 bucket; /* counted from the start of the first table */
     u64 index;  /* of the path */
     const struct path *path;
@@ -24,7 +24,7 @@ INLINE action_word resolve(struct packet *p, action_word action, u64 *route)
     return (action_at(pathlist_of(action) & over) & over) | (action & ~over);
 }
 
-INLINE struct way take_path(action_word group, u64 bucket)
+INLINE struct selected_path take_path(action_word group, u64 bucket)
 {
     u8 *column = base_of(buckets) + bucket;
     u64 table = index_in(buckets, moved(group, ACTION_BIT(buckets), BUCKET_BITS), BUCKET_BITS);
@@ -36,7 +36,7 @@ INLINE struct way take_path(action_word group, u64 bucket)
     const struct path *path = entry_of(paths, index);
     const struct adjacency *adjacency = entry_of(adjacencies, path->adjacency);
 
-    return (struct way){table + bucket, index, path, adjacency};
+    return (struct selected_path){table + bucket, index, path, adjacency};
 }
 
 /* The next hop's address, and above it the MTU, which is 0 if it is unusable. */
@@ -64,29 +64,29 @@ INLINE u64 reroute(action_word group, u64 bucket, u64 failed)
     return failed;
 }
 
-INLINE struct way take_usable_path(action_word group, u64 bucket)
+INLINE struct selected_path take_usable_path(action_word group, u64 bucket)
 {
-    struct way way = take_path(group, bucket);
+    struct selected_path selected = take_path(group, bucket);
 
-    if (unlikely(!(destination_of(way.adjacency) >> 48)) && ACTION(group, count) > 1)
-        way.index = reroute(group, bucket, way.index);
-    way.index = settled_number(way.index);
-    way.path = entry_of(paths, way.index);
-    way.adjacency = entry_of(adjacencies, way.path->adjacency);
-    way.destination = settled_number(destination_of(way.adjacency));
-    return way;
+    if (unlikely(!(destination_of(selected.adjacency) >> 48)) && ACTION(group, count) > 1)
+        selected.index = reroute(group, bucket, selected.index);
+    selected.index = settled_number(selected.index);
+    selected.path = entry_of(paths, selected.index);
+    selected.adjacency = entry_of(adjacencies, selected.path->adjacency);
+    selected.destination = settled_number(destination_of(selected.adjacency));
+    return selected;
 }
 
-INLINE void count_bucket(const struct packet *p, const struct way *way)
+INLINE void count_bucket(const struct packet *p, const struct selected_path *selected)
 {
     if (ADAPTIVE)
-        u64_at(counter_at(p->core, bucket_loads, way->bucket * sizeof(u64))) += p->length;
+        u64_at(counter_at(p->core, bucket_loads, selected->bucket * sizeof(u64))) += p->length;
 }
 
-INLINE struct way choose_path(const struct packet *p, action_word group)
+INLINE struct selected_path choose_path(const struct packet *p, action_word group)
 {
     u64 bucket = path_bucket(p->entropy);
-    struct way way = take_usable_path(group, bucket);
+    struct selected_path selected = take_usable_path(group, bucket);
 
     if (unlikely(linked(TRACING))) {
         struct trace *trace = entry_of(traces, 0);
@@ -94,12 +94,12 @@ INLINE struct way choose_path(const struct packet *p, action_word group)
         trace->entropy = p->entropy;
         trace->basis = p->basis;
         trace->bucket = bucket;
-        trace->path = way.index + 1;
+        trace->path = selected.index + 1;
         trace->inner = p->inner;
     } else {
-        count_bucket(p, &way);
+        count_bucket(p, &selected);
     }
-    return way;
+    return selected;
 }
 
 /* Whether the packet leaves with an EL. `keeps_el` says if it still has its own. */
@@ -108,16 +108,17 @@ INLINE bool leaves_with_el(const struct path *path, bool keeps_el)
     return keeps_el || path->flags & PATH_PAIRS;
 }
 
-/* Whether `kept` bytes of the packet, under the path's labels, may go this way. */
-INLINE u64 admit(struct packet *p, const struct way *way, u64 kept, u64 tc, bool keeps_el)
+/* Whether `kept` bytes of the packet, under the path's labels, may take this path. */
+INLINE u64 admit(struct packet *p, const struct selected_path *selected, u64 kept, u64 tc,
+                 bool keeps_el)
 {
-    u64 size = kept + way->path->depth * LABEL_SIZE, mtu = way->destination >> 48;
+    u64 size = kept + selected->path->depth * LABEL_SIZE, mtu = selected->destination >> 48;
 
     if (likely(size <= mtu))
-        return enter_lane(p, way->adjacency->lanes, ETHERNET_SIZE + size, tc,
-                          leaves_with_el(way->path, keeps_el));
+        return charge_slice(p, selected->adjacency->lanes, ETHERNET_SIZE + size, tc,
+                            leaves_with_el(selected->path, keeps_el));
     if (!mtu)
-        return way->adjacency->flags & ADJACENCY_NO_CARRIER || is_down(way->adjacency)
+        return selected->adjacency->flags & ADJACENCY_NO_CARRIER || is_down(selected->adjacency)
                    ? DROP_PATH_DOWN
                    : DROP_NO_NEIGHBOR;
     p->excess = size - mtu;
@@ -244,7 +245,7 @@ INLINE void count_route(const struct packet *p, const struct path *path)
 INLINE u64 choose_member(const struct packet *p, const struct adjacency *bond)
 {
     action_word members = *(volatile u64 *)entry_of(bonds, bond->bond);
-    struct way member = take_usable_path(members, member_bucket(p->entropy));
+    struct selected_path member = take_usable_path(members, member_bucket(p->entropy));
 
     if (!ACTION(members, count))
         return 0;
@@ -254,18 +255,18 @@ INLINE u64 choose_member(const struct packet *p, const struct adjacency *bond)
     return member.adjacency->ifindex;
 }
 
-INLINE u64 transmit(struct packet *p, const struct way *way)
+INLINE u64 transmit(struct packet *p, const struct selected_path *selected)
 {
-    const struct adjacency *adjacency = way->adjacency;
+    const struct adjacency *adjacency = selected->adjacency;
     u64 ifindex = adjacency->ifindex, flags = adjacency->flags;
 
     if (unlikely(flags & ADJACENCY_BOND) && !(ifindex = choose_member(p, adjacency)))
         return DROP_PATH_DOWN;
     TRACE(ifindex, ifindex);
     if (!linked(TRACING)) {
-        count_load(p, way->index);
-        if (way->path->flags & PATH_SHARED)
-            count_route(p, way->path);
+        count_load(p, selected->index);
+        if (selected->path->flags & PATH_SHARED)
+            count_route(p, selected->path);
     }
     if (unlikely(flags & ADJACENCY_QUEUED))
         return hand_over(p, ifindex, flags & ADJACENCY_CIRCUIT);
@@ -273,23 +274,24 @@ INLINE u64 transmit(struct packet *p, const struct way *way)
     return XDP_REDIRECT;
 }
 
-/* Replaces all before offset `keep` by the way's Ethernet header and labels, and sends the frame.
+/* Replaces all before offset `keep` by the path's Ethernet header and labels, and sends the frame.
  * `type` is that of what is kept, for a path with no labels.
  */
-INLINE u64 send(struct packet *p, const struct way *way, u64 keep, u64 type, struct imposition with)
+INLINE u64 send(struct packet *p, const struct selected_path *selected, u64 keep, u64 type,
+                struct imposition with)
 {
-    u64 source = *(volatile u64 *)&way->adjacency->source,
-        depth = *(volatile u8 *)&way->path->depth;
+    u64 source = *(volatile u64 *)&selected->adjacency->source,
+        depth = *(volatile u8 *)&selected->path->depth;
 
     settle_packet(p);
     if (!make_room(p, keep, ethernet_size(source) + depth * LABEL_SIZE))
         return DROP_NO_HEADROOM;
 
-    u8 *at = write_ethernet(p, way->destination, source, depth ? be16(TYPE_MPLS) : type);
+    u8 *at = write_ethernet(p, selected->destination, source, depth ? be16(TYPE_MPLS) : type);
 
-    if (unlikely(!at || (depth && !push_labels(p, settled(p, at), way->path, depth, with))))
+    if (unlikely(!at || (depth && !push_labels(p, settled(p, at), selected->path, depth, with))))
         return DROP_TRUNCATED;
-    return transmit(p, way);
+    return transmit(p, selected);
 }
 
 /* Gives the kernel what is at the cursor, under the Ethernet header that it came with. */
@@ -298,7 +300,7 @@ INLINE u64 deliver(struct packet *p, u64 type)
     if (!holds(p, p->start, ETHERNET_SIZE + TAG_SIZE))
         return DROP_TRUNCATED;
 
-    u64 verdict = enter_lane(p, LOCAL_LANES, p->length, 0, false);
+    u64 verdict = charge_slice(p, LOCAL_SLICE_ROW, p->length, 0, false);
 
     if (verdict != GO_ON)
         return verdict;

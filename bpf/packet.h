@@ -33,8 +33,8 @@ struct packet {
     u8 *end; /* of the first buffer; a jumbo frame goes on in others */
     u8 *at;  /* the first header that is still to be dealt with */
     u64 role;
-    u64 lanes;   /* of the interface that it came in on */
-    u64 length;  /* of the whole frame */
+    u64 slice_row; /* of the interface that it came in on */
+    u64 length;    /* of the whole frame */
     u64 entropy; /* the EL that was read, or the one that this packet would be given; 0: none yet */
     u64 basis;
     u64 control; /* the EL's control bits */

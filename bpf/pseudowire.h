@@ -29,20 +29,20 @@ INLINE u64 enter_pseudowire(struct packet *p, const struct port *circuit)
     p->basis = BASIS_FLOW;
     set_control(p, classify_frame(circuit->rules) ?: entry_of(steerings, route)->slice);
 
-    struct way way = choose_path(p, action);
-    u64 verdict = admit(p, &way, p->length + below, tc, false);
+    struct selected_path selected = choose_path(p, action);
+    u64 verdict = admit(p, &selected, p->length + below, tc, false);
 
     if (unlikely(verdict != GO_ON))
         return verdict;
 
-    u64 source = *(volatile u64 *)&way.adjacency->source, depth = way.path->depth;
+    u64 source = *(volatile u64 *)&selected.adjacency->source, depth = selected.path->depth;
     struct imposition with = {tc_field(tc) | ttl_field(255), el_entry(p),
                               flow_label ? 0 : BOTTOM_BIT};
 
     if (!make_room(p, 0, ethernet_size(source) + depth * LABEL_SIZE + below))
         return DROP_NO_HEADROOM;
 
-    u8 *at = write_ethernet(p, way.destination, source, be16(TYPE_MPLS));
+    u8 *at = write_ethernet(p, selected.destination, source, be16(TYPE_MPLS));
     u8 *after = at_offset(p, ethernet_size(source) + depth * LABEL_SIZE);
 
     if (unlikely(!at) || !holds(p, after, LABEL_SIZE + CONTROL_WORD_SIZE))
@@ -54,9 +54,9 @@ INLINE u64 enter_pseudowire(struct packet *p, const struct port *circuit)
     } else if (below) {
         u32_at(after) = 0; /* no sequence number: a flow keeps to one path */
     }
-    if (!push_labels(p, settled(p, at), way.path, depth, with))
+    if (!push_labels(p, settled(p, at), selected.path, depth, with))
         return DROP_TRUNCATED;
-    return transmit(p, &way);
+    return transmit(p, &selected);
 }
 
 /* The cursor is at the pseudowire's label, which is in bounds. */
@@ -88,15 +88,16 @@ INLINE u64 leave_pseudowire(struct packet *p, action_word action)
 
     p->basis = p->basis == BASIS_EL ? BASIS_EL : BASIS_LABELS;
 
-    struct way way = choose_path(p, action);
-    u64 vlan = way.adjacency->source >> 48, type = u16_at(at + 12);
+    struct selected_path selected = choose_path(p, action);
+    u64 vlan = selected.adjacency->source >> 48, type = u16_at(at + 12);
 
     if (vlan && type != be16(TYPE_VLAN))
         return DROP_BAD_PSEUDOWIRE;
 
     /* The MTU leaves out the outer tag, of either kind. No branch, for the verifier's sake. */
     u64 tagged = is_zero(type ^ be16(TYPE_VLAN)) | is_zero(type ^ be16(TYPE_QINQ));
-    u64 verdict = admit(p, &way, p->length - keep - ETHERNET_SIZE - tagged * TAG_SIZE, tc, false);
+    u64 verdict =
+        admit(p, &selected, p->length - keep - ETHERNET_SIZE - tagged * TAG_SIZE, tc, false);
 
     if (unlikely(verdict != GO_ON))
         return verdict;
@@ -104,5 +105,5 @@ INLINE u64 leave_pseudowire(struct packet *p, action_word action)
         u16_at(at + 14) = (u16_at(at + 14) & be16(0xf000)) | be16(vlan);
     if (!make_room(p, keep, 0))
         return DROP_NO_HEADROOM;
-    return transmit(p, &way);
+    return transmit(p, &selected);
 }

@@ -71,7 +71,7 @@ struct port {
     u64 mac;
     u64 rules; /* those of the slice classifier that apply here */
     u32 root;  /* of the IPv4 trie; the next node is the root of the IPv6 one */
-    u32 lanes; /* its row; see lanes.h */
+    u32 lanes; /* its row; see slices.h */
     u16 role;
     u16 options;
     u32 slices[SPI_BIT ? 64 : 1]; /* by DSCP: what classify_ip() comes to, or ASK_SOURCE */
@@ -136,10 +136,10 @@ struct steering {
 BPF_TABLE("array", u32, struct steering, steerings, 64);
 
 /* The ELs that a route's flows are held to, while others are known to lead to a broken link. */
-struct palette {
+struct allowed_els {
     u32 els[256];
 };
-BPF_TABLE("array", u32, struct palette, palettes, 64); /* a detour must not wait for growth */
+BPF_TABLE("array", u32, struct allowed_els, palettes, 64); /* a detour must not wait for growth */
 
 struct node {
     u32 slots[256];
@@ -199,7 +199,7 @@ struct adjacency {
     u16 plain_mtu; /* for fast.h: the MTU, or 0 if a bond, a queue or a tag is in the way */
     u16 flags;
     u16 bond;  /* its entry in `bonds` */
-    u32 lanes; /* its interface's row; see lanes.h */
+    u32 lanes; /* its interface's row; see slices.h */
 };
 BPF_TABLE("array", u32, struct adjacency, adjacencies, 16);
 

@@ -92,8 +92,8 @@ INLINE void find_entropy(struct packet *p, const struct stack *stack)
 
 /* A penultimate hop hands the TTL on to the header that it exposes at `at`. Sets that one's type.
  */
-INLINE u64 expose(const struct packet *p, const struct way *way, u8 *at, bool labelled, u64 ttl,
-                  u64 *type)
+INLINE u64 expose(const struct packet *p, const struct selected_path *selected, u8 *at,
+                  bool labelled, u64 ttl, u64 *type)
 {
     if (labelled) {
         if (!holds(p, at, LABEL_SIZE))
@@ -106,7 +106,7 @@ INLINE u64 expose(const struct packet *p, const struct way *way, u8 *at, bool la
     if (!holds(p, at, sizeof(struct ipv4)))
         return DROP_TRUNCATED;
 
-    bool to_customer = way->adjacency->flags & ADJACENCY_EDGE;
+    bool to_customer = selected->adjacency->flags & ADJACENCY_EDGE;
 
     if (at[0] >> 4 == 4) {
         if (unlikely(is_probe(at, false)) && to_customer)
@@ -141,7 +141,7 @@ INLINE u64 switch_label(struct packet *p, struct stack *stack, action_word actio
     settle_packet(p);
     count_arrival(p);
 
-    struct way way = choose_path(p, action);
+    struct selected_path selected = choose_path(p, action);
     u64 type = be16(TYPE_MPLS);
     struct imposition with = {
         .fields = (top & TC_BITS) | ttl_field(stack->ttl - 1),
@@ -153,19 +153,19 @@ INLINE u64 switch_label(struct packet *p, struct stack *stack, action_word actio
     };
 
     /* A slice has to reach the egress too. */
-    if (unlikely(way.path->flags & PATH_POP_PAIR) && stack->el_end == keep + 2 * LABEL_SIZE &&
+    if (unlikely(selected.path->flags & PATH_POP_PAIR) && stack->el_end == keep + 2 * LABEL_SIZE &&
         !(ttl_of(stack->el) & SPI_BIT)) {
         keep = stack->el_end;
         with.bottom = stack->el & BOTTOM_BIT;
     }
-    verdict = admit(p, &way, p->length - keep, tc_of(top), stack->el_end > keep);
+    verdict = admit(p, &selected, p->length - keep, tc_of(top), stack->el_end > keep);
     if (unlikely(verdict != GO_ON))
         return verdict == DROP_TOO_BIG && may_fragment(p, at_offset(p, stack->end)) ? PUNT_FRAGMENT
                                                                                     : verdict;
-    if (!way.path->depth) {
-        verdict = expose(p, &way, at_offset(p, keep), !with.bottom, stack->ttl - 1, &type);
+    if (!selected.path->depth) {
+        verdict = expose(p, &selected, at_offset(p, keep), !with.bottom, stack->ttl - 1, &type);
         if (unlikely(verdict != GO_ON))
             return verdict;
     }
-    return send(p, &way, keep, type, with);
+    return send(p, &selected, keep, type, with);
 }

@@ -28,7 +28,7 @@ class LaneLoad(NamedTuple):
 
     @classmethod
     def of(cls, counts: Mapping[str, Any]) -> "LaneLoad":
-        """From a `struct lane_load`."""
+        """From a `struct slice_counters`."""
         packets = sum(counts["sent"]) + counts["without_el"] + counts["others"]
         return cls(packets, counts["bytes"], counts["policed"], counts["without_el"])
 
