@@ -3,6 +3,7 @@
 import hashlib
 import pathlib
 import time
+from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
@@ -38,6 +39,8 @@ from eldp.steps import Steps, blocking, finish
 
 T = TypeVar("T")
 
+_MANY = 30_000
+"""A table of more is given no headroom, which would cost too much memory."""
 _XDP_PASS, _XDP_REDIRECT, _HANDED_OVER = 2, 4, 6
 
 
@@ -150,6 +153,15 @@ class Dataplane:
         self.programs = programs
         yield from growth.commit()
 
+    def make_headroom(self) -> Steps[None]:
+        """Room for every route to change at once, so that a repair waits for no verifier."""
+        owners = self.fib.actions, self.paths, self.groups
+        pools = [owner.slots for owner in owners if owner.slots.used < _MANY]
+        tables = ((2 * pool.used + 1, pool.maps) for pool in pools)
+        needs = dict(ChainMap(*(self.store.lacking(size, *maps) for size, maps in tables)))
+        if needs:
+            yield from self.grow(needs)
+
     def set_ports(self, ports: Sequence[Port]) -> Steps[None]:
         return self.with_room(partial(self.ports.set, ports))
 
@@ -214,7 +226,7 @@ class Dataplane:
 
     def tables(self) -> list[Slots]:
         owners = (self.fib.actions, self.fib.nodes, self.groups, self.paths, self.adjacencies)
-        return [owner.slots for owner in owners]
+        return [*(owner.slots for owner in owners), self.pathlists.slots, self.pathlists.blocks]
 
     def probe(self, frame: bytes, port: Port, entropy: int = 0) -> Fate:
         """Runs an untagged frame through the same instructions and maps as if `port` received it.

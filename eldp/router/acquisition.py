@@ -27,11 +27,13 @@ log = logging.getLogger(__name__)
 class Acquisition:
     def __init__(self, config: Config, state: State, rib: Rib, forwarder: Forwarder) -> None:
         self._config, self._state, self._rib, self._forwarder = config, state, rib, forwarder
+        self._needs: dict[str, int] = {}
+        self._swaps = False
 
     def check(self, host: Host, running: Config | None, *, starting: bool) -> Steps[None]:
         """What can be known without taking anything."""
         config, forwarder = self._config, self._forwarder
-        interfaces.check_against_host(config, host, running)
+        yield from interfaces.check_against_host(config, host, running)
         yield from room.check_limits(static_routes(config), prefixes=not starting)
         devices = self._devices()
         slots_for({device.index for device in devices})
@@ -43,27 +45,31 @@ class Acquisition:
                 )
         yield from forwarder.attachments.check(devices)
 
-    def acquire(self, undo: ExitStack) -> Steps[Dataplane | None]:
-        """Takes memory, programs and devices. Returns a new data plane, if it takes one."""
-        forwarder, successor = self._forwarder, None
+    def prepare(self) -> Steps[Dataplane | None]:
+        """Makes a new data plane, if it takes one. Routes go on changing meanwhile."""
+        forwarder = self._forwarder
         if not forwarder.live:
-            successor = yield from self._first()
-        else:
-            current = forwarder.dataplane
-            needs = yield from room.needs_for(current, self._rib, static_routes(self._config))
-            ports = slots_for({device.index for device in self._devices()})
-            needs |= current.store.lacking(ports, "ports")
-            current.growth_error = None
-            if forwarder.rebuilding or not self._is_served_by(current):
-                successor = yield from self._make(current.seed)
-                sizes = {name: len(current.store.table(name)) for name in _growing(current)}
-                yield from successor.grow(sizes | needs)
-                yield from successor.load(XDP)
-                yield from current.grow({})  # shows that each driver takes another program
-            elif needs:
-                yield from current.grow(needs)
-        yield from forwarder.attachments.acquire(self._devices(), undo)
+            return (yield from self._first())
+        current = forwarder.dataplane
+        self._needs = yield from room.needs_for(current, self._rib, static_routes(self._config))
+        ports = slots_for({device.index for device in self._devices()})
+        self._needs |= current.store.lacking(ports, "ports")
+        if not forwarder.rebuilding and self._is_served_by(current):
+            return None
+        successor = yield from self._make(current.seed)
+        sizes = {name: len(current.store.table(name)) for name in _growing(current)}
+        yield from successor.grow(sizes | self._needs)
+        yield from successor.load(XDP)
+        self._needs, self._swaps = {}, True
         return successor
+
+    def take(self, undo: ExitStack) -> Steps[None]:
+        """An errand for the forwarder: room in the live maps, and the devices."""
+        forwarder = self._forwarder
+        if self._needs or self._swaps:  # with no needs, this shows that each driver takes a swap
+            forwarder.dataplane.growth_error = None
+            yield from forwarder.dataplane.grow(self._needs)
+        yield from forwarder.attachments.acquire(self._devices(), undo)
 
     def _devices(self) -> Wanted:
         config = self._config

@@ -157,7 +157,10 @@ class Core:
 
     async def acquire(self, config: Config, undo: ExitStack) -> Dataplane | None:
         """Takes all else that can fail. The result is for `begin`."""
-        return await self.forwarder.exclusively(self._acquisition(config).acquire(undo))
+        acquisition = self._acquisition(config)
+        successor = await self.scheduler.run(Priority.PROTOCOL, acquisition.prepare())
+        await self.forwarder.exclusively(acquisition.take(undo))
+        return successor
 
     async def begin(self, config: Config, successor: Dataplane | None) -> None:
         """From here on `config` is the one in force. Services prepare next."""

@@ -1,6 +1,7 @@
 """The reconciler's job for the maps and the programs. Nothing else changes their shape."""
 
 import asyncio
+import contextlib
 import logging
 from collections import deque
 from collections.abc import Mapping
@@ -257,6 +258,8 @@ class Forwarder:
         if new.fib.error and not (self.live and isinstance(new.fib.error, CapacityError)):
             raise new.fib.error
         yield from self.ports.set_ports(new)
+        with contextlib.suppress(EldpError, OSError):  # each second brings another try
+            yield from new.make_headroom()
         for kind in (XDP, PROBE) if self._packets.probing else (XDP,):
             yield from new.load(kind)
         if self.previous:
@@ -300,7 +303,7 @@ class Forwarder:
 
     def _tidy(self) -> Steps[None]:
         dataplane, macs = self.dataplane, self.next_hops.macs
-        if self.vrfs is not None and not self._failed and not self._chores:
+        if self.vrfs is not None and Chore.LINKS not in {*self._failed, *self._chores}:
             dataplane.fib.keep_vrfs(self.vrfs)
         yield from dataplane.store.collect()
         for piece in pieces(list(macs)):
@@ -310,6 +313,7 @@ class Forwarder:
             yield None
         if (yield from self.ports.poll()):
             self.follow_next_hops()
+        yield from dataplane.make_headroom()
 
     def _audit_programs(self) -> Steps[None]:
         if (yield from self.attachments.audit()):

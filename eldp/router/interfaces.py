@@ -8,8 +8,10 @@ from eldp.config.reader import suggest
 from eldp.model.forwarding import Port, Role
 from eldp.model.host import Host
 from eldp.model.interface import find_interface
+from eldp.model.prefix import Address
 from eldp.model.slices import Slicing
 from eldp.router.settings import slicing_of
+from eldp.steps import Steps, pieces
 
 
 @dataclass(frozen=True)
@@ -55,10 +57,11 @@ def ports(host: Host, assigned: Mapping[str, Assignment], slicing: Slicing) -> I
                 yield assignment.applied_to(port, slicing)
 
 
-def check_against_host(config: Config, host: Host, running: Config | None = None) -> None:
+def check_against_host(config: Config, host: Host, running: Config | None) -> Steps[None]:
     """Refuses a missing interface or subnet, unless the running configuration names it too."""
     known = {name for _, _, name in running.routes.interfaces} if running else set()
     for table, key, name in config.routes.interfaces:
+        yield None
         interface = find_interface(host, name)
         if interface is None and name not in known:
             usable = [link.name for link in host.links.values() if link.ethernet]
@@ -67,8 +70,12 @@ def check_against_host(config: Config, host: Host, running: Config | None = None
             raise table.error(key, "not an Ethernet interface; name one that is", name)
         if interface and (bond := host.link_at(interface.trunk.master)) and bond.kind == "bond":
             raise table.error(key, f"a member of a bond; name {bond.name} instead", name)
-    gateways = {path.via for _, path in running.routes.gateways} if running else set()
+    gateways = set[Address | None]()
+    for piece in pieces(running.routes.gateways if running else ()):
+        gateways.update(path.via for _, path in piece)
+        yield None
     for table, path in config.routes.gateways:
+        yield None
         if path.via and path.via not in gateways:
             gateways.add(path.via)
             if host.owns(path.via):

@@ -14,6 +14,7 @@ from eldp.lab.traffic import FIRST_PORT, Flows
 from tests.support.frr import Frr
 from tests.support.liveness import has_ended, stopped
 from tests.support.metrics import metric
+from tests.support.released import start_released
 
 FLOWS = 120
 
@@ -21,7 +22,7 @@ FLOWS = 120
 class Fan:
     """A router with four links to FRR. BFD guards the first two, which can drop silently."""
 
-    def __init__(self, lab, interval_ms, multiplier):
+    def __init__(self, lab, interval_ms, multiplier, start=None):
         self.router, self.sender, self.other = lab.router("eldp"), lab.host("h"), lab.host("frr")
         self.source, entry = lab.link(self.sender, self.router)
         self.sender.ip(f"route add default via {entry.address}")
@@ -44,7 +45,7 @@ class Fan:
                 "neighbor": [{"address": end.address} for end in self.far[:2]],
             },
         }
-        self.router.start(self.settings)
+        (start or lab.start)({self.router: self.settings})
         agreed = [interval_ms * multiplier] * 2
         wait_for(lambda: self.sessions("detect_ms") == agreed, "BFD to come up")
 
@@ -161,6 +162,18 @@ def test_sessions_and_dead_next_hops_outlast_the_daemon_and_the_process(lab):
     router.eldp("detach")
     assert has_ended(last) and not router.state_dir.exists()
     wait_for(lambda: fan.theirs("remote-diagnostic", "peers") == "administratively down")
+
+
+def test_a_next_hop_that_the_released_daemon_found_dead_stays_out_over_an_upgrade(lab):
+    fan = Fan(lab, 200, 10, start_released)
+    with silently_dropping(fan.near[1]):
+        wait_for(lambda: not fan.usable()[1], "BFD to fail")
+        spread = wait_for(fan.spread)
+        fan.router.stop()
+        fan.router.start()
+        wait_for(lambda: fan.sessions() == ["up", "down"])
+        assert fan.usable() == [True, False, True, True] and wait_for(fan.spread) == spread
+    wait_for(lambda: all(fan.usable()), "the next hop to return")
 
 
 def test_a_neighbour_that_gave_up_on_a_dead_process_is_not_taken_for_dead(lab):
