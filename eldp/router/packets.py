@@ -1,7 +1,6 @@
 """The daemon's own way to packets: those that the program hands up, and those that it sends."""
 
 import asyncio
-import functools
 import logging
 import socket
 
@@ -18,6 +17,7 @@ log = logging.getLogger(__name__)
 
 class Packets:
     _dataplane: Dataplane
+    _sender: socket.socket
 
     def __init__(self, scheduler: Scheduler) -> None:
         self.on_punt: Signal[Punt] = Signal()
@@ -27,6 +27,8 @@ class Packets:
         self._loading = scheduler.job("the program for probes", Priority.FORWARDING, self._load)
 
     def follow(self, dataplane: Dataplane, reader: PuntReader) -> None:
+        if not self._reader:
+            self._sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0)
         self.close()
         self._dataplane, self._reader = dataplane, reader
         asyncio.get_running_loop().add_reader(reader.fd, self._read)
@@ -65,10 +67,6 @@ class Packets:
             log.debug("cannot send on interface %d: %s", ifindex, error)
             return False
         return True
-
-    @functools.cached_property
-    def _sender(self) -> socket.socket:
-        return socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0)
 
     def _load(self) -> Steps[None]:
         self.probing = True
