@@ -1,5 +1,6 @@
 """The client of a daemon's control socket: one line of JSON each way."""
 
+import contextlib
 import json
 import os
 import socket
@@ -8,6 +9,7 @@ from eldp.errors import ConfigError, EldpError
 
 TYPE_CHECKING = False  # `eldp show` starts faster without typing and pathlib
 if TYPE_CHECKING:
+    from collections.abc import Iterator
     from typing import Any
 
 SOCKET_NAME = "control.sock"
@@ -23,11 +25,8 @@ def request(state_dir: str | os.PathLike[str], command: str, /, **arguments: obj
     try:
         with socket.socket(socket.AF_UNIX) as connection:
             connection.settimeout(5 if arguments.get("table") == "status" else TIMEOUT)
-            folder = os.open(state_dir, os.O_PATH)
-            try:
-                connection.connect(short_path(folder))
-            finally:
-                os.close(folder)
+            with short_path(state_dir, SOCKET_NAME) as address:
+                connection.connect(address)
             connection.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
             with connection.makefile("rb") as stream:
                 line = stream.readline()
@@ -48,6 +47,11 @@ def request(state_dir: str | os.PathLike[str], command: str, /, **arguments: obj
     return reply["result"]
 
 
-def short_path(folder: int) -> str:
-    """Names the socket in an open folder, whose own path may be too long for a socket address."""
-    return f"/proc/self/fd/{folder}/{SOCKET_NAME}"
+@contextlib.contextmanager
+def short_path(folder: str | os.PathLike[str], name: str) -> "Iterator[str]":
+    """Names a socket in a folder whose own path may be too long for a socket address."""
+    handle = os.open(folder, os.O_PATH)
+    try:
+        yield f"/proc/self/fd/{handle}/{name}"
+    finally:
+        os.close(handle)

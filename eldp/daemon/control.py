@@ -68,12 +68,10 @@ class ControlServer:
 
     async def start(self) -> None:
         self._path.unlink(missing_ok=True)
-        listener, folder = socket.socket(socket.AF_UNIX), os.open(self._path.parent, os.O_PATH)
+        listener = socket.socket(socket.AF_UNIX)
         os.fchmod(listener.fileno(), 0o600)  # before it has a name, so it is never open to all
-        try:
-            listener.bind(short_path(folder))
-        finally:
-            os.close(folder)
+        with short_path(self._path.parent, SOCKET_NAME) as address:
+            listener.bind(address)
         self._server = await asyncio.start_unix_server(
             self._serve, sock=listener, limit=MAX_REQUEST
         )

@@ -79,7 +79,7 @@ class Actions:
         self.recall: Recall | None = None
         self._el_lists = Slots(store, "routes held to known ELs", MAX_EL_LISTS, "palettes")
         self._store, self._groups, self._pathlists = store, groups, pathlists
-        self._root_of = root_of
+        self.root_of = root_of
         self._table = store.array("actions")
         self._shifts = [8 * self._table.layout.offset(n) for n in ("count", "buckets", "first")]
         self._bonds: dict[str, tuple[int, Target]] = {}
@@ -135,7 +135,7 @@ class Actions:
         elif route.action is Action.REPLICATE:
             self._point(binding, self._tree(paths, use, earlier))
         elif route.action is Action.VRF:
-            self._point(binding, Target(self.word(kind, first=self._root_of(route.vrf or ""))))
+            self._point(binding, Target(self.word(kind, first=self.root_of(route.vrf or ""))))
         else:
             precedent = self._precedent(paths, use, earlier)
             self._point(binding, self._target(kind, paths, use, precedent))

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 
-from eldp.datapath.slices import Lanes
+from eldp.datapath.slices import SliceCounters
 from eldp.datapath.store import Slots, Store
 from eldp.model.forwarding import L2Rewrite
 from eldp.model.prefix import Address
@@ -17,9 +17,11 @@ def mac_word(mac: bytes, above: int = 0) -> int:
 
 
 class Adjacencies:
-    def __init__(self, store: Store, locate: Callable[[NextHop], L2Rewrite], lanes: Lanes) -> None:
+    def __init__(
+        self, store: Store, locate: Callable[[NextHop], L2Rewrite], slice_counters: SliceCounters
+    ) -> None:
         self.slots = Slots(store, "next hops", MAX_NEXT_HOPS, "adjacencies", "next_hops")
-        self._lanes = lanes
+        self._slice_counters = slice_counters
         self.rewrites: dict[NextHop, L2Rewrite] = {}
         self.bonds: dict[str, int] = {}
         """Each bond's entry in `bonds`."""
@@ -32,7 +34,7 @@ class Adjacencies:
 
     def acquire(self, hop: NextHop) -> int:
         if (index := self._index.get(hop)) is None:
-            self._lanes.row(hop.dev)  # first, since it may have to grow
+            self._slice_counters.row(hop.dev)  # first, since it may have to grow
             index = self.slots.take()
             try:
                 self._write(hop, index, self._locate(hop))
@@ -100,7 +102,7 @@ class Adjacencies:
             "NO_CARRIER": not rewrite.carrier,
             "FIXED_MAC": hop.mac is not None,
         }
-        lanes = self._lanes.row(hop.dev)
+        lanes = self._slice_counters.row(hop.dev)
         mtu = min(rewrite.mtu, 0xFFFF) if rewrite.usable else 0
         fields = {
             "destination": mac_word(rewrite.destination or hop.mac or b"", mtu),

@@ -27,7 +27,7 @@ from eldp.datapath.paths import Load, Paths
 from eldp.datapath.ports import Ports
 from eldp.datapath.previous import PreviousDataplane
 from eldp.datapath.settings import Settings
-from eldp.datapath.slices import Classifier, Lanes
+from eldp.datapath.slices import Classifier, SliceCounters
 from eldp.datapath.store import Full, Slots, Store
 from eldp.datapath.trie import Nodes
 from eldp.errors import EldpError
@@ -86,13 +86,13 @@ class Dataplane:
         self.store = store = Store(compiled)
         if watches:
             store.maps["watches"] = watches
-        self.lanes = Lanes(store, settings)
-        self.adjacencies = Adjacencies(store, locate, self.lanes)
+        self.slice_counters = SliceCounters(store, settings)
+        self.adjacencies = Adjacencies(store, locate, self.slice_counters)
         self.paths = Paths(store, self.adjacencies, settings.pipe)
         self.groups = Groups(store, self.paths, self.adjacencies)
         self.pathlists = Pathlists(store, self.paths)
         self.fib = Fib(store, self.groups, self.pathlists, Nodes(store), self.with_room)
-        self.ports = Ports(store, self.fib, self.lanes)
+        self.ports = Ports(store, self.fib, self.slice_counters)
         self.verdict_names = {n: name for name, n in compiled.enums["verdict"].items()}
         self._state_dir, self._locate = state_dir, locate
         self._probe_port = Array(compiled.maps["ports"]._replace(entries=1))
@@ -109,6 +109,12 @@ class Dataplane:
             locate=self._locate,
             watches=self.store.array("watches"),
         )
+
+    def close(self) -> None:
+        """Breaks its cycles, so that the maps go with its last reader and wait for no collector."""
+        self.store.close()
+        self.fib.close()
+        del self.paths.on_orphan
 
     @property
     def program(self) -> Program:
@@ -133,8 +139,14 @@ class Dataplane:
 
     def grow(self, needs: Mapping[str, int]) -> Steps[None]:
         """Moves to larger maps and to programs that use them, or raises and changes nothing."""
-        if self.growth_error:
-            raise self.growth_error.with_traceback(None)
+        try:
+            if not self.growth_error:
+                return (yield from self._grow(needs))
+        except (EldpError, OSError) as error:
+            self.growth_error = copy(error)  # its traceback would keep the new maps alive
+        raise copy(self.growth_error)
+
+    def _grow(self, needs: Mapping[str, int]) -> Steps[None]:
         store, programs = self.store, Programs()
         try:
             growth = yield from blocking(partial(Growth, store, store.sizes_for(needs)))
@@ -144,9 +156,6 @@ class Dataplane:
             yield from growth.copy()
             if store.live:
                 yield from blocking(partial(self.swap, programs))
-        except (EldpError, OSError) as error:
-            self.growth_error = error
-            raise
         finally:
             store.frozen = False
             self.on_thaw()
@@ -170,7 +179,7 @@ class Dataplane:
         self.adjacencies.bonds = yield from self.with_room(write)
 
     def set_slices(self, slicing: Slicing) -> Steps[None]:
-        yield from self.with_room(partial(self.lanes.configure, slicing))
+        yield from self.with_room(partial(self.slice_counters.configure, slicing))
         yield from self.with_room(partial(self._classifier.configure, slicing.rules))
 
     def set_relay(self, ifindex: int) -> None:
@@ -181,7 +190,7 @@ class Dataplane:
         """Adds what the old data plane has counted since the last call."""
         yield from previous.take_loads(self.paths.credit)
         yield from previous.take_route_loads(self.pathlists.carry)
-        yield from previous.take_lanes(self.lanes.credit)
+        yield from previous.take_slice_loads(self.slice_counters.credit)
         yield from previous.take_verdicts(self.count)
 
     def loads(self) -> Steps[Loads]:

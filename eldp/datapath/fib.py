@@ -7,6 +7,7 @@ label would send its packets to someone else.
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -48,6 +49,9 @@ class Fib:
         self._labels: dict[int, Binding] = {}
         for label in (mpls.IPV4_EXPLICIT_NULL, mpls.IPV6_EXPLICIT_NULL):
             store.array("labels").set_word(label, self.actions.word("POP"))
+
+    def close(self) -> None:
+        del self._with_room, self.actions.root_of
 
     def trie(self, vrf: str | None) -> Trie:
         if vrf not in self._tries:
@@ -217,7 +221,7 @@ class Fib:
 
     def _failed(self, table: str | None, key: object, entry: Entry, error: Exception) -> None:
         self._settled(table, key)
-        self._waiting[table, key], self.error = entry.source, error.with_traceback(None)
+        self._waiting[table, key], self.error = entry.source, copy(error)
         self.waiting[entry.source] += 1
 
     def _settled(self, table: str | None, key: object) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Set
 
 from eldp.datapath.adjacencies import mac_word
 from eldp.datapath.fib import Fib
-from eldp.datapath.slices import LOCAL, Lanes
+from eldp.datapath.slices import LOCAL, SliceCounters
 from eldp.datapath.store import Store
 from eldp.errors import CapacityError
 from eldp.model.forwarding import Port, Role
@@ -13,12 +13,12 @@ _MAX_SLOTS = 1 << 20
 
 
 class Ports:
-    def __init__(self, store: Store, fib: Fib, lanes: Lanes) -> None:
+    def __init__(self, store: Store, fib: Fib, slice_counters: SliceCounters) -> None:
         self.all: dict[tuple[int, int], Port] = {}
         """By interface index and VLAN id."""
         self._store = store
         self._fib = fib
-        self._lanes = lanes
+        self._slice_counters = slice_counters
 
     def fields(self, port: Port) -> dict[str, object]:
         """Its `struct port`."""
@@ -31,7 +31,9 @@ class Ports:
             ],
             "options": port.control_word * enums["PORT_CONTROL_WORD"]
             | port.flow_label * enums["PORT_FLOW_LABEL"],
-            "lanes": self._lanes.row(port.name if port.role is Role.CORE and port.name else LOCAL),
+            "lanes": self._slice_counters.row(
+                port.name if port.role is Role.CORE and port.name else LOCAL
+            ),
             "mac": mac_word(port.mac),
             "root": self._fib.trie(port.vrf).root,
             "role": enums[f"ROLE_{port.role.name}"],

@@ -14,7 +14,7 @@ from eldp.datapath.groups import Precedent
 from eldp.datapath.manifest import Manifest
 from eldp.datapath.pathlists import inner_labels
 from eldp.datapath.paths import Load, stack_of
-from eldp.datapath.slices import LaneKey, LaneLoad
+from eldp.datapath.slices import SliceKey, SliceLoad
 from eldp.model.forwarding import PathKey, Use
 from eldp.model.route import NextHop, Path
 from eldp.steps import Steps, pieces
@@ -99,12 +99,12 @@ class PreviousDataplane:
                 credit(names[number], found[number][0])
             yield None
 
-    def take_lanes(self, credit: Callable[[LaneKey, LaneLoad], None]) -> Steps[None]:
+    def take_slice_loads(self, credit: Callable[[SliceKey, SliceLoad], None]) -> Steps[None]:
         for found in self._take("lane_loads"):
             for index, counts in found.items():
                 lane = self.tables["lanes"].read(index)
                 key = _name(lane["dev"]), lane["slice"] - 1 if lane["slice"] else None
-                credit(key, LaneLoad.of(self.tables["lane_loads"].named(counts)))
+                credit(key, SliceLoad.of(self.tables["lane_loads"].named(counts)))
             yield None
 
     def _read_hops(self) -> Steps[None]:

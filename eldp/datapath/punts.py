@@ -35,6 +35,7 @@ class PuntReader:
 
     def close(self) -> None:
         libbpf.library().ring_buffer__free(self._handle)
+        del self._callback  # a cycle, which would keep the ring alive
 
     def read(self) -> list[RawPunt]:
         """A bounded batch, so that a flood does not hold up the event loop."""

@@ -1,4 +1,4 @@
-"""The slice classifier, and a lane for each slice on each interface."""
+"""The slice classifier, and each slice's counters, policer and class on each interface."""
 
 from array import array
 from collections.abc import Mapping, Sequence
@@ -16,18 +16,18 @@ LOCAL = "(local)"
 _DE_BRUIJN = 0x03F79D71B4CB0A89
 """Each of its 64 shifts starts with six other bits."""
 
-LaneKey = tuple[str, int | None]
+SliceKey = tuple[str, int | None]
 """An interface and a slice; None stands for all that are unknown."""
 
 
-class LaneLoad(NamedTuple):
+class SliceLoad(NamedTuple):
     packets: int
     bytes: int
     policed: int
     without_el: int
 
     @classmethod
-    def of(cls, counts: Mapping[str, Any]) -> "LaneLoad":
+    def of(cls, counts: Mapping[str, Any]) -> "SliceLoad":
         """From a `struct slice_counters`."""
         packets = sum(counts["sent"]) + counts["without_el"] + counts["others"]
         return cls(packets, counts["bytes"], counts["policed"], counts["without_el"])
@@ -40,8 +40,8 @@ class Marks(NamedTuple):
     received: int
 
 
-class Lanes:
-    """In a row, the lane of unsliced packets comes first, then that of unknown slices."""
+class SliceCounters:
+    """A row of `lanes` for each interface: unsliced packets, unknown slices, then each slice."""
 
     def __init__(self, store: Store, settings: Settings) -> None:
         self._store = store
@@ -81,16 +81,16 @@ class Lanes:
         for one in slicing.slices:
             table.publish(one.id, number=self._numbers[one.id] - 1, policed=bool(one.police))
 
-    def loads(self) -> dict[LaneKey, LaneLoad]:
+    def loads(self) -> dict[SliceKey, SliceLoad]:
         return {
-            (dev, slice_id): LaneLoad.of(self._counts(row + number))
+            (dev, slice_id): SliceLoad.of(self._counts(row + number))
             for dev, row in self._rows.items()
             for slice_id, number in self._numbers.items()
         }
 
-    def marks(self, colour: int) -> dict[LaneKey, Marks]:
+    def marks(self, colour: int) -> dict[SliceKey, Marks]:
         """Unsliced packets count with the unknown slices."""
-        marks = dict[LaneKey, Marks]()
+        marks = dict[SliceKey, Marks]()
         for dev in self._rows.keys() - {LOCAL}:
             for slice_id, number in ((None, 0), *self._numbers.items()):
                 counts = self._counts(self._rows[dev] + number)
@@ -100,7 +100,7 @@ class Lanes:
                 )
         return marks
 
-    def credit(self, key: LaneKey, load: LaneLoad) -> None:
+    def credit(self, key: SliceKey, load: SliceLoad) -> None:
         dev, slice_id = key
         if dev in self._rows and slice_id in self._numbers:
             counts = load._asdict()

@@ -48,6 +48,10 @@ class Store:
         """How many are adding counters up. Counts stay in their slots meanwhile."""
         self._retired: deque[deque[Callable[[], None]]] = deque([deque()])
 
+    def close(self) -> None:
+        self.pools.clear()
+        self._retired = deque([deque()])
+
     def array(self, name: str) -> Array:
         array = self.maps[name]
         assert isinstance(array, Array)

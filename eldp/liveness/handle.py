@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import eldp
+from eldp.control import short_path
 from eldp.errors import EldpError
 from eldp.liveness import messages
 
@@ -60,9 +61,10 @@ class Handle:
         """Its neighbours are told nothing, so a successor can resume. Returns its last words."""
         self._signal(signal.SIGKILL)
         self.close()
-        if self._child is None or self._child.poll() is None:
+        if self._child is None or self._child.poll() is None or not self._child.stderr:
             return ""
-        return "".join(self._child.communicate()[1].decode(errors="replace").splitlines()[-1:])
+        said = b"" if self._child.stderr.closed else self._child.communicate()[1]
+        return "".join(said.decode(errors="replace").splitlines()[-1:])
 
     def end(self) -> None:
         """It says AdminDown to its neighbours first."""
@@ -83,7 +85,8 @@ def find(folder: Path) -> Handle | None:
     with messages.unix_socket() as connection:
         connection.setblocking(False)
         try:
-            connection.connect(str(folder / SOCKET_NAME))
+            with short_path(folder, SOCKET_NAME) as address:
+                connection.connect(address)
             credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
             pid, user, _ = struct.unpack("iII", credentials)
             return Handle(connection.dup(), pid) if user == os.geteuid() else None
@@ -102,7 +105,8 @@ def start(folder: Path) -> Handle:
     with ours, theirs, messages.unix_socket() as server:
         try:
             path.unlink(missing_ok=True)
-            server.bind(str(path))
+            with short_path(folder, SOCKET_NAME) as address:
+                server.bind(address)
             path.chmod(0o600)
             fds = server.fileno(), theirs.fileno()
             child = subprocess.Popen(
@@ -122,6 +126,8 @@ def start(folder: Path) -> Handle:
         handle = Handle(ours.dup(), child.pid, child)
     if handle.greeting(_START_TIME) is None:
         raise EldpError(f"it does not start: {handle.kill() or 'no answer'}")
+    assert child.stderr
+    child.stderr.close()
     return handle
 
 

@@ -182,7 +182,7 @@ class Process:
 
 def main() -> None:
     path, inode, server, daemon = sys.argv[1], *map(int, sys.argv[2:])
-    os.set_blocking(sys.stderr.fileno(), False)  # it is read only once this process has ended
+    os.set_blocking(sys.stderr.fileno(), False)  # it is read only if this process fails to start
 
     async def run() -> None:
         await Process(path, inode, socket.socket(fileno=server)).run(socket.socket(fileno=daemon))

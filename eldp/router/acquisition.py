@@ -45,7 +45,7 @@ class Acquisition:
                 )
         yield from forwarder.attachments.check(devices)
 
-    def prepare(self) -> Steps[Dataplane | None]:
+    def prepare(self, undo: ExitStack) -> Steps[Dataplane | None]:
         """Makes a new data plane, if it takes one. Routes go on changing meanwhile."""
         forwarder = self._forwarder
         if not forwarder.live:
@@ -57,6 +57,7 @@ class Acquisition:
         if not forwarder.rebuilding and self._is_served_by(current):
             return None
         successor = yield from self._make(current.seed)
+        undo.callback(successor.close)
         sizes = {name: len(current.store.table(name)) for name in _growing(current)}
         yield from successor.grow(sizes | self._needs)
         yield from successor.load(XDP)

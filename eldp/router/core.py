@@ -158,7 +158,7 @@ class Core:
     async def acquire(self, config: Config, undo: ExitStack) -> Dataplane | None:
         """Takes all else that can fail. The result is for `begin`."""
         acquisition = self._acquisition(config)
-        successor = await self.scheduler.run(Priority.PROTOCOL, acquisition.prepare())
+        successor = await self.scheduler.run(Priority.PROTOCOL, acquisition.prepare(undo))
         await self.forwarder.exclusively(acquisition.take(undo))
         return successor
 

@@ -5,6 +5,7 @@ import contextlib
 import logging
 from collections import deque
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
@@ -112,6 +113,8 @@ class Forwarder:
         self.attachments.commit()
         self.vrfs = None
         if successor:
+            if self._successor:
+                self._successor.dataplane.close()
             self._successor = _Successor(successor, complete=False)
         yield None
 
@@ -195,7 +198,7 @@ class Forwarder:
         if Chore.REBUILD in chores:
             yield from self._attempt(Chore.REBUILD, self._begin_again())
         if error := dataplane.fib.error or next(iter(self._failed.values()), None):
-            raise error.with_traceback(None)
+            raise copy(error)
 
     def _attempt(self, chore: Chore, steps: Steps[None]) -> Steps[None]:
         """A chore that fails holds up no other."""
@@ -203,7 +206,7 @@ class Forwarder:
         try:
             yield from steps
         except (EldpError, OSError) as error:
-            self._failed[chore] = error
+            self._failed[chore] = copy(error)
 
     def _run_errands(self) -> Steps[None]:
         while self._errands:
@@ -256,7 +259,7 @@ class Forwarder:
         yield from self.ports.populate(new)
         yield from self._follow_rib(new)
         if new.fib.error and not (self.live and isinstance(new.fib.error, CapacityError)):
-            raise new.fib.error
+            raise copy(new.fib.error)
         yield from self.ports.set_ports(new)
         with contextlib.suppress(EldpError, OSError):  # each second brings another try
             yield from new.make_headroom()
@@ -274,7 +277,9 @@ class Forwarder:
             raise
         new.swap = lambda programs: self.attachments.swap(programs[XDP])
         new.on_thaw, new.fib.actions.recall = self._repairing.wake, None
-        if not self.live:
+        if self.live:
+            self.dataplane.close()
+        else:
             self._unreported.clear()
         self.dataplane, self._repair, previous, self.previous = new, repair, self.previous, None
         self._successor = None

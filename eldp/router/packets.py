@@ -28,7 +28,9 @@ class Packets:
 
     def follow(self, dataplane: Dataplane, reader: PuntReader) -> None:
         if not self._reader:
-            self._sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0)
+            self._sender = socket.socket(
+                socket.AF_PACKET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, 0
+            )
         self.close()
         self._dataplane, self._reader = dataplane, reader
         asyncio.get_running_loop().add_reader(reader.fd, self._read)

@@ -50,9 +50,11 @@ def slice_of(router, sent):
 
 def counted(router, sent):
     """The lanes that a frame is counted in."""
-    before = router.dataplane.lanes.loads()
+    before = router.dataplane.slice_counters.loads()
     router.run(sent)
-    return [key for key, load in router.dataplane.lanes.loads().items() if load != before[key]]
+    return [
+        key for key, load in router.dataplane.slice_counters.loads().items() if load != before[key]
+    ]
 
 
 def test_4_1_classifies_by_dscp_source_fec_interface_and_vlan(router):
@@ -90,7 +92,7 @@ def test_one_slices_flows_spread_evenly(router):
 
 def test_without_elc_there_is_no_slice_on_the_wire_and_that_is_counted(router):
     assert router.out(frame(ip(dst="198.18.7.1", dscp=9))).labels == [16009]
-    assert router.dataplane.lanes.loads()["core1", 0].without_el == 1
+    assert router.dataplane.slice_counters.loads()["core1", 0].without_el == 1
 
 
 def test_4_2_every_role_applies_the_slice_but_only_with_spi(router):
@@ -143,7 +145,7 @@ def test_the_policer_drops_and_counts_what_is_over_the_rate(sent):
     router = Box(rows, {16: [path(0, 17)]}, SECTIONS | {"slice": [policed]})
     router.plain_route("198.18.8.0/24", devs=["core0"])
     fates = Counter(router.fate(sent) for _ in range(20))
-    load = router.dataplane.lanes.loads()["core0", 6]
+    load = router.dataplane.slice_counters.loads()["core0", 6]
     assert load.policed == fates["policed"] > 10
     assert load.packets == fates["forward"] == router.loads().ever.packets > 0
 
@@ -157,7 +159,7 @@ def test_every_counter_keeps_its_count_when_one_table_grows():
 
     def counts():
         plane = router.dataplane
-        return router.counts(), router.loads().ever, plane.lanes.loads()
+        return router.counts(), router.loads().ever, plane.slice_counters.loads()
 
     before, size = counts(), len(router.dataplane.paths.counters)
     router.routes(FEC_ROWS, LABELS | {n: [path(2, n)] for n in range(100, 100 + size)}, SECTIONS)

@@ -8,7 +8,7 @@ from ipaddress import ip_address
 
 import pytest
 
-from eldp.lab import Lab, wait_for
+from eldp.lab import Lab, Router, wait_for
 from eldp.lab.stages import silently_dropping
 from eldp.lab.traffic import FIRST_PORT, Flows
 from tests.support.frr import Frr
@@ -217,4 +217,15 @@ def test_a_lab_leaves_no_process_behind():
     with Lab() as lab:
         pid = pid_of(lone_router(lab)[0])
         os.kill(pid, signal.SIGSTOP)  # so that it cannot end by itself
+    assert has_ended(pid)
+
+
+def test_a_state_folder_may_have_a_path_too_long_for_a_socket(lab, monkeypatch):
+    monkeypatch.setattr(Router, "state_dir", property(lambda self: self.folder / ("long" * 30)))
+    router, _ = lone_router(lab)
+    pid = pid_of(router)
+    router.stop()
+    router.start()
+    assert pid_of(router) == pid
+    router.eldp("detach")
     assert has_ended(pid)

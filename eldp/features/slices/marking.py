@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from eldp.config.load import Config
 from eldp.datapath.dataplane import Dataplane
-from eldp.datapath.slices import LaneKey, Marks
+from eldp.datapath.slices import Marks, SliceKey
 from eldp.router.core import Core
 from eldp.router.service import Row, Service
 
@@ -21,7 +21,7 @@ _LATEST = 0.9
 class _Reading(NamedTuple):
     maps: weakref.ref[Dataplane]
     period: int
-    totals: dict[LaneKey, Marks]
+    totals: dict[SliceKey, Marks]
     """Of the period's colour, up to its end."""
 
 
@@ -58,7 +58,9 @@ class Marking(Service[Core]):
     def _read(self, period: int) -> None:
         """A period is known if its own reading and the last of its colour were both in time."""
         dataplane = self.node.dataplane
-        reading = _Reading(weakref.ref(dataplane), period, dataplane.lanes.marks(period % 2))
+        reading = _Reading(
+            weakref.ref(dataplane), period, dataplane.slice_counters.marks(period % 2)
+        )
         if 1.25 < time.time() / self._seconds - period < 1 + _LATEST:
             last, self._readings[period % 2] = self._readings.get(period % 2), reading
             if last and (last.maps(), last.period) == (dataplane, period - 2):

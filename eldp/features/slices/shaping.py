@@ -154,7 +154,7 @@ class Slices(Service[Core]):
             for piece in pieces(htb.queue_drops(link) if link else ()):
                 dropped.setdefault(name, {}).update(piece)
                 yield None
-        for (dev, slice_id), load in self.node.dataplane.lanes.loads().items():
+        for (dev, slice_id), load in self.node.dataplane.slice_counters.loads().items():
             one = None if slice_id is None else slices.get(slice_id)
             leaves = range(one.first_leaf, one.first_leaf + 8) if one and dev in one.rate else ()
             if any(load) or (one and dev in self.node.config.node.core) or leaves:
