@@ -192,6 +192,8 @@ class Dataplane:
         yield from previous.take_route_loads(self.pathlists.carry)
         yield from previous.take_slice_loads(self.slice_counters.credit)
         yield from previous.take_verdicts(self.count)
+        if self.pathlists.carried:  # into the maps now, where the next daemon will find them
+            yield from self.pathlists.loads(lambda *_: None)
 
     def loads(self) -> Steps[Loads]:
         by_path, weights = dict[PathKey, Load](), dict[PathKey, int]()

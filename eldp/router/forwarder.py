@@ -288,7 +288,6 @@ class Forwarder:
         yield from self._attempt(Chore.PROGRAMS, self._install())
         if previous:  # what the old program counted during the swap
             yield from new.inherit_counters(previous)
-            self._ask(Chore.AUDIT)
 
     def _fill(self, new: Dataplane) -> Steps[None]:
         if self.live and (manifest := Manifest.of(self.dataplane.program)):

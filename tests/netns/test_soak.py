@@ -13,8 +13,7 @@ import re
 import signal
 import time
 from collections import Counter
-from contextlib import ExitStack
-from operator import itemgetter
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from eldp.errors import EldpError
@@ -156,7 +155,7 @@ class Network:
             process = Path(f"/proc/{router.daemon.pid}")
             memory = int(re.search(r"VmRSS:\s*(\d+)", (process / "status").read_text())[1])
             slots = {row["table"]: row["used"] for row in router.show("tables")}
-            found[router.name] = memory, len(os.listdir(process / "fd")), slots
+            found[router.name] = memory, descriptors(process), slots
         return found
 
     def rest(self, rng):
@@ -166,6 +165,15 @@ class Network:
         for router in self.routers:
             self.reload(rng, router, extra=0)
         self.converge()
+
+
+def descriptors(process):
+    """How many there are of each kind."""
+    kinds = Counter()
+    for file in (process / "fd").iterdir():
+        with suppress(FileNotFoundError):
+            kinds[re.sub(r"\[\d+\]", "", os.readlink(file))] += 1
+    return kinds
 
 
 class Traffic:
@@ -208,7 +216,10 @@ def steady_footprint(network):
         return len(recent) < len(seen) and slots == slots[:1] * len(slots) and recent
 
     recent = wait_for(steady, "the tables to settle")
-    return {name: min((rows[name] for rows in recent), key=itemgetter(1)) for name in recent[0]}
+    return {
+        name: min((rows[name] for rows in recent), key=lambda row: row[1].total())
+        for name in recent[0]
+    }
 
 
 def test_nothing_goes_astray_every_loss_has_a_cause_and_nothing_leaks(lab):
@@ -260,6 +271,6 @@ def test_nothing_goes_astray_every_loss_has_a_cause_and_nothing_leaks(lab):
     print("kB resident:", {name: (first[name][0], last[name][0]) for name in first})
     assert not any(stream.duplicates for stream in traffic.streams)
     assert "eli_not_capable" not in counted
-    for name, (memory, descriptors, slots) in first.items():
-        assert last[name][1:] == (descriptors, slots), name
+    for name, (memory, *rest) in first.items():
+        assert last[name][1:] == tuple(rest), name
         assert last[name][0] < 1.1 * memory, name

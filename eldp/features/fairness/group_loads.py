@@ -1,6 +1,7 @@
 """Keeps a moving average of each group's load."""
 
 import time
+import weakref
 from dataclasses import dataclass
 from math import log
 
@@ -50,7 +51,7 @@ class GroupLoads:
         self.dataplane = dataplane
         self.readings: dict[Group, Reading] = {}
         """Of the groups that have carried anything. One that is gone stays until the next sweep."""
-        self._map = dataplane.paths.counters.descriptor
+        self._map = weakref.ref(dataplane.paths.counters.descriptor)
         self._began = self._began_before = now
 
     def sweep(self) -> Steps[None]:
@@ -65,8 +66,8 @@ class GroupLoads:
             used.update(found)
             yield None
         for group in list(groups.all) if used else ():
-            if self._map is not counters.descriptor:  # they moved, and count from 0 again
-                self._map = counters.descriptor
+            if self._map() is not counters.descriptor:  # they moved, and count from 0 again
+                self._map = weakref.ref(counters.descriptor)
                 for reading in self.readings.values():
                     reading.counted = [Load()] * len(reading.counted)
             slots = range(group.first, group.first + len(group.paths))
