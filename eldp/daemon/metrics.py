@@ -15,7 +15,7 @@ from eldp.daemon import views
 from eldp.datapath.paths import Load
 from eldp.errors import EldpError
 from eldp.model.forwarding import Use
-from eldp.model.labels import format_stack
+from eldp.model.labels import format_stack, shown
 from eldp.router.core import Core
 from eldp.router.metrics import counter, gauge
 from eldp.router.scheduler import Priority, Scheduler
@@ -59,13 +59,13 @@ def core_metrics(node: Core) -> Iterator[Metric | None]:
 
 def _path_metrics(node: Core) -> Iterator[Metric | None]:
     """Past metrics.max_paths, an interface's further paths share one series."""
-    loads, ever, _ = yield from pausing(node.dataplane.loads())
     rewrites, limit = node.dataplane.adjacencies.rewrites, node.config.metrics.max_paths
+    loads, ever, _ = yield from pausing(node.dataplane.loads(limit))
     series: dict[Use, dict[tuple[str, ...], Load]] = {use: defaultdict(Load) for use in Use}
     up: dict[tuple[str, ...], float] = {}
     for (hop, labels, use), load in loads.items():
         name: tuple[str, ...] = (hop.dev,)
-        if use is Use.INGRESS and len(up) < limit:
+        if use is Use.INGRESS and len(up) < limit and "*" not in shown(labels):
             name = (hop.dev, str(hop.via or ""), format_stack(labels))
             up[name] = hop in rewrites and rewrites[hop].usable
         elif use is Use.INGRESS:

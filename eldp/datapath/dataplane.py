@@ -1,6 +1,7 @@
 """One compiled program with its maps: the whole data plane, as the rest of eldp sees it."""
 
 import hashlib
+import math
 import pathlib
 import time
 from collections import ChainMap
@@ -195,7 +196,8 @@ class Dataplane:
         if self.pathlists.carried:  # into the maps now, where the next daemon will find them
             yield from self.pathlists.loads(lambda *_: None)
 
-    def loads(self) -> Steps[Loads]:
+    def loads(self, most: float = math.inf) -> Steps[Loads]:
+        """After the `most` whole stacks of routes over LSPs, a path sums up the rest of them."""
         by_path, weights = dict[PathKey, Load](), dict[PathKey, int]()
 
         def found(key: PathKey, path: Path, load: Load) -> None:
@@ -210,7 +212,7 @@ class Dataplane:
                     key = PathKey.of(path, group.use)
                     found(key, path, counted.pop(key, Load()))
                 yield None
-            yield from self.pathlists.loads(found)
+            yield from self.pathlists.loads(found, most)
         finally:
             self.store.readers -= 1
         return Loads(by_path, ever, weights)

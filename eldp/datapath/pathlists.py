@@ -4,6 +4,7 @@ A path of a pathlist has a block of counters, one for each rank. A new path take
 whole stacks are counted exactly, and yet a change of the LSP touches no route.
 """
 
+import math
 from collections import ChainMap, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -15,12 +16,13 @@ from eldp.datapath.store import Full, Slots, Store
 from eldp.model.forwarding import PathKey, Use
 from eldp.model.labels import EL, Stack, StackEntry, filled, hole
 from eldp.model.route import Path
-from eldp.steps import Steps, pieces
+from eldp.steps import Steps
 
 MAX_INNER_LABELS = (1 << 22) - 1
 MAX_ROUTE_COUNTERS = (1 << 23) - 1
 
 Inner = tuple[int, ...]
+Found = Callable[[PathKey, Path, Load], None]
 
 
 @dataclass(slots=True)
@@ -130,32 +132,39 @@ class Pathlists:
                 self._moves.popleft()
             yield None
 
-    def loads(self, found: Callable[[PathKey, Path, Load], None]) -> Steps[None]:
-        """Tells of each whole stack."""
-        unclaimed = dict(self.carried)
+    def loads(self, found: Found, most: float = math.inf) -> Steps[None]:
+        """Tells of each whole stack; past the `most`, of each path's others as one, with holes."""
+        unclaimed = dict(self.carried) if most == math.inf else {}
         for pathlist in list(self.all):
             for path in pathlist.paths:
-                yield from self._read(pathlist, path, found)
+                most -= yield from self._read(pathlist, path, found, most)
         for key, load in unclaimed.items():
             if self.carried.get(key) is load:
                 del self.carried[key]
             yield None
 
-    def _read(
-        self, pathlist: Pathlist, path: Path, found: Callable[[PathKey, Path, Load], None]
-    ) -> Steps[None]:
-        key = PathKey.of(path, pathlist.use)
-        for members in pieces(pathlist.by_rank, 64):
+    def _read(self, pathlist: Pathlist, path: Path, found: Found, most: float) -> Steps[int]:
+        """Returns how many whole stacks it has told of."""
+        key, rank, told = PathKey.of(path, pathlist.use), 0, 0
+        while rank < len(pathlist.by_rank):
             yield from self.tend()
             if (block := pathlist.blocks.get(key)) is None:
-                return
-            wholes = {block + m.rank: _whole(key, m.inner) for m in members if m.users}
-            for index, whole in wholes.items() if self.carried else ():
-                self._counters.credit(index, self.carried.pop(whole, ()))
-            counted = dict(ChainMap(*self._counters.scan(block + members[0].rank, len(members))))
-            for index, whole in wholes.items():
-                found(whole, path, Load(*counted.get(index, ())))
+                break
+            members = pathlist.by_rank[rank : rank + (64 if told < most else 256)]
+            if told < most:
+                wholes = {block + m.rank: _whole(key, m.inner) for m in members if m.users}
+                for index, whole in wholes.items() if self.carried else ():
+                    self._counters.credit(index, self.carried.pop(whole, ()))
+            counted = dict(ChainMap(*self._counters.scan(block + rank, len(members))))
+            if told < most:
+                for index, whole in wholes.items():
+                    found(whole, path, Load(*counted.get(index, ())))
+                told += len(wholes)
+            else:
+                found(key, path, Load.sum(counted.values()))
+            rank += len(members)
             yield None
+        return told
 
     def _take(self, keys: Sequence[PathKey], width: int) -> dict[PathKey, int]:
         taken: dict[PathKey, int] = {}

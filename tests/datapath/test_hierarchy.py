@@ -9,6 +9,7 @@ import pytest
 from eldp.model.prefix import Prefix
 from eldp.model.route import Over, Path, Route, Source
 from eldp.rib.rib import Update
+from eldp.steps import finish
 from tests.support.datapath import CORES, Box, fec, path, spread
 from tests.support.frames import frame, ip, pair, written
 from tests.support.mutation import LABELLED, check_frame, mutated_frames
@@ -97,6 +98,8 @@ def test_each_whole_stack_is_counted_by_itself_through_every_change(box):
     over(box, [(100 + n,) for n in range(70)])  # its counters move to wider blocks
     send(1, 69)
     assert packets(box) == {(16, 100): 1, (16, 101): 3, (16, 169): 1}
+    few = finish(box.dataplane.loads(most=2)).by_path
+    assert len(few) < 70 and sum(load.packets for load in few.values()) == 5
     over(box, [(100,), (101,), (500,)])
     box.collect()
     over(box, [(100,), (101,), (500,), (501,), (502,)])  # these take ranks that others had
