@@ -231,7 +231,6 @@ INLINE void push(struct packet *p, const struct selected_path *selected, u64 cou
 
 INLINE void push_on_path(struct packet *p, action_word action, struct payload onto)
 {
-    require(ACTION(action, kind) == KIND_FORWARD);
     require(!SPI_BIT || p->entropy >= FIRST_UNRESERVED);
 
     struct selected_path selected = take_path(action, path_bucket(p->entropy));
@@ -262,11 +261,17 @@ INLINE void push_on_path(struct packet *p, action_word action, struct payload on
 
 INLINE void fast_push(struct packet *p, action_word action, struct payload onto)
 {
-    if (likely(ACTION(action, kind) != KIND_OVER))
+    u64 kind = ACTION(action, kind);
+
+    if (likely(kind == KIND_FORWARD))
         return push_on_path(p, action, onto);
+    barrier_var(kind);
+    require(kind == KIND_OVER);
     p->inner = ACTION(action, first);
     onto.over = true;
-    push_on_path(p, action_at(pathlist_of(action)), onto);
+    action = action_at(pathlist_of(action));
+    require(ACTION(action, kind) == KIND_FORWARD);
+    push_on_path(p, action, onto);
 }
 
 INLINE void fast_ingress(struct packet *p, const struct port *port, bool v6)
@@ -358,7 +363,6 @@ INLINE void fast_labelled(struct packet *p, const struct port *port)
 
 INLINE void fast_forward(struct packet p, const struct port *port)
 {
-    reload_bounds(&p);
     require(holds(&p, p.start, SHORTEST));
 
     u64 type = u16_at(p.start + 12), role = port->role;
