@@ -36,8 +36,8 @@ class Service(Generic[N]):
         """Takes what `config` needs and may not get, such as a port, or raises an EldpError.
 
         No packet and no neighbour may notice. If the configuration is refused, or was only
-        being checked, `undo` gives it all back. `eldp check` may have no privilege, and no daemon:
-        a PermissionError passes for success there, and `node.config` is not set.
+        being checked, `undo` gives it all back. `eldp check` may have no daemon, and then no
+        `node.config`; and no privilege, so it passes over what a PermissionError has caused.
         """
 
     async def prepare(self, config: Config) -> None:

@@ -173,11 +173,10 @@ def test_programs_and_maps_that_another_tool_changes_are_mended(lab):
     first.run("tc", "qdisc", "del", "dev", line.entry.dev, "clsact")
     first.ip(f"link set {core} xdp off")
     maps = list(Manifest.loaded(str(last.state_dir)))[-1]
-    for name in ("labels", "nodes"):
+    for name, words in (("labels", "mended labels"), ("nodes", "building the maps again")):
         memory = maps.array(name).bytes
         memory[:] = bytes(len(memory))
-    del maps
-    wait_for(lambda: "building the maps again" in last.log and "mended labels" in last.log)
+        wait_for(lambda words=words: words in last.log)
     wait_for(lambda: first.log.count("someone has removed or replaced eldp's program") == 2)
     wait_for(
         lambda: not line.h1.run("ping", "-c1", "-W1", line.sink.address, check=False).returncode
@@ -207,3 +206,23 @@ def test_a_damaged_compiled_program_is_set_aside_and_made_again(lab, monkeypatch
     pe.router.start()
     assert "is damaged; compiling again" in pe.router.log and len([*cache.glob("*.damaged")]) == 1
     assert pe.on_the_wire(KEPT) == [(16, 100)]
+
+
+def test_check_needs_no_privilege_and_does_not_trip_over_the_daemons_own_ports(lab):
+    pe = Ingress(lab)
+    pe.settings |= {
+        "ldp": {"interfaces": pe.core.dev},
+        "rsvp": {"interfaces": pe.core.dev},
+        "isis": {"net": "49.0001.0000.0000.0001.00", "interfaces": pe.core.dev},
+        "bfd": {"neighbor": {"address": pe.far.address}, "lsp": {"prefix": PE}},
+        "slicing": {"slid_bits": 4},
+        "slice": {"id": 1, "rate": {pe.core.dev: "1gbit"}},
+    }
+    router = pe.router
+    router.configure(pe.settings)
+    powerless = ("setpriv", "--bounding-set=-all")
+    for change in (lambda: None, router.start, router.stop):
+        change()
+        router.run(*powerless, *router.eldp_command("check", "-c", router.config_file))
+        piped = router.eldp_command("check", "-c", "/dev/stdin")
+        assert "valid" in router.run(*piped, stdin=router.config_file.read_text()).stdout

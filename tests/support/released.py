@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-COMMIT = "36cdc9b"
+COMMIT = "36cdc9b25e9a8caea9310c1b13d519d1bea6823c"
 _PROJECT = Path(__file__).parents[2]
 
 

@@ -78,16 +78,12 @@ def reserve(config: LdpConfig, running: LdpConfig | None) -> contextlib.ExitStac
         return held.pop_all()
 
 
-class _NotPermitted(EldpError, PermissionError):
-    """`eldp check` lets it pass."""
-
-
 @contextlib.contextmanager
 def explained(config: LdpConfig) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise (_NotPermitted if isinstance(error, PermissionError) else EldpError)(
+        raise EldpError(
             f"cannot open LDP's port 646 on {config.transport_address}: {error.strerror}; "
             "is another LDP daemon running?"
         ) from None
