@@ -197,17 +197,17 @@ class Fib:
     def _insert(self, vrf: str | None, slots: dict[Prefix, int]) -> None:
         """If it raises, `slots` is left with those that are not in, the one that failed first."""
         trie = self.trie(vrf)
-        users = Counter(map(trie.actions.get, slots))
+        before, after = Counter(map(trie.actions.get, slots)), Counter[int | None](slots.values())
         try:
             trie.insert(slots)
+        except _FAILURES:
+            after = Counter(map(trie.actions.get, slots))
+            for prefix in [p for p, slot in slots.items() if trie.actions.get(p) == slot]:
+                del slots[prefix]
+            raise
         finally:
-            users.subtract(Counter(map(trie.actions.get, slots)))
-            for slot, lost in users.items():
-                if slot and lost:
-                    self._count(self.actions.by_slot[slot], -lost)
-            if users[None] < len(slots):
-                for prefix in [p for p, slot in slots.items() if trie.actions.get(p) == slot]:
-                    del slots[prefix]
+            for slot in filter(None, before.keys() | after.keys()):
+                self._count(self.actions.by_slot[slot], after[slot] - before[slot])
 
     def _delete(self, vrf: str | None, prefix: Prefix) -> None:
         trie = self._tries[vrf]
