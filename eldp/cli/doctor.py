@@ -26,12 +26,13 @@ def doctor(interfaces: tuple[str, ...], file: Path | None, as_json: bool) -> Non
 
     Looks at the configured interfaces, and at any further INTERFACES. Exits 1 on an error.
     """
-    from eldp.daemon.doctor import Level, examine
+    from eldp.daemon.doctor import examine
+    from eldp.model.notice import Level
     from eldp.state import State
 
-    findings = list(examine(State(state_dir()), file, interfaces))
+    findings = list(dict.fromkeys(examine(State(state_dir()), file, interfaces)))
     if as_json:
-        print_json([finding._asdict() for finding in findings])
+        print_json([finding.row() for finding in findings])
     else:
         width = max(len(finding.subject) for finding in findings)
         for level, subject, text, remedy in findings:

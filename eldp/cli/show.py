@@ -16,6 +16,7 @@ from eldp.cli.common import (
     state_dir,
     state_dir_option,
 )
+from eldp.model.notice import Notice
 
 Row = dict[str, Any]
 
@@ -65,6 +66,9 @@ def status(as_json: bool) -> None:
                 f"{fault['what']}: {cell(fault['error'])}"
             )
         print_table(answer["interfaces"])
+        for row in answer.get("notices", ()):
+            level, *words = (row[key] for key in Notice._fields)
+            click.echo(f"{level.title()}: {cell(str(Notice(level, *words)))}")
     else:
         click.echo(answer.get("phase", "starting"))
     sys.exit(0 if answer["ready"] else 1)

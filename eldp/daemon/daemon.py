@@ -19,6 +19,7 @@ from eldp.daemon.control import ControlServer, group_id
 from eldp.daemon.explain import explain
 from eldp.daemon.memory import collector_paused, limit_pauses
 from eldp.daemon.metrics import MetricsServer, core_metrics
+from eldp.daemon.notices import Notices
 from eldp.daemon.services import needed_by
 from eldp.daemon.systemd import notify
 from eldp.datapath.libbpf import require_privilege
@@ -26,7 +27,7 @@ from eldp.errors import EldpError
 from eldp.router.core import Core, Phase
 from eldp.router.metrics import counter, gauge
 from eldp.router.scheduler import Priority
-from eldp.router.service import Command, Service
+from eldp.router.service import Command, Row, Service
 from eldp.state import State
 
 log = logging.getLogger(__name__)
@@ -59,6 +60,7 @@ class Daemon:
         self._services: Services = {}
         self._control = ControlServer(state.folder, self._commands, core.scheduler)
         self._metrics = MetricsServer(core.scheduler, self._collect)
+        self._notices = Notices(core.scheduler, lambda: self._rows("notices"))
         self._changing = asyncio.Lock()
         self._ending: asyncio.Future[Phase] = asyncio.get_running_loop().create_future()
         self._reloads = Counter({"ok": 0, "failed": 0})
@@ -80,6 +82,7 @@ class Daemon:
                 await self._change_to(config)
             core.state.keep("namespace", os.stat("/proc/self/ns/net").st_ino)
             await core.resolve_next_hops()
+            await self._notices.read()
             limit_pauses()
             core.phase = Phase.RUNNING
         notify("READY=1", "STATUS=forwarding")
@@ -90,6 +93,7 @@ class Daemon:
             notify("WATCHDOG=1")
             await asyncio.wait([self._ending], timeout=1)
             self.core.tick()
+            self._notices.job.wake()
 
     async def close(self) -> None:
         notify("STOPPING=1")
@@ -117,6 +121,7 @@ class Daemon:
                 self._reloads["ok"] += 1
                 self._reload_error = None
                 await core.resolve_next_hops()
+                await self._notices.read()
             except (EldpError, OSError) as error:
                 self._reloads["failed"] += 1
                 self._reload_error = str(error)
@@ -224,6 +229,7 @@ class Daemon:
             await core.catch_up()
         if table == "status":
             status = await core.scheduler.run(Priority.PROTOCOL, views.status(core))
+            status["notices"] = await self._notices.read()
             return {"ready": True, "pid": os.getpid(), "reload_error": self._reload_error} | status
         answers: dict[str, Callable[[], Any]] = {
             "fecs": lambda: views.fecs(core, prefix),
@@ -235,7 +241,10 @@ class Daemon:
         }
         if view := answers.get(str(table)):
             return view()
-        return (row for one in list(self._services.values()) for row in one.rows(str(table)))
+        return self._rows(str(table))
+
+    def _rows(self, table: str) -> Iterator[Row | None]:
+        return (row for one in list(self._services.values()) for row in one.rows(table))
 
     def _collect(self) -> Iterator[Metric | None]:
         yield gauge("ready", "Whether the routes are loaded.", [], {(): self._ready})

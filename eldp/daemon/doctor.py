@@ -4,9 +4,8 @@ import contextlib
 import os
 import re
 from collections.abc import Iterator, Sequence
-from enum import StrEnum
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from eldp.config.load import Config, load_config
 from eldp.config.reader import suggest
@@ -23,6 +22,7 @@ from eldp.kernel.watch import read_links
 from eldp.model.forwarding import L2Rewrite, Role
 from eldp.model.host import Host, Link
 from eldp.model.interface import find_interface
+from eldp.model.notice import Level, Notice
 from eldp.router.interfaces import assignments
 from eldp.router.settings import settings_for
 from eldp.state import State
@@ -38,77 +38,59 @@ _NATIVE_DRIVERS = {
 }
 
 
-class Level(StrEnum):
-    OK = "ok"
-    NOTE = "note"
-    WARNING = "warning"
-    ERROR = "error"
-
-
-class Finding(NamedTuple):
-    level: Level
-    subject: str
-    text: str
-    remedy: str | None = None
-
-
-def examine(state: State, file: Path | None, further: Sequence[str] = ()) -> Iterator[Finding]:
+def examine(state: State, file: Path | None, further: Sequence[str] = ()) -> Iterator[Notice]:
     yield _kernel()
     status: dict[str, Any] = {}
     try:
         status = request(state.folder, "show", table="status")
         yield _daemon(status)
+        for row in status.get("notices", ()):
+            yield Notice(Level(row["level"]), row["subject"], row["text"], row["remedy"])
     except EldpError as error:
-        yield _from_message(Level.NOTE, "daemon", error)
+        yield Notice.of(Level.NOTE, "daemon", error)
     config = None
     if file := file or status.get("config") or (DEFAULT_FILE.exists() and DEFAULT_FILE) or None:
         try:
             config = load_config(Path(file))
-            yield Finding(Level.OK, "config", f"{file} is valid")
-            yield from (_from_message(Level.WARNING, "config", text) for text in config.warnings)
+            yield Notice(Level.OK, "config", f"{file} is valid")
+            yield from (Notice.of(Level.WARNING, "config", text) for text in config.warnings)
         except ConfigError as error:
-            yield _from_message(Level.ERROR, "config", error)
+            yield Notice.of(Level.ERROR, "config", error)
     elif not further:
-        yield Finding(Level.NOTE, "config", f"no {DEFAULT_FILE}", "give -c FILE, or interfaces")
+        yield Notice(Level.NOTE, "config", f"no {DEFAULT_FILE}", "give -c FILE, or interfaces")
     try:
         require_privilege()
     except EldpError as error:
         privileged = False
-        yield _from_message(Level.WARNING, "bcc", f"not tried: {error}")
+        yield Notice.of(Level.WARNING, "bcc", f"not tried: {error}")
     else:
         privileged = True
         yield _data_plane(state, config)
     if _sysctl("core", "bpf_jit_enable") == 0:
         text = "BPF is interpreted, which is slow"
-        yield Finding(Level.WARNING, "sysctl", text, _set(1, "core", "bpf_jit_enable"))
+        yield Notice(Level.WARNING, "sysctl", text, _set(1, "core", "bpf_jit_enable"))
     yield from _interfaces(state if privileged else None, config, further)
 
 
-def _from_message(level: Level, subject: str, message: object) -> Finding:
-    """eldp's messages give the remedy after a semicolon."""
-    text, _, remedy = str(message).partition("; ")
-    return Finding(level, subject, text, remedy or None)
-
-
-def _kernel() -> Finding:
+def _kernel() -> Notice:
     release = os.uname().release
     if tuple(map(int, re.findall(r"\d+", release)[:2])) >= OLDEST_KERNEL:
-        return Finding(Level.OK, "kernel", f"Linux {release}")
+        return Notice(Level.OK, "kernel", f"Linux {release}")
     remedy = "use Linux {}.{} or later".format(*OLDEST_KERNEL)
-    return Finding(Level.WARNING, "kernel", f"eldp is not tested on Linux {release}", remedy)
+    return Notice(Level.WARNING, "kernel", f"eldp is not tested on Linux {release}", remedy)
 
 
-def _daemon(status: dict[str, Any]) -> Finding:
+def _daemon(status: dict[str, Any]) -> Notice:
     if not status["ready"]:
-        return Finding(Level.NOTE, "daemon", "starting")
+        return Notice(Level.NOTE, "daemon", "starting")
     if error := status["reload_error"]:
-        return _from_message(Level.WARNING, "daemon", f"the last reload was refused: {error}")
+        return Notice.of(Level.WARNING, "daemon", f"the last reload was refused: {error}")
     for fault in status.get("faults", ()):
-        return _from_message(Level.ERROR, "daemon", f"{fault['what']}: {fault['error']}")
-    return Finding(Level.OK, "daemon", f"eldp {status['version']} is ready")
+        return Notice.of(Level.ERROR, "daemon", f"{fault['what']}: {fault['error']}")
+    return Notice(Level.OK, "daemon", f"eldp {status['version']} is ready")
 
 
-def _data_plane(state: State, config: Config | None) -> Finding:
+def _data_plane(state: State, config: Config | None) -> Notice:
     """Has bcc compile it, past any cache of this router's, and the verifier judge it."""
     settings = settings_for(config) if config else Settings()
     try:
@@ -121,13 +103,13 @@ def _data_plane(state: State, config: Config | None) -> Finding:
             locate=lambda hop: L2Rewrite(),
         ).program
     except (EldpError, OSError) as error:
-        return _from_message(Level.ERROR, "bcc", error)
-    return Finding(Level.OK, "bcc", f"compiles the program {program.name}, and the kernel loads it")
+        return Notice.of(Level.ERROR, "bcc", error)
+    return Notice(Level.OK, "bcc", f"compiles the program {program.name}, and the kernel loads it")
 
 
 def _interfaces(
     state: State | None, config: Config | None, further: Sequence[str]
-) -> Iterator[Finding]:
+) -> Iterator[Notice]:
     host = read_links()
     with contextlib.closing(RedirectTargets()) as targets:
         unable = targets.unable()
@@ -137,7 +119,7 @@ def _interfaces(
         interface = find_interface(host, name)
         if interface is None or not interface.link.ethernet:
             usable = [link.name for link in host.links.values() if link.ethernet]
-            yield Finding(Level.ERROR, name, "no such Ethernet interface", suggest(name, usable))
+            yield Notice(Level.ERROR, name, "no such Ethernet interface", suggest(name, usable))
             continue
         links[interface.link] = role
         for device in interface.devices:
@@ -145,56 +127,56 @@ def _interfaces(
             yield from _device(host, device, bool(interface.vlan), device.index not in unable)
     yield from _mtus(links)
     if links:
-        yield from list(_sysctls(links)) or [Finding(Level.OK, "sysctl", "forwarding, rp_filter")]
+        yield from list(_sysctls(links)) or [Notice(Level.OK, "sysctl", "forwarding, rp_filter")]
 
 
-def _driver(state: State | None, device: Link) -> Finding:
+def _driver(state: State | None, device: Link) -> Notice:
     name, driver = device.name, device.kind or "unknown"
     with contextlib.suppress(OSError):
         driver = ethtool.driver(name)
     try:
         attached = own_program(device.index, name, state.name) if state else None
     except EldpError as error:
-        return _from_message(Level.ERROR, name, error)
+        return Notice.of(Level.ERROR, name, error)
     if attached and attached[0] == "generic":
         remedy = 'the log says why the driver refused, unless node.xdp is "generic"'
-        return Finding(Level.WARNING, name, f"{driver}, in generic XDP, which is slow", remedy)
+        return Notice(Level.WARNING, name, f"{driver}, in generic XDP, which is slow", remedy)
     if attached:
-        return Finding(Level.OK, name, f"{driver}, in native XDP")
+        return Notice(Level.OK, name, f"{driver}, in native XDP")
     if driver in _NATIVE_DRIVERS:
-        return Finding(Level.OK, name, f"{driver}, which has native XDP")
+        return Notice(Level.OK, name, f"{driver}, which has native XDP")
     text = f"{driver} is not known to have native XDP, and generic XDP is slow"
-    return Finding(Level.WARNING, name, text, "`eldp show status` gives the mode once it runs")
+    return Notice(Level.WARNING, name, text, "`eldp show status` gives the mode once it runs")
 
 
-def _device(host: Host, device: Link, tagged: bool, takes_redirects: bool) -> Iterator[Finding]:
+def _device(host: Host, device: Link, tagged: bool, takes_redirects: bool) -> Iterator[Notice]:
     name = device.name
     if not device.up:
         remedy = f"run `ip link set {name} up`, and check its far end"
-        yield Finding(Level.WARNING, name, "down, or without carrier", remedy)
+        yield Notice(Level.WARNING, name, "down, or without carrier", remedy)
     for problem in offload_problems(host, device, tagged=tagged):
-        yield _from_message(Level.ERROR, name, problem)
+        yield Notice.of(Level.ERROR, name, problem)
     if device.kind == "veth" and device.up and not takes_redirects:
         text = "its peer takes no XDP redirects, so frames leave through the kernel"
-        yield Finding(Level.WARNING, name, text, "run `ethtool -K PEER gro on` for its peer")
+        yield Notice(Level.WARNING, name, text, "run `ethtool -K PEER gro on` for its peer")
     if device.kind == "veth" and device.remote:
         text = "its peer is in another namespace, where offloads cannot be seen"
-        yield Finding(Level.NOTE, name, text, "make sure of `ethtool -K PEER tx off` there")
+        yield Notice(Level.NOTE, name, text, "make sure of `ethtool -K PEER tx off` there")
 
 
-def _mtus(links: dict[Link, Role]) -> Iterator[Finding]:
+def _mtus(links: dict[Link, Role]) -> Iterator[Notice]:
     edge = max((link.mtu for link, role in links.items() if role is Role.EDGE), default=0)
     needed = edge + 3 * 4
     for link, role in links.items():
         if role is Role.CORE and link.mtu < needed:
             text = f"MTU {link.mtu} is too small for {edge} bytes under a label, an ELI and an EL"
             remedy = f"run `ip link set {link.name} mtu {needed}` or more, at both ends"
-            yield Finding(Level.NOTE, link.name, text, remedy)
+            yield Notice(Level.NOTE, link.name, text, remedy)
 
 
-def _sysctls(links: dict[Link, Role]) -> Iterator[Finding]:
-    def warning(text: str, remedy: str) -> Finding:
-        return Finding(Level.WARNING, "sysctl", text, remedy)
+def _sysctls(links: dict[Link, Role]) -> Iterator[Notice]:
+    def warning(text: str, remedy: str) -> Notice:
+        return Notice(Level.WARNING, "sysctl", text, remedy)
 
     unrouted = "the kernel drops the unlabelled packets that eldp leaves to it"
     key: tuple[str, ...]

@@ -53,7 +53,10 @@ class Service(Generic[N]):
         """With `withdraw`, undoes its work. Without, the daemon is exiting: forwarding goes on."""
 
     def rows(self, table: str) -> Iterable[Row | None]:
-        """Its part of `eldp show TABLE`. Other work runs between two items; None is just that."""
+        """Its part of `eldp show TABLE`. Other work runs between two items; None is just that.
+
+        The table "notices" is read every second, and takes `Notice.row()`.
+        """
         return ()
 
     def metrics(self) -> Iterable[Metric | None]:
