@@ -19,6 +19,7 @@ N = TypeVar("N", bound=Namespace)
 
 _LINKS_V4 = IPv4Address("198.18.128.0")
 _LINKS_V6 = IPv6Address("2001:db8:ffff::")
+_HAS_IPV6 = os.path.exists("/proc/sys/net/ipv6")
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,13 @@ class End:
     address: IPv4Address
     address6: IPv6Address
     tap: tuple[Namespace, str] | None
+
+    def bring_up(self, addressed: bool) -> None:
+        addresses = [f"{self.address}/30", *[f"{self.address6}/64"] * _HAS_IPV6] * addressed
+        self.node.ip(
+            *(f"address add {address} dev {self.dev}" for address in addresses),
+            f"link set {self.dev} up",
+        )
 
     def capture(self) -> Capture:
         """Captures both directions of the link; unless it is tapped, only what XDP leaves."""
@@ -76,7 +84,8 @@ class Lab:
         """A host that forwards, and can run eldp."""
         router = self._add(Router, name)
         router.sysctl("ipv4/ip_forward", 1)
-        router.sysctl("ipv6/conf/all/forwarding", 1)
+        if _HAS_IPV6:
+            router.sysctl("ipv6/conf/all/forwarding", 1)
         return router
 
     def start(self, settings: dict[Router, Settings]) -> None:
@@ -101,21 +110,8 @@ class Lab:
 
         A tapped link keeps its carrier when the far end goes down.
         """
-        self._links += 1
-        number = self._links
-        devs = names or (self._next_port(a), self._next_port(b))
         wires = self._wiring() if tap else None
-        ends = tuple(
-            End(
-                node,
-                dev,
-                bytes((2, 0, 0, *number.to_bytes(2), side)),
-                _LINKS_V4 + 4 * number + side,
-                _LINKS_V6 + (number << 64) + side,
-                (wires, f"w{number}s{side}") if wires else None,
-            )
-            for side, node, dev in zip((1, 2), (a, b), devs, strict=True)
-        )
+        ends, number = self.next_ends(a, b, names, wires), self._links
         shape = f"mtu {mtu} numtxqueues {queues} numrxqueues {queues}"
         if wires:
             wires.ip(f"link add b{number} up type bridge mcast_snooping 0")
@@ -126,15 +122,35 @@ class Lab:
         else:
             a.ip(f"link add {_place(ends[0])} {shape} type veth peer {_place(ends[1])} {shape}")
         for end in ends:
-            addresses = (f"{end.address}/30", f"{end.address6}/64") if addressed else ()
-            end.node.ip(
-                *(f"address add {address} dev {end.dev}" for address in addresses),
-                f"link set {end.dev} up",
-            )
+            end.bring_up(addressed)
         for end in ends:  # only a veth that is up tells its peer that it has GRO
             for node, dev in filter(None, ((end.node, end.dev), end.tap)):
                 _prepare_veth(node, dev)
-        return ends[0], ends[1]
+        return ends
+
+    def next_ends(
+        self,
+        a: Namespace,
+        b: Namespace,
+        names: tuple[str, str] | None = None,
+        wires: Namespace | None = None,
+    ) -> tuple[End, End]:
+        """The names and addresses for one more link, whose devices the caller provides."""
+        self._links += 1
+        number = self._links
+        devs = names or (self._next_port(a), self._next_port(b))
+        near, far = (
+            End(
+                node,
+                dev,
+                bytes((2, 0, 0, *number.to_bytes(2), side)),
+                _LINKS_V4 + 4 * number + side,
+                _LINKS_V6 + (number << 64) + side,
+                (wires, f"w{number}s{side}") if wires else None,
+            )
+            for side, node, dev in zip((1, 2), (a, b), devs, strict=True)
+        )
+        return near, far
 
     def _next_port(self, node: Namespace) -> str:
         self._ports[node.name] = self._ports.get(node.name, -1) + 1
@@ -143,7 +159,8 @@ class Lab:
     def _wiring(self) -> Namespace:
         if self._wires is None:
             self._wires = self.host("(wires)")
-            self._wires.sysctl("ipv6/conf/default/disable_ipv6", 1)
+            if _HAS_IPV6:
+                self._wires.sysctl("ipv6/conf/default/disable_ipv6", 1)
         return self._wires
 
     def _add(self, kind: type[N], name: str) -> N:
@@ -160,7 +177,8 @@ class Lab:
         self.nodes[name] = node
         for scope in ("all", "default"):  # a new namespace inherits the machine's settings
             node.sysctl(f"ipv4/conf/{scope}/rp_filter", 0)
-            node.sysctl(f"ipv6/conf/{scope}/accept_dad", 0)
+            if _HAS_IPV6:
+                node.sysctl(f"ipv6/conf/{scope}/accept_dad", 0)
         node.ip("link set lo up")
         return node
 

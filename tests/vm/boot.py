@@ -1,6 +1,7 @@
-"""Runs pytest in an emulated machine with no network device: `boot.py KERNEL_FOLDER ARGUMENT...`.
+"""Runs pytest in an emulated machine: `boot.py KERNEL_FOLDER[,PARAMETER...] ARGUMENT...`.
 
-The guest reads the host's /usr, Python and this project over 9p, and writes only to memory.
+The guest reads the host's /usr, Python and this project over 9p, and writes only to memory and to
+a temporary folder. The parameters are the kernel's, such as ipv6.disable=1.
 """
 
 import compileall
@@ -10,8 +11,14 @@ import shlex
 import shutil
 import subprocess
 import sys
+import sysconfig
 import tempfile
+import time
 from pathlib import Path
+
+import wires
+
+from eldp.datapath import bcc_child
 
 PROJECT = Path(__file__).resolve().parents[2]
 CAPTURES = Path(os.environ.get("ELDP_CAPTURES", PROJECT.parent / "shared" / "captures")).resolve()
@@ -33,9 +40,11 @@ ENVIRONMENT = {
     "ELDP_LAB_PATIENCE": "5",
     "ELDP_TEST_EXAMPLES": os.environ.get("ELDP_TEST_EXAMPLES", "3"),
     "ELDP_TEST_GUEST": "1",
+    "ELDP_TEST_SPOOL": "/spool",
     "HOME": "/root",
     "LANG": "C.UTF-8",
 }
+PYTEST = (sys.executable, "-m", "pytest", "--timeout=900", "-p", "no:cacheprovider")
 UNIT = """\
 [Unit]
 Wants=systemd-journald.service
@@ -49,8 +58,9 @@ ExecStart=/bin/sh /run-tests
 SCRIPT = """\
 exec >"$(echo /dev/vport*p1)" 2>&1
 uname -srm
-modprobe -a mpls_router mpls_iptunnel mpls_gso 8021q veth && modprobe bonding max_bonds=0 &&
-    cd {project} && {command}
+cd {project} && cp --remove-destination tests/vm/sitecustomize.py {library} &&
+    modprobe -a mpls_router mpls_iptunnel mpls_gso 8021q veth && modprobe bonding max_bonds=0 &&
+    {command}
 echo $? >"$(echo /dev/vport*p2)"
 """
 
@@ -88,10 +98,11 @@ def write_skeleton(root, arguments):
             if "journald" not in wanted.name:
                 (units / wanted.name).symlink_to("/dev/null")
     variables = (f"{name}={value}" for name, value in ENVIRONMENT.items())
-    pytest = (sys.executable, "-m", "pytest", "--timeout=900", "-p", "no:cacheprovider")
-    command = shlex.join(("env", *variables, *pytest, *arguments))
-    script = SCRIPT.format(project=shlex.quote(str(PROJECT)), command=command)
-    (root / "run-tests").write_text(script)
+    command = shlex.join(("env", *variables, *PYTEST, *arguments))
+    project, library = shlex.quote(str(PROJECT)), shlex.quote(sysconfig.get_path("stdlib"))
+    (root / "run-tests").write_text(
+        SCRIPT.format(project=project, library=library, command=command)
+    )
 
 
 def write_initramfs(folder, kernel, arguments):
@@ -111,10 +122,9 @@ def write_initramfs(folder, kernel, arguments):
             shutil.copy(module, root / "modules" / f"{number:02}-{module.name}")
     pack = "find . | cpio --quiet --create --format newc --owner 0:0 >../initramfs"
     subprocess.run(pack, shell=True, cwd=root, check=True)
-    return folder / "initramfs"
 
 
-def qemu_command(kernel, initramfs, status, console):
+def qemu_command(kernel, parameters, folder, console):
     def escaped(path):
         return str(path).replace(",", ",,")
 
@@ -123,33 +133,76 @@ def qemu_command(kernel, initramfs, status, console):
     command = [
         *(f"qemu-system-{platform.machine()}", *machine.split(), "-accel", "tcg,thread=multi"),
         *("-smp", "2", "-m", "3G", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"),
-        *("-kernel", image, "-initrd", initramfs, "-serial", f"file:{console}"),
-        *("-append", f"console={serial} quiet panic=-1 {FOR_EMULATION}"),
+        *("-kernel", image, "-initrd", folder / "initramfs", "-serial", f"file:{console}"),
+        *("-append", f"console={serial} quiet panic=-1 {FOR_EMULATION} {' '.join(parameters)}"),
         *("-device", "virtio-serial-pci"),
         *("-chardev", "stdio,id=output", "-device", "virtserialport,chardev=output,nr=1"),
-        *("-chardev", f"file,id=status,path={escaped(status)}"),
+        *("-chardev", f"file,id=status,path={escaped(folder)}/status"),
         *("-device", "virtserialport,chardev=status,nr=2"),
+        *("-virtfs", f"local,path={escaped(folder)}/spool,mount_tag=spool,security_model=none"),
+        *wires.qemu_options(),
     ]
     for number, path in enumerate(shares(kernel).values()):
         options = f"mount_tag=share{number},security_model=none,readonly=on,multidevs=remap"
         command += ["-virtfs", f"local,path={escaped(path)},{options}"]
-    return command
+    (folder / "wires").write_text("".join(f"{line}\n" for line in wires.ip_commands()))
+    return [
+        "unshare",
+        "--net",
+        "sh",
+        "-c",
+        'ip -batch "$0" && exec "$@"',
+        folder / "wires",
+        *command,
+    ]
 
 
-def main(kernel_folder, *arguments):
+def write_bytecode(arguments):
+    """For the project, and for what pytest rewrites: the guest would compile it at every start."""
+    for package in ("eldp", "tests/support"):
+        compileall.compile_dir(PROJECT / package, quiet=1)
+    variables = os.environ | ENVIRONMENT | {"PYTHONDONTWRITEBYTECODE": ""}
+    subprocess.run([*PYTEST, "--collect-only", *arguments], env=variables, capture_output=True)
+
+
+def compile_for_guest(spool):
+    """The other half of sitecustomize.py."""
+    for job in spool.glob("*.job"):
+        bcc = [sys.executable, "-I", bcc_child.__file__]
+        done = subprocess.run(bcc, input=job.read_text(), capture_output=True, text=True)
+        output = done.stderr if done.returncode else done.stdout
+        job.with_suffix(".answer").write_text(f"{done.returncode}\n{output}")
+        job.unlink()
+
+
+def run(command, spool):
+    silence, _ = os.pipe()  # at the end of its input, QEMU would close the guest's output too
+    deadline = time.monotonic() + TIME_LIMIT
+    with subprocess.Popen(command, stdin=silence) as qemu:
+        try:
+            while qemu.poll() is None and time.monotonic() < deadline:
+                compile_for_guest(spool)
+                time.sleep(0.1)
+        finally:
+            qemu.kill()
+
+
+def main(machine, *arguments):
     os.umask(0o022)
+    kernel_folder, *parameters = machine.split(",")
     kernel = Path(kernel_folder).resolve()
-    console = kernel.parent / "console.log"
-    compileall.compile_dir(PROJECT / "eldp", quiet=1)
-    with tempfile.TemporaryDirectory() as folder:
-        initramfs = write_initramfs(Path(folder), kernel, arguments)
-        status = Path(folder, "status")
-        command = qemu_command(kernel, initramfs, status, console)
-        silence, _ = os.pipe()  # at the end of its input, QEMU would close the guest's output too
-        subprocess.run(command, stdin=silence, timeout=TIME_LIMIT, check=True)
-        if not status.read_text():
-            return f"{console.read_text(errors='replace')[-4000:]}\nThe guest gave no result."
-        return int(status.read_text())
+    console = kernel.parent / "-".join((kernel.name, *parameters, "console.log"))
+    write_bytecode(arguments)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "spool").mkdir()
+        (folder / "status").touch()
+        console.write_text("")
+        write_initramfs(folder, kernel, arguments)
+        run(qemu_command(kernel, parameters, folder, console), folder / "spool")
+        if status := (folder / "status").read_text():
+            return int(status)
+        return f"{console.read_text(errors='replace')[-4000:]}\nThe guest gave no result."
 
 
 if __name__ == "__main__":

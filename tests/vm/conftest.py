@@ -1,11 +1,13 @@
 """These tests run only in the guest of `make test-vm`, where no test may be skipped."""
 
 import os
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from eldp.lab import Lab, Router
+from tests.vm.nics import Nics
 
 
 def pytest_collection_modifyitems(config, items):
@@ -27,6 +29,13 @@ def module_lab():
     with Lab() as lab:
         yield lab
         assert not [name for name, log in _logs(lab).items() if "Traceback" in log]
+
+
+@pytest.fixture(scope="module")
+def nics():
+    """The guest's NICs. They are taken out of their labs when the module ends."""
+    with closing(Nics()) as nics:
+        yield nics
 
 
 @pytest.fixture(autouse=True)
