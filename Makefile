@@ -5,7 +5,7 @@ BIN := .venv/bin
 WORKERS ?= 3
 SOAK_SECONDS ?= 600
 
-RUN_PACKAGES := python3-venv python3-bpfcc linux-libc-dev iproute2
+RUN_PACKAGES := python3-venv python3-bpfcc libatomic1 linux-libc-dev iproute2
 TEST_PACKAGES := ethtool frr git gobgpd graphviz iperf3 iputils-ping iputils-tracepath nftables \
 	prometheus procps traceroute tshark util-linux
 BENCH_PACKAGES := iperf3 nftables openvswitch-switch

@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice, zip_longest
 
+from eldp import ordering
 from eldp.datapath.maps import Array
 from eldp.datapath.store import Slots, Store
 from eldp.errors import CapacityError
@@ -88,7 +89,8 @@ class Trie:
         self._pool.slots.retire(self.root, 2)
 
     def insert(self, actions: Mapping[Prefix, int]) -> None:
-        """Adds or changes prefixes."""
+        """Adds or changes prefixes, whose actions have been written."""
+        ordering.fence()
         try:
             self._insert(actions)
         finally:
@@ -239,6 +241,7 @@ class Trie:
 
     def _publish(self, at: int, name: Prefix) -> None:
         self._written |= {at >> 8, self._index[name]}
+        ordering.fence()
         self._pool.nodes.halves[at] = self._index[name] << 8 | name.length // 8 << 1 | _REFERENCE
 
     def _drop(self, name: Prefix) -> None:

@@ -4,6 +4,7 @@ import mmap
 from enum import IntFlag
 from typing import Any
 
+from eldp import ordering
 from eldp.liveness.messages import MapLayout
 
 
@@ -30,6 +31,7 @@ class Words:
         """In the order given."""
         for field, value in fields.items():
             view, index = self._place(watch, field)
+            ordering.fence()
             view[index] = value
 
     def mark(self, watch: int, reason: Down, down: bool) -> bool:
