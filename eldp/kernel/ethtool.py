@@ -1,5 +1,6 @@
 """Reads and sets a device's offloads, by the names that `ethtool -K` takes."""
 
+import contextlib
 import ctypes
 import fcntl
 import socket
@@ -44,3 +45,12 @@ def driver(device: str) -> str:
 
 def has_carrier(device: str) -> bool:
     return bool(_value(device, 0x0A))  # ETHTOOL_GLINK
+
+
+def settings(device: str) -> bytes:
+    """Its offloads, channels and rings, to tell whether any has changed."""
+    found = b""
+    for command, words in ((0x3A, 4), (0x3C, 0), (0x10, 0)):  # GFEATURES, GCHANNELS, GRINGPARAM
+        with contextlib.suppress(OSError):
+            found += _call(device, struct.pack("II64x", command, words))
+    return found
