@@ -43,10 +43,13 @@ def check(file: Path, offline: bool) -> None:
     """Validate a configuration, changing nothing. Needs no root."""
     from eldp.config.load import load_config
 
-    config = load_config(file)
-    if not offline:
+    if offline:
+        config = load_config(file)
+    else:
         from eldp.daemon.check import check_on_host
+        from eldp.kernel.watch import read_links
 
+        config = load_config(file, read_links().own_names())
         check_on_host(config, Path(state_dir()))
     _warn(config.warnings)
     fecs = sum(map(len, config.routes.fecs.values()))

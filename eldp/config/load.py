@@ -1,6 +1,7 @@
 """Reads a whole configuration file."""
 
 import importlib
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,7 +13,7 @@ from eldp.config.node import (
     parse_metrics,
     parse_node,
 )
-from eldp.config.reader import Table
+from eldp.config.reader import OWN_NAMES, Table
 from eldp.config.routes import StaticRoutes
 from eldp.config.text import read_toml
 
@@ -53,9 +54,13 @@ class Config:
         return next((part for part in self.sections.values() if isinstance(part, kind)), None)
 
 
-def load_config(file: Path) -> Config:
-    """Checks all that can be checked without looking at the host."""
-    return parse_config(read_toml(file), file)
+def load_config(file: Path, own_names: Mapping[str, str] | None = None) -> Config:
+    """Checks all that can be checked without the host, of which it needs only `Host.own_names`."""
+    token = OWN_NAMES.set(own_names)
+    try:
+        return parse_config(read_toml(file), file)
+    finally:
+        OWN_NAMES.reset(token)
 
 
 def parse_config(values: dict[str, Any], file: Path) -> Config:

@@ -10,7 +10,8 @@ import difflib
 import json
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from contextvars import ContextVar
 from ipaddress import ip_address
 from itertools import islice
 from pathlib import Path
@@ -28,6 +29,8 @@ Kind = Callable[[Any], T]
 
 HIDDEN = object()
 """In place of the value that an error is about, where that may be a secret."""
+OWN_NAMES: ContextVar[Mapping[str, str] | None] = ContextVar("own_names", default=None)
+"""While a file is read: for each alternative name of one of the host's links, the link's own."""
 _SECRET_KEY = re.compile(r"\b(password|authentication|key)\b", re.IGNORECASE)
 
 
@@ -209,9 +212,15 @@ def prefix(value: Any) -> Prefix:
     return Prefix.parse(text(value))
 
 
+def own_name(name: str) -> str:
+    """An alternative name becomes the link's own, which is the only one that the rest knows."""
+    own, (base, dot, tag) = OWN_NAMES.get() or {}, name.rpartition(".")
+    return own.get(name) or (own.get(base, base) + dot + tag if tag.isdecimal() else name)
+
+
 def interface(value: Any) -> str:
-    word = text(value)
-    if not re.fullmatch(r"[^\s/:]{1,15}(\.\d{1,4})?", word) or not word.isprintable():
+    word = own_name(text(value))
+    if not re.fullmatch(r"[^\s/:]{1,127}(\.\d{1,4})?", word) or not word.isprintable():
         raise ValueError("must be an interface's name, as `ip link` shows it")
     return word
 

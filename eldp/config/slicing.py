@@ -105,12 +105,12 @@ def _rule(match: Table, slice_id: int, config: Config) -> Rule:
 
 def _rates(parent: Table, key: str, config: Config) -> dict[str, int]:
     table, rates = parent.table(key), {}
-    for dev, value in table.values.items():
+    for name, value in table.values.items():
         if isinstance(value, dict):
             raise table.error(
-                dev, 'put a name with a dot in quotes, as in { "eth0.100" = "1gbit" }'
+                name, 'put a name with a dot in quotes, as in { "eth0.100" = "1gbit" }'
             )
-        rates[dev] = table.require(dev, _rate)
+        rates[dev := reader.own_name(name)] = table.require(name, _rate)
         config.routes.interfaces.append((parent, key, dev))
     return rates
 

@@ -24,6 +24,7 @@ from eldp.daemon.services import needed_by
 from eldp.daemon.systemd import notify
 from eldp.datapath.libbpf import require_privilege
 from eldp.errors import EldpError
+from eldp.kernel.watch import read_links
 from eldp.router.core import Core, Phase
 from eldp.router.metrics import counter, gauge
 from eldp.router.scheduler import Priority
@@ -39,7 +40,7 @@ def run(file: Path, state: State) -> None:
     """Runs until it is told to stop. What it has attached goes on forwarding."""
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
     with collector_paused():
-        config = load_config(file.absolute())
+        config = load_config(file.absolute(), read_links().own_names())
     require_privilege()
     state.lock()
     asyncio.run(_serve(config, state))
@@ -117,7 +118,7 @@ class Daemon:
             core.phase = Phase.RELOADING
             notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
             try:
-                await self._change_to(await _read(core.config.file))
+                await self._change_to(await _read(core.config.file, core))
                 self._reloads["ok"] += 1
                 self._reload_error = None
                 await core.resolve_next_hops()
@@ -185,7 +186,7 @@ class Daemon:
             return False
         async with self._changing, contextlib.AsyncExitStack() as stack:
             undo = stack.enter_context(contextlib.ExitStack())
-            await self._acquire(await _read(Path(file)), stack, undo)
+            await self._acquire(await _read(Path(file), self.core), stack, undo)
         return True
 
     def _reload_on_signal(self) -> None:
@@ -259,7 +260,8 @@ class Daemon:
             yield from service.metrics()
 
 
-async def _read(file: Path) -> Config:
+async def _read(file: Path, core: Core) -> Config:
     """In a thread, since the TOML parser cannot pause; the interpreter takes turns for it."""
+    core.watcher.poll()
     with collector_paused():
-        return await asyncio.to_thread(load_config, file)
+        return await asyncio.to_thread(load_config, file, core.host.own_names())

@@ -15,6 +15,7 @@ from eldp.datapath.dataplane import Dataplane, compile_dataplane
 from eldp.datapath.libbpf import require_privilege
 from eldp.datapath.settings import Settings
 from eldp.errors import ConfigError, EldpError
+from eldp.features.host.foreign import enslaved
 from eldp.kernel import ethtool
 from eldp.kernel.devices import RedirectTargets
 from eldp.kernel.offloads import offload_problems
@@ -48,10 +49,11 @@ def examine(state: State, file: Path | None, further: Sequence[str] = ()) -> Ite
             yield Notice(Level(row["level"]), row["subject"], row["text"], row["remedy"])
     except EldpError as error:
         yield Notice.of(Level.NOTE, "daemon", error)
-    config = None
+    config, own_names = None, read_links().own_names()
+    further = [own_names.get(name, name) for name in further]
     if file := file or status.get("config") or (DEFAULT_FILE.exists() and DEFAULT_FILE) or None:
         try:
-            config = load_config(Path(file))
+            config = load_config(Path(file), own_names)
             yield Notice(Level.OK, "config", f"{file} is valid")
             yield from (Notice.of(Level.WARNING, "config", text) for text in config.warnings)
         except ConfigError as error:
@@ -125,6 +127,7 @@ def _interfaces(
         for device in interface.devices:
             yield _driver(state, device)
             yield from _device(host, device, bool(interface.vlan), device.index not in unable)
+    yield from enslaved(host, (link.name for link in links))
     yield from _mtus(links)
     if links:
         yield from list(_sysctls(links)) or [Notice(Level.OK, "sysctl", "forwarding, rp_filter")]

@@ -7,9 +7,11 @@ from eldp.config import reader
 from eldp.config.reader import Table, integer
 from eldp.errors import ConfigError
 from eldp.model.forwarding import Fate, Port, Role
+from eldp.model.host import Obstacle
 from eldp.model.labels import ELI, MAX_LABEL, StackEntry
 from eldp.model.packet import Frame, ip_packet
 from eldp.model.prefix import Prefix
+from eldp.model.route import Route
 from eldp.router.core import Core
 from eldp.router.service import Row
 
@@ -20,20 +22,19 @@ def explain(node: Core, arguments: dict[str, Any]) -> Row:
     frame, dev = read_question(arguments)
     port: Port | Role | None = Role.CORE if frame.stack else Role.EDGE
     if dev:
+        dev = node.host.own_names().get(dev, dev)
         port = next((p for p in node.dataplane.ports.all.values() if p.name == dev), None)
     if port is None:
         raise ConfigError(f"{dev} is not one of this router's interfaces")
     outcome, packet = node.probe(frame, port), frame.ip
     vrf = port.vrf if isinstance(port, Port) else None
-    match = (
-        node.rib.lookup(Prefix.of(packet.destination), vrf) if packet and not frame.stack else None
-    )
+    match = node.rib.lookup(Prefix.of(packet.destination), vrf) if packet else None
     forwarded = outcome.verdict == "forward"
     path = outcome.path
     return {
         "verdict": "drop" if outcome.dropped else outcome.verdict,
         "reason": outcome.verdict if outcome.dropped else None,
-        "fec": match and str(match[0]),
+        "fec": str(match[0]) if match and not frame.stack else None,
         "entropy_label": outcome.entropy,
         "balanced_by": outcome.basis,
         "el_position": outcome.el_position,
@@ -42,7 +43,7 @@ def explain(node: Core, arguments: dict[str, Any]) -> Row:
         and {"via": path.hop.via and str(path.hop.via), "dev": path.hop.dev, "labels": path.labels},
         "member": outcome.member and outcome.member.hop.dev,
         "stack": Frame.decode(outcome.frame).labels if forwarded else None,
-        "why": _why(node, outcome),
+        "why": _why(node, outcome, match[1].route if match else None),
     }
 
 
@@ -81,9 +82,11 @@ def _frame(given: Table) -> Frame:
     return Frame(b"", b"", tuple(stack), payload)
 
 
-def _why(node: Core, outcome: Fate) -> str:
+def _why(node: Core, outcome: Fate, route: Route | None) -> str:
     erld = node.config.node.erld
     if outcome.verdict == "kernel":
+        if route and isinstance(route.note, Obstacle) and route.note is not Obstacle.INTERFACE:
+            return f"the longest match is a route that {route.note}, so the kernel gets the packet"
         return "no labelled route is the longest match, so the kernel gets the packet"
     if outcome.basis is None:
         return f"{outcome.verdict.replace('_', ' ')}, before any path is chosen"

@@ -123,11 +123,15 @@ def _routes(
     for key, _ in groupby(keys):  # two sources may offer one key
         if len(described) > _REMEMBERED:
             described.clear()
-        yield name(key) | extra | _route(node, table, key, described) if key in table.best else None
+        shown = key in table.best or key in table.dormant
+        yield name(key) | extra | _route(node, table, key, described) if shown else None
 
 
 def _route(node: Core, table: Table[Any], key: object, described: dict[Entry, Row]) -> Row:
-    best, *others = table.candidates(key)
+    offers = table.candidates(key)
+    if gave_way := key in table.dormant and (not offers or offers[0].source in _UNLABELLED):
+        offers = [table.dormant[key]]
+    best, *others = offers
     if best not in described:
         route = best.route
         tree = route.action is Action.REPLICATE
@@ -145,6 +149,8 @@ def _route(node: Core, table: Table[Any], key: object, described: dict[Entry, Ro
             ],
             **{name: value for name, value in optional.items() if value is not None},
         }
+    if gave_way:
+        return described[best] | {"note": "its links are down, and the host's route is in use"}
     losers = [entry.source.value for entry in others if entry.source is not Source.IP]
     return described[best] | {"overrides": losers} if losers else described[best]
 

@@ -75,6 +75,14 @@ def attributes(raw: bytes, offset: int = 0) -> dict[int, bytes]:
     return found
 
 
+def each_attribute(raw: bytes, offset: int = 0) -> Iterator[tuple[int, bytes]]:
+    """For a list, in which a number comes more than once."""
+    while offset < len(raw):
+        length, kind = _ATTRIBUTE.unpack_from(raw, offset)
+        yield kind & 0x3FFF, raw[offset + 4 : offset + length]
+        offset += max(length + -length % 4, 4)
+
+
 def number(value: bytes | None) -> int:
     return int.from_bytes(value or b"", sys.byteorder)
 

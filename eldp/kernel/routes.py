@@ -1,5 +1,6 @@
 """A copy of one of the kernel's routing tables, kept by events and put right by dumps."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Set
 from dataclasses import replace
 from functools import lru_cache
@@ -10,7 +11,15 @@ from typing import NamedTuple
 from pyroute2.netlink import NLM_F_APPEND, NLM_F_REPLACE
 from pyroute2.netlink.rtnl import RTM_GETROUTE, RTM_NEWROUTE
 
-from eldp.kernel.messages import ROUTE, RTA_OIF, Candidate, candidates_from, split_route
+from eldp.kernel.messages import (
+    ROUTE,
+    RTA_OIF,
+    UNKNOWN_ROUTE,
+    Candidate,
+    candidates_from,
+    split_route,
+    tolerant,
+)
 from eldp.kernel.netlink import HEADER, attribute, dump_in_steps, u32
 from eldp.model.host import unlist
 from eldp.model.prefix import Prefix
@@ -24,7 +33,7 @@ Support = tuple[str, int | bytes]
 """A "link", "source" address or "nexthop" object, with which a route can go without an event."""
 
 _EVERY_DEVICE = frozenset({0})
-_IPV4_IDENTITY = attrgetter("gateways", "width", "protocol", "source")
+_IPV4_IDENTITY = attrgetter("traits", "kind", "protocol", "source")
 
 
 class _Event(NamedTuple):
@@ -40,6 +49,7 @@ class RouteTable:
         number: int,
         take_events: Callable[[], Steps[None]],
         publish: Callable[[Iterable[Prefix]], None],
+        skipped: Counter[str],
     ) -> None:
         self.routes: dict[Prefix, Candidates] = {}
         self.resting_on: dict[Support, set[Prefix]] = {}
@@ -50,13 +60,14 @@ class RouteTable:
         self._request = ROUTE.pack(family, 0, 0, 0, number, 0, 0, 0, 0)
         self._v6 = family == AF_INET6
         self._take_events, self._publish = take_events, publish
+        self._decode = tolerant(candidates_from, "route", skipped)
         self._deletions = 0
         self._logs: dict[object, dict[Prefix, list[_Event]]] = {}
         """For each dump that is under way, the events since it began."""
 
     def take(self, raw: bytes) -> Prefix:
         (_, kind, flags, _, _), (prefix, rest) = HEADER.unpack_from(raw), split_route(raw)
-        if route := candidates_from(rest):
+        if route := self._candidates(rest):
             event = _Event(kind == RTM_NEWROUTE, flags, route)
             self._deletions += not event.added
             for log in self._logs.values():
@@ -140,7 +151,7 @@ class RouteTable:
 
         def take(raw: bytes) -> None:
             prefix, rest = split_route(raw)
-            if route := candidates_from(rest):
+            if route := self._candidates(rest):
                 found[prefix] = self._after(
                     found.get(prefix, ()), _Event(True, NLM_F_APPEND, route)
                 )
@@ -149,6 +160,9 @@ class RouteTable:
             only = attribute(RTA_OIF, u32(ifindex)) if ifindex else b""
             yield from dump_in_steps(RTM_GETROUTE, self._request + only, take)
         return found
+
+    def _candidates(self, raw: bytes) -> Candidates:
+        return (UNKNOWN_ROUTE,) if (found := self._decode(raw)) is None else found
 
     def _merged(self, known: Candidates, found: Candidates, devices: Set[int]) -> Candidates:
         """A dump of some devices says nothing of the routes over others, nor of their order."""
@@ -208,9 +222,7 @@ def _without(route: Candidate, deleted: Candidate) -> Candidates:
     if route.nexthop_id or not (gateways := route.gateways - deleted.gateways):
         return ()
     hops = tuple(hop for hop in route.hops if hop[:3] in gateways)
-    return (
-        replace(route, hops=hops, alive=frozenset(hops), gateways=gateways, width=len(gateways)),
-    )
+    return (replace(route, hops=hops, alive=frozenset(hops), gateways=gateways),)
 
 
 def _devices(route: Candidate) -> set[int]:

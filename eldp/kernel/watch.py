@@ -14,16 +14,17 @@ from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 from pyroute2.netlink.rtnl.ndmsg import NTF_USE, ndmsg
 
 from eldp.kernel.ethtool import has_carrier
+from eldp.kernel.lookup import route_taken
 from eldp.kernel.messages import (
     ADDRESS,
     FAMILIES,
     LINK,
     NEIGHBOUR,
     TABLE_AT,
-    Candidate,
     address_from,
     link_from,
     neighbour_from,
+    tolerant,
 )
 from eldp.kernel.netlink import (
     HEADER,
@@ -36,7 +37,7 @@ from eldp.kernel.netlink import (
     number,
 )
 from eldp.kernel.records import Records
-from eldp.kernel.routes import LOCAL, MAIN, RouteTable, Support
+from eldp.kernel.routes import LOCAL, MAIN, Candidates, RouteTable, Support
 from eldp.kernel.rules import diverted_versions
 from eldp.model.host import Host, HostChange, InterfaceAddress, KernelRoute, Link, Neighbour
 from eldp.model.prefix import Address, Prefix
@@ -50,9 +51,12 @@ _LINK_GROUPS = (
     | rtnl.RTMGRP_IPV6_IFADDR
     | rtnl.RTMGRP_IPV4_RULE
     | rtnl.RTMGRP_IPV6_RULE
+    | 3 << 23  # RTNLGRP_IPV4_NETCONF and RTNLGRP_IPV6_NETCONF
     | 1 << 31  # RTNLGRP_NEXTHOP
 )
 _RTM_NEWNEXTHOP, _RTM_DELNEXTHOP, _NHA_ID = 104, 105, 1
+_RTM_NEWNETCONF, _ONLY_LINKDOWN = 80, {1, 6}
+"""The attributes of the event for a change of `ignore_routes_with_linkdown`."""
 _WITHOUT_STATISTICS = attribute(29, struct.pack("I", 1 << 3))  # IFLA_EXT_MASK
 _LINK_DUMPS = (
     (rtnl.RTM_GETLINK, bytes(LINK.size) + _WITHOUT_STATISTICS),
@@ -80,25 +84,32 @@ class HostWatcher:
         """Called when there is work for `read_again`."""
         self._parts: dict[_Part, Link | InterfaceAddress] = {}
         self._addresses: dict[int, dict[InterfaceAddress, None]] = {}
+        skipped = self.host.skipped
         self.links = Records(
-            Events(_LINK_GROUPS), _LINK_DUMPS, self._decode_part, self._parts, self._publish_links
+            Events(_LINK_GROUPS),
+            _LINK_DUMPS,
+            tolerant(self._decode_part, "link", skipped),
+            self._parts,
+            self._publish_links,
         )
         self.neighbours = Records(
             Events(rtnl.RTMGRP_NEIGH),
             _NEIGHBOUR_DUMPS,
-            _decode_neighbour,
+            tolerant(_decode_neighbour, "neighbor", skipped),
             self.host.neighbours,
             lambda changes: self.report(HostChange(neighbours={key for key, _, _ in changes})),
         )
         self.route_events = Events(rtnl.RTMGRP_IPV4_ROUTE | rtnl.RTMGRP_IPV6_ROUTE)
         self.route_events.keep_only(TABLE_AT, (MAIN, LOCAL))
         self._tables = {
-            (family, table): RouteTable(family, table, self.take_routes, self._publish_routes)
+            (family, table): RouteTable(
+                family, table, self.take_routes, self._publish_routes, skipped
+            )
             for table in (LOCAL, MAIN)
             for family in FAMILIES.values()
         }
         self._requests = Netlink()
-        self._shared: dict[Candidate, KernelRoute] = {}
+        self._shared: dict[Candidates, KernelRoute | None] = {}
         self._doubts: set[Support] = set()
         self._rules_doubted, self._reading = True, False
         self._unread = {"neighbours", "routes"}
@@ -241,6 +252,8 @@ class HostWatcher:
             self.on_doubt()
         elif kind in (_RTM_NEWNEXTHOP, _RTM_DELNEXTHOP):  # a group that loses a member is "new"
             self._doubt(("nexthop", number(attributes(raw, HEADER.size + 8).get(_NHA_ID))))
+        elif kind == _RTM_NEWNETCONF and attributes(raw, HEADER.size + 4).keys() == _ONLY_LINKDOWN:
+            self._doubt(*(("link", link.index) for link in self.host.links.values() if not link.up))
         return None
 
     def _publish_links(self, changes: Iterable[tuple[_Part, object, object]]) -> None:
@@ -284,7 +297,7 @@ class HostWatcher:
         for prefix in prefixes:
             family = FAMILIES[prefix.version]
             candidates = self._tables[family, MAIN].routes.get(prefix)
-            route = self._route(candidates[0]) if candidates else None
+            route = self._route(candidates, prefix.version) if candidates else None
             is_local = prefix in self._tables[family, LOCAL].routes
             old = routes.get(prefix)
             if (route is not old and route != old) or is_local != (prefix in local):
@@ -297,16 +310,11 @@ class HostWatcher:
         if changed:
             self.report(HostChange(routes=changed))
 
-    def _route(self, best: Candidate) -> KernelRoute:
-        if (route := self._shared.get(best)) is None:
+    def _route(self, candidates: Candidates, version: int) -> KernelRoute | None:
+        if (route := self._shared.get(candidates)) is None:
             if len(self._shared) > 4096:
                 self._shared.clear()
-            links = self.host.links.by_index
-            hops = best.hops if best.unicast and not any(best.selector) else ()
-            plain = all(hop.labels is not None and hop.ifindex in links for hop in hops)
-            paths = tuple(hop.path(links[hop.ifindex].name) for hop in hops) if plain else ()
-            fixed_ttl = any(hop.fixed_ttl for hop in hops)
-            route = self._shared[best] = KernelRoute(paths, best.protocol, best.metric, fixed_ttl)
+            route = self._shared[candidates] = route_taken(candidates, version, self.host.links)
         return route
 
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from enum import StrEnum
 from ipaddress import IPv4Interface, IPv6Interface
 from typing import TypeVar
 
@@ -38,6 +39,9 @@ class Link:
     enabled: bool = True
     """Administratively up."""
     arp: bool = True
+    altnames: tuple[str, ...] = ()
+    table: int = 0
+    """A VRF device's routing table."""
 
 
 class Links(dict[str, Link]):
@@ -86,9 +90,25 @@ def unlist(index: dict[K, set[V]], key: K, value: V) -> None:
             del index[key]
 
 
+class Obstacle(StrEnum):
+    """Why XDP cannot follow a route of the kernel's. Each goes on from "a route that"."""
+
+    TYPE = "is not unicast"
+    MTU = "has an MTU of its own"
+    CONFINED = "shares its prefix with one for a TOS or a source"
+    TIED = "ties with another IPv6 route, with which it forms no multipath route"
+    EXPIRING = "expires"
+    ENCAPSULATION = "has an encapsulation other than MPLS"
+    NEXTHOP_OBJECT = "uses a nexthop object while net.ipv4.nexthop_compat_mode is 0"
+    UNKNOWN = "eldp does not understand"
+    LABELS = "pushes labels, and is not imported"
+    WIDE = "has over 64 next hops, or several that are not all gateways"
+    INTERFACE = "leaves by an interface that is neither edge nor core"
+
+
 @dataclass(frozen=True, slots=True)
 class KernelRoute:
-    """The best route of the main table for a prefix."""
+    """The route that the kernel takes for a prefix of the main table."""
 
     paths: tuple[Path, ...]
     """`via` is None on a connected route. Empty if it is more than gateways and labels."""
@@ -96,6 +116,11 @@ class KernelRoute:
     metric: int = 0
     fixed_ttl: bool = False
     """Whether its MPLS encapsulation sets a TTL of its own."""
+    mtu: int = 0
+    obstacle: Obstacle | None = None
+    """What the route itself shows. The last three kinds depend on more, and are found later."""
+    source: bytes = b""
+    """The address that it prefers for the host's own packets, if any."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -130,12 +155,18 @@ class Host:
     """The IP versions in which someone else's rule may bypass the main table."""
     private: frozenset[str] = frozenset()
     """The customers' interfaces, whose subnets mean nothing to the global table."""
+    skipped: Counter[str] = field(default_factory=Counter)
+    """How many of the kernel's messages about each kind of thing were not understood."""
 
     def __post_init__(self) -> None:
         self.links = Links(self.links)
 
     def link_at(self, index: int) -> Link | None:
         return self.links.by_index.get(index)
+
+    def own_names(self) -> dict[str, str]:
+        """For each alternative name, the link's own."""
+        return {other: link.name for link in self.links.values() for other in link.altnames}
 
     def members_of(self, master: Link) -> tuple[Link, ...]:
         names = self.links.by_master.get(master.index, ())

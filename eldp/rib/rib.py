@@ -149,6 +149,11 @@ class Rib:
     def entries(self) -> list[Entry]:
         return list(self._entries.values())
 
+    def is_selected(self, source: Source, route: Route) -> bool:
+        """Whether this route of a source is the best for any prefix."""
+        entry = self._entries.get((source, route, False))
+        return bool(entry and entry.selected)
+
     def lookup(self, prefix: Prefix, vrf: str | None = None) -> tuple[Prefix, Entry] | None:
         """The longest match."""
         table = self.fecs if vrf is None else self.vrfs.get(vrf)

@@ -57,11 +57,23 @@ class Table(Generic[K]):
         """In order of preference."""
         self.changed: dict[K, Entry | None] = {}
         """The keys whose best entry has changed since the RIB last settled."""
+        self.dormant: dict[K, Entry] = {}
+        """The offers that give way for now, as their links are down."""
         self._touched = touched
 
     def candidates(self, key: K) -> list[Entry]:
-        """Every source's entry for `key`, best first."""
-        return [offers[key] for offers in self.offers.values() if key in offers]
+        """Every source's entry for `key` that is not dormant, best first."""
+        found = [offers[key] for offers in self.offers.values() if key in offers]
+        if key in self.dormant:
+            found.remove(self.dormant[key])
+        return found
+
+    def set_dormant(self, key: K, entry: Entry | None) -> None:
+        """Passes over this offer for `key`, and over no other, until it is replaced."""
+        self.dormant.pop(key, None)
+        if entry:
+            self.dormant[key] = entry
+        self._select(key, next(iter(self.candidates(key)), None))
 
     def update(
         self, source: Source, routes: Mapping[K, Route | None], intern: Callable[[Route], Entry]
@@ -70,7 +82,7 @@ class Table(Generic[K]):
         if source not in self.offers:
             ranked = sorted({*self.offers, source}, key=_PREFERENCE.__getitem__)
             self.offers = {name: self.offers.get(name, {}) for name in ranked}
-        offers, best, touched = self.offers[source], self.best, self._touched
+        offers, best, dormant = self.offers[source], self.best, self.dormant
         news: dict[K, Route | None] = {}
         last, entry = None, None
         for key, route in routes.items():
@@ -82,25 +94,28 @@ class Table(Generic[K]):
             news[key] = route
             if old is not None:
                 old.offered -= 1
-                touched[old] = None
+                self._touched[old] = None
+                if dormant.get(key) is old:
+                    del dormant[key]
             if entry is None:
                 del offers[key]
             else:
                 offers[key] = entry
                 entry.offered += 1
-            before = best.get(key)
-            after = entry if before is None else next(iter(self.candidates(key)), None)
-            if after is before:
-                continue
-            self.changed[key] = after
-            if before is not None:
-                before.selected -= 1
-                touched[before] = None
-            if after is None:
-                del best[key]
-            else:
-                best[key] = after
-                after.selected += 1
-                if after.selected == 1:
-                    touched[after] = None
+            self._select(key, next(iter(self.candidates(key)), None) if key in best else entry)
         return news
+
+    def _select(self, key: K, after: Entry | None) -> None:
+        if after is (before := self.best.get(key)):
+            return
+        self.changed[key] = after
+        if before is not None:
+            before.selected -= 1
+            self._touched[before] = None
+        if after is None:
+            del self.best[key]
+        else:
+            self.best[key] = after
+            after.selected += 1
+            if after.selected == 1:
+                self._touched[after] = None

@@ -80,5 +80,16 @@ def check_against_host(config: Config, host: Host, running: Config | None) -> St
             gateways.add(path.via)
             if host.owns(path.via):
                 raise table.error("via", "this router's own address; give the neighbour's")
-            if host.link_towards(path.via) is None:
+            if host.link_towards(path.via) is None and not _may_get_subnet(config, host, path.via):
                 raise table.error("via", "on no connected subnet; correct it, or add dev")
+
+
+def _may_get_subnet(config: Config, host: Host, via: Address) -> bool:
+    """A network manager gives a link its address only once it has carrier."""
+    for name in (*config.node.core, *config.node.edge):
+        if interface := find_interface(host, name):
+            link = interface.link
+            versions = {own.version for own in link.addresses if not own.is_link_local}
+            if via.version not in versions and not (link.up and versions):
+                return True
+    return False

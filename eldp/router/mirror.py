@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 from functools import lru_cache
 
-from eldp.model.host import Host, KernelRoute
+from eldp.model.host import Host, KernelRoute, Obstacle
 from eldp.model.prefix import LINK_MULTICAST, LOOPBACKS, NEVER_FORWARDED, Prefix
 from eldp.model.route import DROP, MAX_PATHS, TO_KERNEL, Action, Route, Source
 
@@ -11,6 +11,9 @@ PROBES = dict.fromkeys(LOOPBACKS, Route(action=Action.OAM))
 _BY_KERNEL = 2  # RTPROT_KERNEL
 
 BUILT_IN = dict.fromkeys(NEVER_FORWARDED + LINK_MULTICAST, TO_KERNEL) | PROBES
+
+LEFT = {obstacle: Route(action=Action.KERNEL, note=obstacle) for obstacle in Obstacle}
+"""What stands in the RIB for a route that is left to the kernel."""
 
 _NEVER_FORWARDED = [
     (special, (special >> 8) + (1 << special.bits - special.length) << 8)
@@ -44,7 +47,7 @@ def _offer(host: Host, kernel: KernelRoute, version: int, ports: Collection[str]
     if kernel.paths and all(path.dev in host.private for path in kernel.paths):
         return None, DROP  # a customer's subnet, on a kernel that has no VRF to keep it in
     in_xdp = version not in host.policy_routing and all(path.dev in ports for path in kernel.paths)
-    route = _translate(kernel) if in_xdp else TO_KERNEL
+    route = _translate(kernel) if in_xdp else LEFT[Obstacle.INTERFACE]
     connected = kernel.protocol == _BY_KERNEL and not any(path.via for path in kernel.paths)
     return (route, None) if connected else (None, route)
 
@@ -53,8 +56,10 @@ def _offer(host: Host, kernel: KernelRoute, version: int, ports: Collection[str]
 def _translate(kernel: KernelRoute) -> Route:
     """How a packet that was just popped can follow the route without leaving XDP."""
     paths = kernel.paths
-    if not 1 <= len(paths) <= MAX_PATHS or any(path.labels for path in paths):
-        return TO_KERNEL
-    if all(path.via for path in paths):
+    if kernel.obstacle:
+        return LEFT[kernel.obstacle]
+    if any(path.labels for path in paths):
+        return LEFT[Obstacle.LABELS]
+    if len(paths) <= MAX_PATHS and all(path.via for path in paths):
         return Route(paths, Action.PLAIN)
-    return Route(paths, Action.CONNECTED) if len(paths) == 1 else TO_KERNEL
+    return Route(paths, Action.CONNECTED) if len(paths) == 1 else LEFT[Obstacle.WIDE]

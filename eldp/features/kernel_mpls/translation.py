@@ -34,6 +34,8 @@ class Translator:
             return None
         if route.fixed_ttl:
             return left_to_kernel("it sets a TTL of its own")
+        if route.obstacle:
+            return left_to_kernel(f"it {route.obstacle}")
         if prefix.version in self.host.policy_routing:
             return left_to_kernel("a routing rule may bypass the main table")
         if reason := self._obstacle(route.paths):
