@@ -30,7 +30,8 @@ PROTOCOL = 79
 """Marks eldp's routes and rules in the kernel."""
 
 HEADER = struct.Struct("IHHII")
-_SOL_NETLINK, _CAP_ACK, _STRICT_CHECK = 270, 10, 12
+_SOL_NETLINK, _CAP_ACK, _EXTENDED_ACK, _STRICT_CHECK = 270, 10, 11, 12
+_HAS_REASON, _REASON = 0x200, 1
 _SO_ATTACH_FILTER, _SO_RCVBUFFORCE = 26, 33
 _ATTRIBUTE = struct.Struct("HH")
 _NOTHING_THERE = errno.ENOENT, errno.ENODEV, errno.EAFNOSUPPORT, errno.EOPNOTSUPP
@@ -116,8 +117,8 @@ def dump_in_steps(kind: int, body: bytes, take: Callable[[bytes], object]) -> St
 class Netlink:
     def __init__(self, groups: int = 0, protocol: int = socket.NETLINK_ROUTE) -> None:
         self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
-        self.socket.setsockopt(_SOL_NETLINK, _CAP_ACK, 1)
-        self.socket.setsockopt(_SOL_NETLINK, _STRICT_CHECK, 1)
+        for option in (_CAP_ACK, _EXTENDED_ACK, _STRICT_CHECK):
+            self.socket.setsockopt(_SOL_NETLINK, option, 1)
         with contextlib.suppress(PermissionError):
             self.socket.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 4 << 20)
         self.socket.bind((0, groups))
@@ -155,9 +156,9 @@ class Netlink:
         """Raises the kernel's refusal as an OSError."""
         return list(self._exchange(encode(message, kind, flags | NLM_F_ACK)))
 
-    def send(self, kind: int, body: bytes, flags: int = 0) -> None:
+    def send(self, kind: int, body: bytes, flags: int = 0) -> list[bytes]:
         """Like `request`, for a message that is packed already."""
-        list(self._exchange(packed(kind, body, flags | NLM_F_ACK)))
+        return list(self._exchange(packed(kind, body, flags | NLM_F_ACK)))
 
     def refusals(self, requests: Iterable[bytes]) -> list[tuple[int, int]]:
         """Sends up to 200 kB in one write. Returns the failures' sequence numbers and errnos."""
@@ -174,8 +175,8 @@ class Netlink:
             for raw in self.receive():
                 if kind_of(raw) not in (NLMSG_DONE, NLMSG_ERROR):
                     yield raw
-                elif code := _errno(raw):
-                    raise OSError(code, os.strerror(code))
+                elif error := error_in(raw):
+                    raise error
                 else:
                     return
 
@@ -212,6 +213,16 @@ class Events(Netlink):
         code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *op) for op in program))
         where = struct.pack("HP", len(program), ctypes.addressof(code))
         self.socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, where)
+
+
+def error_in(raw: bytes) -> OSError | None:
+    """What an acknowledgement says, in the words of the kernel or the driver if it has any."""
+    if not (code := _errno(raw)):
+        return None
+    _, kind, flags, _, _ = HEADER.unpack_from(raw)
+    start = HEADER.size + 4 + HEADER.size * (kind == NLMSG_ERROR)  # it quotes the request's header
+    words = attributes(raw, start).get(_REASON, b"") if flags & _HAS_REASON else b""
+    return OSError(code, words.rstrip(b"\0.").decode(errors="replace") or os.strerror(code))
 
 
 def _errno(raw: bytes) -> int:
