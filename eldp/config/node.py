@@ -27,6 +27,7 @@ class NodeConfig:
     hash_payload: bool = True
     dscp_to_tc: tuple[int, ...] = CLASS_SELECTORS
     xdp: str = "auto"
+    manage_offloads: bool = True
     host_traffic: bool = True
     icmp: str = "auto"
     exception_rate: int = 1000
@@ -59,6 +60,7 @@ def parse_node(table: Table) -> NodeConfig:
         hash_payload=table.get("hash_payload", boolean, default.hash_payload),
         dscp_to_tc=_dscp_to_tc(table.table("dscp_to_tc")),
         xdp=table.get("xdp", keyword("auto", "native", "generic"), default.xdp),
+        manage_offloads=table.get("manage_offloads", boolean, default.manage_offloads),
         host_traffic=table.get("host_traffic", boolean, default.host_traffic),
         icmp=table.get("icmp", keyword("auto", "back", "along", "off"), default.icmp),
         exception_rate=table.get("exception_rate", integer(1, 100_000), default.exception_rate),

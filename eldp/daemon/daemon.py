@@ -142,6 +142,8 @@ class Daemon:
         async with contextlib.AsyncExitStack() as stack:
             undo = stack.enter_context(contextlib.ExitStack())
             services = await self._acquire(config, stack, undo)
+            for service in services.values():
+                await service.take(config, undo)
             successor = await core.acquire(config, undo)
             stack.pop_all()
         await core.begin(config, successor)

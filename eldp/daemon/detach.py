@@ -9,6 +9,7 @@ from eldp.daemon.services import every_service
 from eldp.datapath.libbpf import require_privilege
 from eldp.datapath.manifest import Manifest
 from eldp.errors import EldpError
+from eldp.features.offloads.changes import restore_offloads
 from eldp.kernel.watch import read_links
 from eldp.router.attachments import Attachments
 from eldp.state import Locked, State
@@ -32,6 +33,7 @@ def detach(state: State) -> int:
     for service in every_service():
         service.clean_up(state)
     finish(attachments.keep_only(()))
+    restore_offloads(state)
     state.erase()
     return count
 

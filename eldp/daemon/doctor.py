@@ -16,12 +16,12 @@ from eldp.datapath.libbpf import require_privilege
 from eldp.datapath.settings import Settings
 from eldp.errors import ConfigError, EldpError
 from eldp.features.host.foreign import enslaved
+from eldp.features.offloads.needs import diagnose, needs_for, needs_of, survey
 from eldp.kernel import ethtool
 from eldp.kernel.devices import RedirectTargets
-from eldp.kernel.offloads import offload_problems
 from eldp.kernel.watch import read_links
 from eldp.model.forwarding import L2Rewrite, Role
-from eldp.model.host import Host, Link
+from eldp.model.host import Link
 from eldp.model.interface import find_interface
 from eldp.model.notice import Level, Notice
 from eldp.router.interfaces import assignments
@@ -126,7 +126,10 @@ def _interfaces(
         links[interface.link] = role
         for device in interface.devices:
             yield _driver(state, device)
-            yield from _device(host, device, bool(interface.vlan), device.index not in unable)
+            yield from _device(device, device.index not in unable)
+    others = {name: Role.CORE for name in further if name not in roles}
+    needs = [*(needs_of(host, config) if config else ()), *needs_for(host, others, managed=True)]
+    yield from diagnose(survey(needs))
     yield from enslaved(host, (link.name for link in links))
     yield from _mtus(links)
     if links:
@@ -152,19 +155,19 @@ def _driver(state: State | None, device: Link) -> Notice:
     return Notice(Level.WARNING, name, text, "`eldp show status` gives the mode once it runs")
 
 
-def _device(host: Host, device: Link, tagged: bool, takes_redirects: bool) -> Iterator[Notice]:
+def _device(device: Link, takes_redirects: bool) -> Iterator[Notice]:
     name = device.name
     if not device.up:
         remedy = f"run `ip link set {name} up`, and check its far end"
         yield Notice(Level.WARNING, name, "down, or without carrier", remedy)
-    for problem in offload_problems(host, device, tagged=tagged):
-        yield Notice.of(Level.ERROR, name, problem)
     if device.kind == "veth" and device.up and not takes_redirects:
         text = "its peer takes no XDP redirects, so frames leave through the kernel"
         yield Notice(Level.WARNING, name, text, "run `ethtool -K PEER gro on` for its peer")
     if device.kind == "veth" and device.remote:
         text = "its peer is in another namespace, where offloads cannot be seen"
-        yield Notice(Level.NOTE, name, text, "make sure of `ethtool -K PEER tx off` there")
+        yield Notice(
+            Level.NOTE, name, text, "make sure of `ethtool -K PEER tx off txvlan off` there"
+        )
 
 
 def _mtus(links: dict[Link, Role]) -> Iterator[Notice]:

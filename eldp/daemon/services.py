@@ -32,6 +32,7 @@ def _uses_host_port(config: Config) -> bool:
 _SERVICES: dict[str, Callable[[Config], bool]] = {
     "eldp.features.host.foreign:ForeignThings": _always,
     "eldp.features.host.backups:BackupRoutes": _always,
+    "eldp.features.offloads.service:Offloads": _always,
     "eldp.features.host_traffic.service:HostTraffic": _uses_host_port,
     "eldp.features.slices.shaping:Slices": _always,
     "eldp.features.vpn.service:ConnectedRoutes": _has("services"),

@@ -24,7 +24,7 @@ class Service(Generic[N]):
     """Lives from the first configuration that needs it to the first that does not.
 
     A protocol is a `Service[Node]`; a feature, which may see the maps, is a `Service[Core]`.
-    Each configuration goes to `acquire`, `prepare` and `configure` in turn. Only the first may
+    Each configuration goes to `acquire`, `take`, `prepare` and `configure`. Only the first may
     refuse it: what fails later is for a job to try again.
     """
 
@@ -39,6 +39,9 @@ class Service(Generic[N]):
         being checked, `undo` gives it all back. `eldp check` may have no daemon, and then no
         `node.config`; and no privilege, so it passes over what a PermissionError has caused.
         """
+
+    async def take(self, config: Config, undo: ExitStack) -> None:
+        """Readies the devices for the program. It is never part of a check, and may not refuse."""
 
     async def prepare(self, config: Config) -> None:
         """Provides what the routes of `config` rest on, just before they are loaded.

@@ -114,7 +114,7 @@ def test_what_the_kernel_refuses_for_a_while_ends_up_right(net):
             f"link set {net.circuit.dev} promisc off",
             f"link set {net.core.dev} mtu 1700",
         )
-        for what in ("the veth and rules", "the slices' qdiscs", "the pseudowires' circuits"):
+        for what in ("the veth and rules", "the slices' qdiscs", "offloads and filters"):
             wait_for(
                 lambda what=what: re.search(f"{what}.*Too many open", router.log[before:]), what
             )

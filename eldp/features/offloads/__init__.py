@@ -1,0 +1,1 @@
+"""Offloads and filters, on the ports and the devices below them."""
