@@ -13,14 +13,13 @@ from pathlib import Path
 import eldp
 from eldp.control import short_path
 from eldp.errors import EldpError
+from eldp.kernel.limits import enlarge_buffers
 from eldp.liveness import messages
 
 MODULE = "eldp.liveness"
 SOCKET_NAME = "watches.sock"
 _ANSWER_TIME, _START_TIME = 3, 30
 _NICE = -10
-_SO_SNDBUFFORCE = 32
-_LARGEST_PLAN = 2 << 20
 
 
 class Handle:
@@ -31,8 +30,7 @@ class Handle:
     ) -> None:
         self.connection, self.pid, self._child = connection, pid, child
         self._pidfd = os.pidfd_open(pid)
-        with contextlib.suppress(PermissionError):
-            connection.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _LARGEST_PLAN)
+        enlarge_buffers(connection)  # a plan is one message
 
     def greeting(self, timeout: float = _ANSWER_TIME) -> dict[int, socket.socket] | None:
         """The process's BFD ports, by IP version. None if it cannot serve this daemon."""

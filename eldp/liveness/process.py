@@ -9,6 +9,7 @@ import socket
 import sys
 from collections import defaultdict, deque
 
+from eldp.kernel.limits import enlarge_buffers
 from eldp.liveness import messages
 from eldp.liveness.carrier import Carriers, Wanted
 from eldp.liveness.messages import Greeting, Plan, Report
@@ -81,6 +82,7 @@ class Process:
             self._greet(self._server.accept()[0])
 
     def _greet(self, client: socket.socket) -> None:
+        enlarge_buffers(client)  # a report is one message
         """A client becomes the daemon by sending a plan. `eldp check` only reads this."""
         client.setblocking(False)
         greeting = Greeting(

@@ -9,6 +9,7 @@ from ipaddress import ip_address
 from typing import NamedTuple
 
 from eldp.errors import EldpError
+from eldp.kernel.limits import enlarge_buffers
 from eldp.model.prefix import Address
 
 NETWORK_CONTROL = 0xC0
@@ -37,6 +38,7 @@ def open_port(version: int, port: int) -> socket.socket:
     try:
         for option in (_IP_PKTINFO, _IP_RECVTTL) if version == 4 else v6_options:
             udp.setsockopt(level, option, 1)
+        enlarge_buffers(udp)  # all sessions share it
         udp.bind(("", port))
     except OSError:
         udp.close()

@@ -268,7 +268,7 @@ class Listener:
             try:
                 self._sockets.append(tcp := _listen(version, keys))
             except OSError as error:
-                log.warning("BGP connects but cannot listen on port 179: %s", _describe(error))
+                log.warning("BGP connects but cannot listen on port 179: %s", error.strerror)
             else:
                 asyncio.get_running_loop().add_reader(tcp, self._accept, tcp)
         self._passwords = passwords
@@ -298,7 +298,7 @@ def _listen(version: int, keys: Iterable[tuple[Address, Secret]]) -> socket.sock
         for address, key in keys:
             tcp_md5.set_key(tcp, Prefix.of(address), key)
         tcp.bind(("", PORT))
-        tcp.listen()
+        tcp.listen(socket.SOMAXCONN)
         unless_listening.pop_all()
     return tcp
 

@@ -1,6 +1,7 @@
 """LDP's sockets: UDP for hellos and TCP for sessions."""
 
 import contextlib
+import errno
 import socket
 import struct
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from ipaddress import IPv4Address
 from eldp.config.ldp import LdpConfig
 from eldp.config.secret import Secret
 from eldp.errors import EldpError
+from eldp.kernel.limits import enlarge_buffers
 from eldp.kernel.steering import UNSTEERED
 from eldp.model.host import Link
 from eldp.model.prefix import Prefix
@@ -47,6 +49,7 @@ def link_socket(link: Link) -> socket.socket:
 
 def targeted_socket(config: LdpConfig) -> socket.socket:
     with _opening(socket.SOCK_DGRAM) as new:
+        enlarge_buffers(new)  # all targeted neighbours share it
         new.bind((str(config.transport_address), PORT))
     return new
 
@@ -83,9 +86,9 @@ def explained(config: LdpConfig) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        hint = "" if error.errno == errno.ENOMEM else "; is another LDP daemon running?"
         raise EldpError(
-            f"cannot open LDP's port 646 on {config.transport_address}: {error.strerror}; "
-            "is another LDP daemon running?"
+            f"cannot open LDP's port 646 on {config.transport_address}: {error.strerror}{hint}"
         ) from None
 
 

@@ -115,7 +115,7 @@ class Speaker:
         if self._server is None:
             with contextlib.ExitStack() as unless_listening:
                 tcp = unless_listening.enter_context(sockets.listener(self._discovery.config))
-                tcp.listen()
+                tcp.listen(socket.SOMAXCONN)
                 unless_listening.pop_all()
             self._server = tcp
             asyncio.get_running_loop().add_reader(tcp, self._accept, tcp)
