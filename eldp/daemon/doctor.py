@@ -10,7 +10,6 @@ from typing import Any
 from eldp.config.load import Config, load_config
 from eldp.config.reader import suggest
 from eldp.control import request
-from eldp.datapath.attach import own_program
 from eldp.datapath.dataplane import Dataplane, compile_dataplane
 from eldp.datapath.libbpf import require_privilege
 from eldp.datapath.settings import Settings
@@ -26,6 +25,7 @@ from eldp.model.interface import find_interface
 from eldp.model.notice import Level, Notice
 from eldp.router.interfaces import assignments
 from eldp.router.settings import settings_for
+from eldp.router.xdp import own_program
 from eldp.state import State
 
 DEFAULT_FILE = Path("/etc/eldp/eldp.toml")

@@ -1,17 +1,17 @@
 """What eldp asks of a device, beyond what its link message says."""
 
 import contextlib
-import socket
+from pathlib import Path
 
-from pyroute2.netlink import CTRL_CMD_GETFAMILY, GENL_ID_CTRL, ctrlmsg, genlmsg, rtnl
-from pyroute2.netlink.rtnl.ifinfmsg import IFF_PROMISC, ifinfmsg
-from pyroute2.netlink.rtnl.tcmsg import tcmsg
+from pyroute2.netlink import CTRL_CMD_GETFAMILY, GENL_ID_CTRL, ctrlmsg, genlmsg
 
+from eldp.kernel import ethtool
 from eldp.kernel.netlink import Netlink, build, decode
+from eldp.model.host import Link
 
 _NETLINK_GENERIC = 16
 _DEVICE_GET, _RUNS_XDP, _CAN_TRANSMIT = 1, 1 << 0, 1 << 2
-_CLSACT_HOOKS = (0xFFFFFFF2, 0xFFFFFFF3)
+_VIRTIO_MTU, _VIRTIO_LARGE_FRAMES, _VIRTIO_MERGEABLE = 3, {7, 8, 9, 10}, 15  # feature bits
 
 
 class _DeviceMessage(genlmsg):  # type: ignore[misc]
@@ -58,19 +58,15 @@ class RedirectTargets:
         }
 
 
-def has_filters(ifindex: int) -> bool:
-    """Whether anything hangs on the device's clsact qdisc."""
-    with Netlink() as netlink:
-        return any(
-            netlink.dump(
-                build(tcmsg, family=socket.AF_UNSPEC, index=ifindex, parent=hook),
-                rtnl.RTM_GETTFILTER,
-            )
-            for hook in _CLSACT_HOOKS
-        )
-
-
-def set_promiscuous(ifindex: int, on: bool) -> None:
-    with Netlink() as netlink:
-        link = build(ifinfmsg, index=ifindex, flags=IFF_PROMISC * on, change=IFF_PROMISC)
-        netlink.request(link, rtnl.RTM_SETLINK)
+def why_xdp_would_not_run(link: Link) -> str | None:
+    """virtio_net accepts a program and never runs it, if it has to post its largest buffers."""
+    folder = Path("/sys/class/net", link.name)
+    with contextlib.suppress(OSError):
+        if ethtool.driver(link.name) == "virtio_net":
+            bits = (folder / "device/features").read_text()
+            agreed = {number for number, bit in enumerate(bits) if bit == "1"}
+            large = agreed & _VIRTIO_LARGE_FRAMES or (_VIRTIO_MTU in agreed and link.mtu > 1500)
+            ours = int((folder / "ifindex").read_text()) == link.index  # or another namespace's
+            if ours and large and _VIRTIO_MERGEABLE not in agreed:
+                return "virtio_net runs no program without mergeable buffers (mrg_rxbuf)"
+    return None

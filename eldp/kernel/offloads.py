@@ -1,16 +1,14 @@
 """The offloads and filters that stand between the wire and XDP, and how each is switched."""
 
-import contextlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from typing import NamedTuple
 
 from pyroute2.netlink import rtnl
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_ALLMULTI, IFF_PROMISC, ifinfmsg
 
 from eldp.kernel import ethtool
-from eldp.kernel.ethtool import Features, offload
+from eldp.kernel.ethtool import Features
 from eldp.kernel.netlink import Netlink, build
-from eldp.model.host import Host, Link
 
 FILTERS = {"promisc": IFF_PROMISC, "allmulticast": IFF_ALLMULTI}
 """Address filters count as features, named after the link's flag that turns each off."""
@@ -65,25 +63,3 @@ def command(device: str, name: str, on: bool) -> str:
     if name in FILTERS:
         return f"ip link set {device} {name} {'off' if on else 'on'}"
     return f"ethtool -K {device} {name} {'on' if on else 'off'}"
-
-
-def offload_problems(host: Host, device: Link, *, tagged: bool) -> Iterator[str]:
-    """A veth's peer can be judged only if it is in this namespace."""
-    with contextlib.suppress(OSError):
-        if device.kind != "veth":
-            if tagged and offload(device.name, "rxvlan"):
-                yield (
-                    f"{device.name} strips VLAN tags before XDP sees them; "
-                    f"run `ethtool -K {device.name} rxvlan off`"
-                )
-        elif peer := host.link_at(device.parent):
-            if offload(peer.name, "tx"):
-                yield (
-                    f"{peer.name}, the peer of {device.name}, leaves checksums unfinished, which "
-                    f"breaks TCP and UDP; run `ethtool -K {peer.name} tx off`"
-                )
-            if tagged and offload(peer.name, "txvlan"):
-                yield (
-                    f"{peer.name}, the peer of {device.name}, keeps VLAN tags out of the frame; "
-                    f"run `ethtool -K {peer.name} txvlan off`"
-                )

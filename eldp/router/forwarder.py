@@ -45,7 +45,7 @@ class Chore(Enum):
     LINKS = auto()
     PROGRAMS = auto()
     SECOND = auto()
-    AUDIT = auto()
+    RELINK = auto()
     REBUILD = auto()
 
 
@@ -69,11 +69,13 @@ class Forwarder:
     ) -> None:
         self.on_routes: Signal[Change] = Signal()
         self.attachments = Attachments(state, watcher.host)
-        self.ports = PortKeeper(watcher.host, self.attachments, partial(self._ask, Chore.PROGRAMS))
+        wake = partial(self._ask, Chore.PROGRAMS)
+        self.ports = PortKeeper(state, watcher.host, self.attachments, wake)
         self.next_hops = NextHops(watcher.host, watcher.solicit)
         self.next_hops.is_queued = self.ports.is_queued
         self.previous: PreviousDataplane | None = None
         """What is forwarding while a successor is built."""
+        self.relinking = False
         self.vrfs: set[str] | None = None
         """The VRFs whose tries are wanted even if they are empty. None for all."""
         self.job = reconciler.keep("the data plane", Priority.FORWARDING, self._mend, self._audit)
@@ -107,6 +109,11 @@ class Forwarder:
     @property
     def rebuilding(self) -> bool:
         return self._successor is not None
+
+    def relink(self) -> None:
+        """Loads the programs again, with the time of day as it is now."""
+        self.relinking = True
+        self._ask(Chore.RELINK)
 
     def begin(self, successor: Dataplane | None) -> Steps[None]:
         """An errand. The data plane in use keeps its routes until `successor` replaces it."""
@@ -185,16 +192,18 @@ class Forwarder:
         chores, self._chores = self._chores, set()
         if successor:
             yield from self._build(successor)
-            chores = set()
+            chores = {Chore.RELINK} if self.relinking else set()
         else:
             yield from self._update(chores)
+        if Chore.RELINK in chores:
+            yield from self._attempt(Chore.RELINK, dataplane.grow({}))
         if dataplane.programs is not self._installed or Chore.PROGRAMS in chores:
             yield from self._attempt(Chore.PROGRAMS, self._install())
+        if Chore.RELINK in chores:
+            self.relinking = Chore.RELINK in {*self._failed, *self._chores}
         yield from self._report()
         if Chore.SECOND in chores:
             yield from self._attempt(Chore.SECOND, self._tidy())
-        if Chore.AUDIT in chores:
-            yield from self._attempt(Chore.AUDIT, self._audit_programs())
         if Chore.REBUILD in chores:
             yield from self._attempt(Chore.REBUILD, self._begin_again())
         if error := dataplane.fib.error or next(iter(self._failed.values()), None):
@@ -319,15 +328,10 @@ class Forwarder:
             self.follow_next_hops()
         yield from dataplane.make_headroom()
 
-    def _audit_programs(self) -> Steps[None]:
-        if (yield from self.attachments.audit()):
-            self._ask(Chore.PROGRAMS)
-
     def _audit(self) -> Steps[None]:
         if not self.live or self._successor:
             return
         dataplane = self.dataplane
-        self._ask(Chore.AUDIT)
         if mended := (yield from dataplane.store.audit()):
             log.warning("someone has written to the maps; mended %s", ", ".join(mended))
         if not (yield from dataplane.fib.nodes.audit()):

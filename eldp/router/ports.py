@@ -1,12 +1,9 @@
 """Fits a data plane to the host's devices: ports, bonds, and which of them need the TC program."""
 
-import logging
 from collections.abc import Callable, Mapping
 
 from eldp.datapath.dataplane import TC, XDP, Dataplane
 from eldp.errors import EldpError
-from eldp.kernel.devices import RedirectTargets
-from eldp.kernel.offloads import offload_problems
 from eldp.model.forwarding import Port, Role
 from eldp.model.host import Host
 from eldp.model.interface import Interface, find_interface
@@ -14,22 +11,22 @@ from eldp.model.slices import Slicing
 from eldp.router import interfaces
 from eldp.router.attachments import Attachments, Wanted
 from eldp.router.interfaces import Assignment
-from eldp.steps import Steps, blocking
-
-log = logging.getLogger(__name__)
+from eldp.router.redirects import Redirects
+from eldp.state import State
+from eldp.steps import Steps
 
 
 class PortKeeper:
-    def __init__(self, host: Host, attachments: Attachments, wake: Callable[[], None]) -> None:
+    def __init__(
+        self, state: State, host: Host, attachments: Attachments, wake: Callable[[], None]
+    ) -> None:
         """`wake` asks for `install` to be run."""
         self.assigned: Mapping[str, Assignment] = {}
         self.xdp_mode = "auto"
         self.slicing = Slicing()
-        self._targets = RedirectTargets()
-        self._host, self._attachments, self._wake = host, attachments, wake
-        self._unable: set[int] = set()
+        self.redirects = Redirects(state, host)
+        self._host, self._attachments, self.wake = host, attachments, wake
         self._needs_hooks = False
-        self._warned: set[str] = set()
 
     def devices(self, assigned: Mapping[str, Assignment], mode: str, p2mp: bool) -> Wanted:
         """Those that run the program for these interfaces."""
@@ -42,11 +39,11 @@ class PortKeeper:
 
     def poll(self) -> Steps[bool]:
         """Whether other devices can take a redirect now. No event tells."""
-        before, self._unable = self._unable, (yield from blocking(self._targets.unable))
-        return before != self._unable
+        return self.redirects.poll()
 
     def populate(self, dataplane: Dataplane) -> Steps[None]:
         """What routes rest on."""
+        self.redirects.follow_links()
         found = filter(None, (find_interface(self._host, name) for name in self.assigned))
         bonds = {
             interface.trunk.name: tuple(member.name for member in interface.members)
@@ -72,13 +69,12 @@ class PortKeeper:
         written = {ifindex for ifindex, _ in dataplane.ports.all}
         devices = self.devices(self.assigned, self.xdp_mode, p2mp)
         wanted = {device: mode for device, mode in devices.items() if device.index in written}
+        customers = (port for port in dataplane.ports.all.values() if port.role is Role.VRF)
+        attachments.refusals.private = {port.ifindex for port in customers}
         refusals = yield from attachments.install(wanted, (yield from dataplane.load(XDP)))
         if attachments.hooked or self._needs_hooks or p2mp or self.slicing.shaped:
-            yield from attachments.hook_queues((yield from dataplane.load(TC)))
+            refusals += yield from attachments.hook_queues((yield from dataplane.load(TC)))
         yield from self.poll()
-        for name in self.assigned:
-            self._warn_of_offloads(name)
-            yield None
         if refusals:
             raise EldpError("; ".join(refusals[:10]))
 
@@ -90,21 +86,11 @@ class PortKeeper:
         modes = self._attachments.modes
         shaped = not self.slicing.shaped.isdisjoint((interface.link.name, interface.trunk.name))
         unable = any(
-            modes.get(device.index) != "native" or (device.up and device.index in self._unable)
+            modes.get(device.index) != "native" or not self.redirects.reach(device)
             for device in interface.devices
         )
         queued = shaped or (unable and "native" in modes.values())
         if queued and not self._needs_hooks:
             self._needs_hooks = True
-            self._wake()
+            self.wake()
         return queued and self._attachments.hooked
-
-    def _warn_of_offloads(self, name: str) -> None:
-        interface, one = find_interface(self._host, name), self.assigned.get(name)
-        if not interface or not one or one.role is Role.HOST:
-            return
-        for device in interface.devices:
-            for problem in offload_problems(self._host, device, tagged=bool(interface.vlan)):
-                if problem not in self._warned:
-                    self._warned.add(problem)
-                    log.warning("%s", problem)

@@ -14,7 +14,7 @@ from eldp.lab import wait_for
 CALLS = {
     "map": ("bpf_map_create",),
     "program": ("bpf_prog_load",),
-    "attach": ("bpf_xdp_attach", "bpf_tc_attach"),
+    "attach": ("swap_xdp", "bpf_tc_attach"),
     "entry": ("bpf_map_update_elem",),
     "kernel": ("netlink write",),
     "file": ("file write",),
@@ -53,6 +53,7 @@ def _main():
     from eldp.cli.main import main
     from eldp.daemon.daemon import Daemon
     from eldp.datapath import attach, libbpf, maps, store
+    from eldp.kernel import programs
     from eldp.state import State
 
     plan = {"calls": [], "after": 0, "failed": 0}
@@ -67,6 +68,10 @@ def _main():
     def call(function, *arguments, real=libbpf.call):
         strike(function)
         return real(function, *arguments)
+
+    def swap_xdp(*arguments, real=programs.swap_xdp):
+        strike("swap_xdp")
+        return real(*arguments)
 
     class Socket(socket.socket):
         def send(self, data, *flags):
@@ -90,6 +95,7 @@ def _main():
         return real(daemon, by_root) | {"fail": arm, "failures": count}
 
     libbpf.call = maps.call = attach.call = call
+    programs.swap_xdp = swap_xdp
     socket.socket, State.save_text, Daemon._commands, store._CHEAP = Socket, save_text, commands, 0
     main()
 

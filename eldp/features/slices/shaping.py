@@ -17,6 +17,7 @@ from eldp.model.slices import Slicing
 from eldp.router.claims import Claims
 from eldp.router.core import Core
 from eldp.router.metrics import counter
+from eldp.router.restraint import Restraint, giving_way
 from eldp.router.scheduler import Job, Priority
 from eldp.router.service import Row, Service
 from eldp.router.settings import slicing_of
@@ -52,6 +53,7 @@ class Slices(Service[Core]):
         self._slicing = Slicing()
         self._claims = Claims(node.state, _CLAIMS, str)
         self._shaped: dict[str, _Shaped] = {}
+        self._restraint: Restraint[str] = Restraint()
         self._job: Job | None = None
 
     async def acquire(self, config: Config, undo: ExitStack) -> None:
@@ -68,6 +70,7 @@ class Slices(Service[Core]):
     async def configure(self, config: Config) -> None:
         if self._slicing != slicing_of(config):
             self._slicing = slicing_of(config)
+        self._restraint.forgive()
         self._job = self._job or self.node.reconciler.keep(
             "the slices' qdiscs", Priority.KERNEL, self._mend, self._audit
         )
@@ -110,7 +113,9 @@ class Slices(Service[Core]):
 
     def _shape(self, name: str, slicing: Slicing) -> Steps[None]:
         link, old = self.node.host.links.get(name), self._shaped.get(name)
-        if old and link and old.slicing is slicing and old.fits(link):
+        if self._restraint.holds(name) or (
+            old and link and old.slicing is slicing and old.fits(link)
+        ):
             return
         self._shaped.pop(name, None)
         if name not in slicing.shaped:
@@ -122,14 +127,23 @@ class Slices(Service[Core]):
             self._shaped[name] = _Shaped(link, slicing, (yield from htb.read_tree(link)))
 
     def _audit(self) -> Steps[None]:
+        if self._restraint.tick() and self._job:
+            self._job.wake()
         for name, shaped in list(self._shaped.items()):
             tree = yield from htb.read_tree(shaped.link)
             if tree != shaped.tree and self._shaped.get(name) is shaped and self._job:
-                log.warning("the qdiscs of %s were changed; putting them back", name)
+                self._restraint.note(name)
+                if not self._restraint.holds(name):
+                    log.warning("the qdiscs of %s were changed; putting them back", name)
                 del self._shaped[name]
                 self._job.wake()
 
     def rows(self, table: str) -> Iterable[Row | None]:
+        if table == "notices":
+            effect = "its slices' rates may not hold"
+            return [
+                giving_way(dev, "its qdiscs", effect).row() for dev in self._restraint.given_way()
+            ]
         return self._loads() if table == "slices" else ()
 
     def metrics(self) -> Iterator[Metric | None]:

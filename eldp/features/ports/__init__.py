@@ -1,0 +1,1 @@
+"""The truth about each port: what runs on it, and what is lost on the way out of it."""
