@@ -119,6 +119,14 @@ def address_from(raw: bytes) -> tuple[int, InterfaceAddress] | None:
     return index, (IPv4Interface if family == AF_INET else IPv6Interface)((local, length))
 
 
+def peer_from(raw: bytes) -> Prefix | None:
+    """What an address reaches, if that is not its own subnet."""
+    found = attributes(raw, HEADER.size + ADDRESS.size)
+    if (peer := found.get(_IFA_ADDRESS)) and peer != found.get(_IFA_LOCAL, peer):
+        return Prefix.of(ip_address(peer), ADDRESS.unpack_from(raw, HEADER.size)[1])
+    return None
+
+
 def neighbour_from(raw: bytes) -> tuple[tuple[int, Address], Neighbour] | None:
     family, index, state, flags = NEIGHBOUR.unpack_from(raw, HEADER.size)
     if family not in FAMILIES.values() or flags & NTF_PROXY:

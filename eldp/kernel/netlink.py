@@ -114,6 +114,20 @@ def dump_in_steps(kind: int, body: bytes, take: Callable[[bytes], object]) -> St
                 yield None
 
 
+def send_all(
+    kind: int, flags: int, bodies: Iterable[bytes], harmless: Collection[int] = ()
+) -> Steps[None]:
+    """Makes every request, and then raises the first refusal."""
+    codes = []
+    for piece in pieces(bodies):
+        with Netlink() as netlink:
+            requests = [packed(kind, body, flags) for body in piece]
+            refusals = yield from blocking(partial(netlink.refusals, requests))
+        codes += [code for _, code in refusals if code not in harmless]
+    if codes:
+        raise OSError(codes[0], os.strerror(codes[0]))
+
+
 class Netlink:
     def __init__(self, groups: int = 0, protocol: int = socket.NETLINK_ROUTE) -> None:
         self.socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol)
@@ -189,6 +203,7 @@ class Events(Netlink):
         self.overruns = 0
         self.lost = False
         """Set at an overrun, for whoever then reads everything again to clear."""
+        self._filter: list[tuple[int, int, int, int]] = []
 
     def take(self, most: int = 128) -> list[bytes]:
         """Empty only if none waits. After an overrun the kernel queues no more until then."""
@@ -205,11 +220,11 @@ class Events(Netlink):
         return messages
 
     def keep_only(self, offset: int, values: Collection[int]) -> None:
-        """Has the kernel drop the events whose byte at `offset` is none of these."""
+        """Has the kernel drop the events whose byte at `offset` is none of these. It adds up."""
         load_byte, jump_if_equal, give = 0x30, 0x15, 0x06
-        program = [(load_byte, 0, 0, offset)]
-        program += [(jump_if_equal, len(values) - n, 0, value) for n, value in enumerate(values)]
-        program += [(give, 0, 0, 0), (give, 0, 0, 0xFFFFFFFF)]
+        tests = [(jump_if_equal, len(values) - n, 0, value) for n, value in enumerate(values)]
+        self._filter += [(load_byte, 0, 0, offset), *tests, (give, 0, 0, 0)]
+        program = [*self._filter, (give, 0, 0, 0xFFFFFFFF)]
         code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *op) for op in program))
         where = struct.pack("HP", len(program), ctypes.addressof(code))
         self.socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, where)

@@ -6,7 +6,7 @@ Links, neighbours and routes have a socket each, so that none waits behind the o
 import contextlib
 import logging
 import struct
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_EXCL, rtnl
@@ -24,6 +24,7 @@ from eldp.kernel.messages import (
     address_from,
     link_from,
     neighbour_from,
+    peer_from,
     tolerant,
 )
 from eldp.kernel.netlink import (
@@ -39,6 +40,7 @@ from eldp.kernel.netlink import (
 from eldp.kernel.records import Records
 from eldp.kernel.routes import LOCAL, MAIN, Candidates, RouteTable, Support
 from eldp.kernel.rules import diverted_versions
+from eldp.model.customers import find_customers
 from eldp.model.host import Host, HostChange, InterfaceAddress, KernelRoute, Link, Neighbour
 from eldp.model.prefix import Address, Prefix
 from eldp.steps import Steps, blocking, finish
@@ -66,6 +68,8 @@ _NEIGHBOUR_DUMPS = [(rtnl.RTM_GETNEIGH, NEIGHBOUR.pack(one, 0, 0, 0)) for one in
 
 _Part = tuple[int, InterfaceAddress | None]
 """One of a link's addresses, or the link itself."""
+_Value = Link | InterfaceAddress | Prefix
+"""A prefix stands for an address that has that peer."""
 
 
 def read_links() -> Host:
@@ -82,7 +86,9 @@ class HostWatcher:
         self.report: Callable[[HostChange], None] = lambda change: None
         self.on_doubt: Callable[[], None] = lambda: None
         """Called when there is work for `read_again`."""
-        self._parts: dict[_Part, Link | InterfaceAddress] = {}
+        self._parts: dict[_Part, _Value] = {}
+        self._tables_of: Mapping[str, str | None] = {}
+        self._private: frozenset[int] = frozenset()
         self._addresses: dict[int, dict[InterfaceAddress, None]] = {}
         skipped = self.host.skipped
         self.links = Records(
@@ -122,6 +128,13 @@ class HostWatcher:
     def close(self) -> None:
         for netlink in (*self._subscriptions().values(), self._requests):
             netlink.socket.close()
+
+    def assign(self, tables: Mapping[str, str | None]) -> None:
+        """Takes each interface's VRF. The routes follow with `read_again`."""
+        self._tables_of, before = tables, self.host.customers
+        self._find_customers()
+        if self.host.customers != before:
+            self.report(HostChange(links=True))
 
     def solicit(self, ifindex: int, address: Address) -> None:
         """Has the kernel resolve or confirm a neighbour, as if it had a packet for it."""
@@ -241,12 +254,12 @@ class HostWatcher:
 
     # From the kernel's objects to the host's
 
-    def _decode_part(self, raw: bytes) -> tuple[_Part, Link | InterfaceAddress | None] | None:
+    def _decode_part(self, raw: bytes) -> tuple[_Part, _Value | None] | None:
         kind = kind_of(raw)
         if kind in (rtnl.RTM_NEWLINK, rtnl.RTM_DELLINK) and (link := link_from(raw)):
             return (link.index, None), link if kind == rtnl.RTM_NEWLINK else None
         if kind in (rtnl.RTM_NEWADDR, rtnl.RTM_DELADDR) and (part := address_from(raw)):
-            return part, part[1] if kind == rtnl.RTM_NEWADDR else None
+            return part, (peer_from(raw) or part[1]) if kind == rtnl.RTM_NEWADDR else None
         if kind in (rtnl.RTM_NEWRULE, rtnl.RTM_DELRULE):
             self._rules_doubted = True
             self.on_doubt()
@@ -274,10 +287,21 @@ class HostWatcher:
                 del self.host.links[before.name]
             if isinstance(link, Link):
                 addresses = tuple(self._addresses.get(index, ()))
-                self.host.links[link.name] = replace(link, addresses=addresses)
+                values = ((own, self._parts.get((index, own))) for own in addresses)
+                peers = tuple((own, peer) for own, peer in values if isinstance(peer, Prefix))
+                self.host.links[link.name] = replace(link, addresses=addresses, peers=peers)
         if changed:
+            self._find_customers()
             self._shared.clear()
             self.report(HostChange(links=True))
+
+    def _find_customers(self) -> None:
+        host = self.host
+        host.customers = found = find_customers(host.links, self._tables_of)
+        host.private = frozenset((*found.vrf_of, *found.sealed))
+        before, self._private = self._private, frozenset(host.links[n].index for n in host.private)
+        if before != self._private:
+            self._doubt(*(("link", index) for index in before ^ self._private))
 
     def _follow_address(self, index: int, address: InterfaceAddress, *, added: bool) -> None:
         """A link's next hops die with its last address, and revive with its first."""
@@ -296,9 +320,14 @@ class HostWatcher:
         routes, local, changed = self.host.routes, self.host.local, set()
         for prefix in prefixes:
             family = FAMILIES[prefix.version]
-            candidates = self._tables[family, MAIN].routes.get(prefix)
+            candidates, private = self._split(self._tables[family, MAIN].routes.get(prefix, ()))
+            hidden = self._route(private, prefix.version) if private else None
+            if hidden != self.host.hidden.pop(prefix, None):
+                changed.add(prefix)
+            if hidden:
+                self.host.hidden[prefix] = hidden
             route = self._route(candidates, prefix.version) if candidates else None
-            is_local = prefix in self._tables[family, LOCAL].routes
+            is_local = bool(self._split(self._tables[family, LOCAL].routes.get(prefix, ()))[0])
             old = routes.get(prefix)
             if (route is not old and route != old) or is_local != (prefix in local):
                 changed.add(prefix)
@@ -309,6 +338,13 @@ class HostWatcher:
                     routes.pop(prefix, None)
         if changed:
             self.report(HostChange(routes=changed))
+
+    def _split(self, candidates: Candidates) -> tuple[Candidates, Candidates]:
+        """Those of the global table, and those that lead to a customer."""
+        if not self._private:
+            return candidates, ()
+        private = tuple(r for r in candidates if any(way[0] in self._private for way in r.gateways))
+        return tuple(r for r in candidates if r not in private) if private else candidates, private
 
     def _route(self, candidates: Candidates, version: int) -> KernelRoute | None:
         if (route := self._shared.get(candidates)) is None:

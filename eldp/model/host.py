@@ -1,7 +1,7 @@
 """What the kernel says of the host: links, routes and neighbours."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from ipaddress import IPv4Interface, IPv6Interface
@@ -42,6 +42,14 @@ class Link:
     altnames: tuple[str, ...] = ()
     table: int = 0
     """A VRF device's routing table."""
+    peers: tuple[tuple[InterfaceAddress, Prefix], ...] = ()
+    """Those of its addresses that were given with a `peer`."""
+
+    def subnets(self) -> Iterator[tuple[InterfaceAddress, Prefix]]:
+        """Each address, with what it reaches directly."""
+        peers = dict(self.peers)
+        for own in self.addresses:
+            yield own, peers.get(own) or Prefix.of(own, own.network.prefixlen)
 
 
 class Links(dict[str, Link]):
@@ -51,7 +59,7 @@ class Links(dict[str, Link]):
         self.by_index: dict[int, Link] = {}
         self.by_master: dict[int, set[str]] = {}
         self.by_subnet: dict[Prefix, set[str]] = {}
-        self.addresses: Counter[Address] = Counter()
+        self.addresses: dict[Address, set[str]] = {}
         self.subnet_lengths: set[int] = set()
         """Every length that a subnet has had."""
         for name, link in (links or {}).items():
@@ -64,7 +72,7 @@ class Links(dict[str, Link]):
         self.by_index[link.index] = link
         self.by_master.setdefault(link.master, set()).add(name)
         for own in link.addresses:
-            self.addresses[own.ip] += 1
+            self.addresses.setdefault(own.ip, set()).add(name)
             self.subnet_lengths.add(own.network.prefixlen)
             self.by_subnet.setdefault(Prefix.of(own, own.network.prefixlen), set()).add(name)
 
@@ -72,14 +80,17 @@ class Links(dict[str, Link]):
         self._forget(name)
         super().__delitem__(name)
 
+    def vrf_device(self, link: Link) -> Link | None:
+        """The one that it is under, or that it is."""
+        candidates = link, self.by_index.get(link.master)
+        return next((one for one in candidates if one and one.kind == "vrf"), None)
+
     def _forget(self, name: str) -> None:
         link = self[name]
         self.by_index.pop(link.index, None)
         unlist(self.by_master, link.master, name)
         for own in link.addresses:
-            self.addresses[own.ip] -= 1
-            if not self.addresses[own.ip]:
-                del self.addresses[own.ip]
+            unlist(self.addresses, own.ip, name)
             unlist(self.by_subnet, Prefix.of(own, own.network.prefixlen), name)
 
 
@@ -142,8 +153,22 @@ class HostChange:
 
 
 @dataclass(slots=True)
+class Customers:
+    links: dict[str, dict[str, None]] = field(default_factory=dict)
+    """The names of each VRF's, in order."""
+    vrf_of: dict[str, str] = field(default_factory=dict)
+    """The same, by link."""
+    stacked: dict[str, list[Link]] = field(default_factory=dict)
+    """By port: those that share its segment and so its VRF, such as a macvlan or a bridge."""
+    apart: dict[str, list[Link]] = field(default_factory=dict)
+    """By port: those on it that are under another VRF device, and stay the kernel's."""
+    sealed: dict[str, str] = field(default_factory=dict)
+    """All others on a port, each with that port. They belong to no table."""
+
+
+@dataclass(slots=True)
 class Host:
-    """The host as last reported. Only `eldp.kernel` writes to it, but for `private`."""
+    """The host as last reported. Only `eldp.kernel` writes to it."""
 
     links: Links = field(default_factory=Links)
     routes: dict[Prefix, KernelRoute] = field(default_factory=dict)
@@ -154,7 +179,10 @@ class Host:
     policy_routing: frozenset[int] = frozenset()
     """The IP versions in which someone else's rule may bypass the main table."""
     private: frozenset[str] = frozenset()
-    """The customers' interfaces, whose subnets mean nothing to the global table."""
+    """The customers' links, whose routes and addresses mean nothing to the global table."""
+    customers: Customers = field(default_factory=Customers)
+    hidden: dict[Prefix, KernelRoute] = field(default_factory=dict)
+    """The main table's routes over private links. Neither `routes` nor `local` has any."""
     skipped: Counter[str] = field(default_factory=Counter)
     """How many of the kernel's messages about each kind of thing were not understood."""
 
@@ -173,7 +201,14 @@ class Host:
         return tuple(self.links[name] for name in sorted(names))
 
     def owns(self, address: Address) -> bool:
-        return address in self.links.addresses
+        """In the global table."""
+        links = self.links
+        return address in links.addresses and any(
+            self.is_global(links[name]) for name in links.addresses[address]
+        )
+
+    def is_global(self, link: Link) -> bool:
+        return link.name not in self.private and not self.links.vrf_device(link)
 
     def link_towards(self, address: Address) -> Link | None:
         """The link with the longest connected subnet that holds `address`."""

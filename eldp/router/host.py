@@ -61,6 +61,8 @@ class HostFollower:
         """Returns once the RIB has the host's routes as they are with these ports."""
         roles = Role.EDGE, Role.CORE
         self._ports = frozenset(name for name, one in assigned.items() if one.role in roles)
+        self._watcher.assign({name: one.vrf for name, one in assigned.items()})
+        await self._reading.done()
         self._review_mirror()
         await self._mirroring.done()
 
@@ -88,7 +90,7 @@ class HostFollower:
 
     def _review_mirror(self) -> None:
         host = self._node.host
-        if self._mirrored_for != (basis := (self._ports, host.private, host.policy_routing)):
+        if self._mirrored_for != (basis := (self._ports, host.policy_routing)):
             self._mirrored_for, self._stale = basis, True
             self._mirroring.wake()
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from eldp.model.host import Host, KernelRoute, Obstacle
 from eldp.model.prefix import LINK_MULTICAST, LOOPBACKS, NEVER_FORWARDED, Prefix
-from eldp.model.route import DROP, MAX_PATHS, TO_KERNEL, Action, Route, Source
+from eldp.model.route import MAX_PATHS, TO_KERNEL, Action, Route, Source
 
 PROBES = dict.fromkeys(LOOPBACKS, Route(action=Action.OAM))
 _BY_KERNEL = 2  # RTPROT_KERNEL
@@ -44,8 +44,6 @@ def mirror(host: Host, prefixes: Iterable[Prefix], ports: Collection[str]) -> Of
 
 
 def _offer(host: Host, kernel: KernelRoute, version: int, ports: Collection[str]) -> _Offer:
-    if kernel.paths and all(path.dev in host.private for path in kernel.paths):
-        return None, DROP  # a customer's subnet, on a kernel that has no VRF to keep it in
     in_xdp = version not in host.policy_routing and all(path.dev in ports for path in kernel.paths)
     route = _translate(kernel) if in_xdp else LEFT[Obstacle.INTERFACE]
     connected = kernel.protocol == _BY_KERNEL and not any(path.via for path in kernel.paths)

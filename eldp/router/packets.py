@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import socket
+from dataclasses import replace
 
 from eldp.datapath.dataplane import PROBE, Dataplane, short_name
 from eldp.datapath.punts import PuntReader
@@ -13,6 +14,9 @@ from eldp.router.scheduler import Priority, Scheduler
 from eldp.steps import Steps
 
 log = logging.getLogger(__name__)
+
+UNFINISHED = "resolve", "fragment", "local"
+"""The verdicts for a packet that the daemon still brings to its destination."""
 
 
 class Packets:
@@ -52,6 +56,20 @@ class Packets:
             port = Port("", port, 0, bytes((2, 0, 0, 0, 0, 1)))
         frame = frame._replace(destination=port.mac, source=bytes((2, 0, 0, 0, 0, 2)), vlans=())
         return self._dataplane.probe(frame.encode(), port, entropy)
+
+    def forward(self, frame: Frame, port: Port) -> Fate:
+        """Sends a frame of the daemon's own making, or hands it to whoever finishes it."""
+        fate = self.probe(frame, port, 0)
+        if fate.verdict in UNFINISHED:
+            self.hand_up(fate.verdict, frame, port, fate.excess)
+        elif fate.verdict == "forward" and not self.transmit(fate):
+            return replace(fate, verdict="send_failed", dropped=True)
+        return fate
+
+    def hand_up(self, reason: str, frame: Frame, port: Port, excess: int = 0) -> None:
+        """As if the program had."""
+        whole = frame._replace(destination=bytes(6), source=bytes(6)).encode()
+        self.on_punt.emit(Punt(reason, port, whole, excess))
 
     def transmit(self, fate: Fate) -> bool:
         """Sends and counts a frame that a probe was given a path for."""

@@ -86,7 +86,7 @@ class Repair:
 
     def _survey_subnets(self) -> Steps[None]:
         subnets: dict[int, set[L2Rewrite]] = {}
-        for name in list(self._next_hops.roles):
+        for name in {*self._next_hops.roles, *self._host.private}:
             if interface := find_interface(self._host, name):
                 found = self._next_hops.locate(NextHop(name, None))
                 way = L2Rewrite(found.ifindex, found.vlan)

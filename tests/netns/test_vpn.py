@@ -76,11 +76,11 @@ def test_nothing_crosses_between_a_vrf_and_the_global_table(network):
         (hosts["blue", 0], line.sink.address),
         (hosts["blue", 0], line.source.address),
         (hosts["blue", 0], line.entry.address),
-        (line.h1, "198.19.1.2"),
     ):
         before = drops(line.first).get("no_route", 0)
         assert sender.run(*ping, target, check=False).returncode
         wait_for(lambda: drops(line.first).get("no_route") == before + 1)  # noqa: B023
+    assert "Unreachable" in line.h1.run("ping", "-c", 1, "-W", 30, "198.19.1.2", check=False).stdout
     assert line.delivers()
 
 

@@ -1,21 +1,27 @@
 """Mirrors the global table's best routes into the steering table."""
 
+import asyncio
 import os
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import chain
+from typing import NamedTuple
 
 from eldp.errors import EldpError
+from eldp.features.host_traffic.sources import Choice, Sources
 from eldp.kernel.netlink import Netlink
-from eldp.kernel.steering import AT_ONCE, MTU, THROW, Inlet, SteeringTable
+from eldp.kernel.own_routes import Deletions
+from eldp.kernel.steering import AT_ONCE, THROW, Steer, SteeringTable
+from eldp.kernel.veth import MTU
 from eldp.model.host import HostChange
 from eldp.model.interface import find_interface
 from eldp.model.labels import depth
-from eldp.model.prefix import Prefix
+from eldp.model.prefix import V6, Prefix
 from eldp.model.route import Action, Source
 from eldp.rib.rib import Change
 from eldp.rib.table import Entry
 from eldp.router.core import Core
+from eldp.router.damping import Damper
 from eldp.router.scheduler import Priority
 from eldp.steps import Steps, pieces, snapshot
 
@@ -24,13 +30,23 @@ _FEW = 2000
 """Routes that start and reload wait for: 1,000 FECs, and as many of the kernel's."""
 
 
+class _Lsp(NamedTuple):
+    """What a route's paths mean for its steering."""
+
+    mtu: int
+    """What fits every one, up or down. 0 if it is not steered."""
+    sources: tuple[Choice, Choice] = (), ()
+    """For IPv4 and for IPv6."""
+
+
 class SteeredRoutes:
     def __init__(self, node: Core, table: SteeringTable, netlink: Netlink) -> None:
         self._node, self._table, self._netlink = node, table, netlink
-        self._inlet: Inlet | None = None
+        self._inlet: int | None = None
+        """The veth's interface index."""
         self._compared = False
         """Nothing is written until the table has been read, and its gaps are known."""
-        self._mtus: dict[Entry, int] = {}
+        self._lsps: dict[Entry, _Lsp] = {}
         """By pathlist, for an entry that has one."""
         self._device_mtus: dict[str, int | None] = {}
         self._doubted: deque[Iterable[Entry]] = deque()
@@ -38,12 +54,15 @@ class SteeredRoutes:
         self._urgent: deque[Iterator[list[Prefix]]] = deque()
         self._sweeps: deque[Iterator[list[Prefix]]] = deque()
         self._refused: dict[Prefix, int] = {}
+        self._sources, self._addresses = Sources(node), self._read_addresses()
+        self._deletions, self._damper, self._robbed = Deletions(), Damper(), False
         self._writing = node.reconciler.keep(
             "the routes for the router's own packets", Priority.KERNEL, self._mend, self._audit
         )
         self._comparing = node.scheduler.job(
-            "reading the routes for the router's own packets", Priority.KERNEL, self._compare
+            "reading the routes for the router's own packets", Priority.KERNEL, self._catch_up
         )
+        asyncio.get_running_loop().add_reader(self._deletions.socket, self._follow_deletions)
         node.on_routes.connect(self._follow_routes)
         node.on_host.connect(self._follow_host)
 
@@ -54,8 +73,10 @@ class SteeredRoutes:
         self._node.on_host.disconnect(self._follow_host)
         self._node.reconciler.release(self._writing)
         self._comparing.close()
+        asyncio.get_running_loop().remove_reader(self._deletions.socket)
+        self._deletions.socket.close()
 
-    def lead_to(self, inlet: Inlet | None) -> None:
+    def lead_to(self, inlet: int | None) -> None:
         self._inlet, self._compared = inlet, False
         for backlog in (self._changed, self._urgent, self._sweeps):
             backlog.clear()
@@ -64,7 +85,8 @@ class SteeredRoutes:
 
     def review(self) -> None:
         """Relies on nothing that it was told."""
-        self._mtus.clear()
+        self._lsps.clear()
+        self._sources.forget()
         self._device_mtus.clear()
         self._comparing.wake()
 
@@ -81,32 +103,62 @@ class SteeredRoutes:
             self._writing.wake()
 
     def _follow_host(self, change: HostChange) -> None:
-        known = self._device_mtus
+        known, fecs = self._device_mtus, self._node.rib.fecs
         if change.links and any(self._read_mtu(dev) != mtu for dev, mtu in known.items()):
             known.update({dev: self._read_mtu(dev) for dev in known})
-            self._doubted.append(list(self._mtus))
+            self._doubted.append(list(self._lsps))
             self._writing.wake()
+        if change.links and self._addresses != (addresses := self._read_addresses()):
+            self._addresses = addresses
+            self.review()
+        if change.routes and self._inlet:
+            self._sources.note_routes(change.routes)
+            if shadowed := [prefix for prefix in change.routes if self._is_fec(prefix)]:
+                self._changed.append(shadowed)
+                self._writing.wake()
+            if len(fecs.best) <= _FEW:  # or else the audit finds the FECs within these routes
+                self._comparing.wake()
+
+    def _follow_deletions(self) -> None:
+        deleted = [
+            prefix for table, prefix in self._deletions.routes() if table == self._table.table
+        ]
+        lost, self._deletions.lost = self._deletions.lost, False
+        if self._compared and (lost or any(map(self._wanted, deleted))):
+            self._robbed |= not lost
+            self._comparing.wake()
 
     # What the table is to hold
 
-    def _wanted(self, prefix: Prefix) -> int | None:
+    def _wanted(self, prefix: Prefix) -> Steer | None:
         if (entry := self._node.rib.fecs.best.get(prefix)) is None:
             return None
-        mtu = self._mtus.get(entry := entry.pathlist or entry)
-        return self._mtu(entry) if mtu is None else mtu
+        lsp = self._lsps.get(entry := entry.pathlist or entry) or self._lsp(entry)
+        if not lsp.mtu:
+            return THROW
+        shadowed = self._sources.shadowed(prefix)
+        mtu = min(lsp.mtu, shadowed.mtu) if shadowed and shadowed.mtu else lsp.mtu
+        return Steer(mtu, self._sources.pick(prefix, shadowed, lsp.sources[prefix >= V6]))
 
-    def _mtu(self, entry: Entry) -> int:
-        """What fits every path of the route, up or down."""
-        mtu, known = THROW, self._device_mtus
+    def _lsp(self, entry: Entry) -> _Lsp:
+        lsp, known = _Lsp(0), self._device_mtus
         if entry.route.action is Action.FORWARD and self._node.config.node.host_traffic:
-            mtu = MTU
-            for path in entry.paths:
+            mtu, paths, sources = MTU, entry.paths, self._sources
+            for path in paths:
                 if (dev := path.dev or "") not in known:
                     known[dev] = self._read_mtu(dev)
                 if room := known[dev]:
                     mtu = min(mtu, room - 4 * depth(path.labels))
-        self._mtus[entry] = mtu
-        return mtu
+            lsp = _Lsp(mtu, (sources.for_lsp(paths, 4), sources.for_lsp(paths, 6)))
+        self._lsps[entry] = lsp
+        return lsp
+
+    def _is_fec(self, prefix: Prefix) -> bool:
+        entry = self._node.rib.fecs.best.get(prefix)
+        return bool(entry and entry.source not in KERNELS)
+
+    def _read_addresses(self) -> object:
+        return [link.addresses for link in self._node.host.links.values() if link.addresses]
 
     def _read_mtu(self, dev: str) -> int | None:
         interface = find_interface(self._node.host, dev)
@@ -118,7 +170,7 @@ class SteeredRoutes:
         if self._writing.retrying:
             self._urgent.append(pieces(list(self._refused), AT_ONCE))
         while True:
-            yield from self._follow_mtus()
+            yield from self._follow_lsps()
             if self._changed and not self._urgent:
                 self._urgent.append(pieces(chain(*self._changed), AT_ONCE))
                 self._changed = []
@@ -133,7 +185,7 @@ class SteeredRoutes:
             reason = os.strerror(next(iter(self._refused.values())))
             raise EldpError(f"cannot steer {len(self._refused)} prefixes: {reason}")
 
-    def _write(self, prefixes: list[Prefix], inlet: Inlet) -> Steps[None]:
+    def _write(self, prefixes: list[Prefix], inlet: int) -> Steps[None]:
         routes = [(prefix, self._wanted(prefix)) for prefix in prefixes]
         routes.sort(key=lambda route: route[1] != THROW)
         for prefix in prefixes if self._refused else ():
@@ -142,15 +194,15 @@ class SteeredRoutes:
             refused = yield from self._table.write(self._netlink, routes, inlet)
         except OSError as error:
             refused = dict.fromkeys(prefixes, error.errno or 0)
-        self._refused |= refused if inlet is self._inlet else {}
+        self._refused |= refused if inlet == self._inlet else {}
 
-    def _follow_mtus(self) -> Steps[None]:
+    def _follow_lsps(self) -> Steps[None]:
         moved: set[Entry] = set()
         while self._doubted:
             for piece in pieces(self._doubted.popleft()):
                 for entry in piece:
-                    before = self._mtus.pop(entry, None)
-                    if before is not None and entry.selected and self._mtu(entry) != before:
+                    before = self._lsps.pop(entry, None)
+                    if before is not None and entry.selected and self._lsp(entry) != before:
                         moved.add(entry)
                 yield None
         if moved:
@@ -165,19 +217,28 @@ class SteeredRoutes:
         if self._compared and not (self._sweeps or self._comparing.busy):
             yield from self._compare()
 
+    def _catch_up(self) -> Steps[None]:
+        if self._robbed:
+            self._damper.permit()
+            self._robbed = False
+        yield from self._compare()
+
     def _compare(self) -> Steps[None]:
         """Finds what is missing by sums over a few prefixes each, as a set of all is too large."""
         if (inlet := self._inlet) is None:
             return
-        far = self._node.host.links.get(self._table.far)
+        far = self._node.host.links.get(self._table.veth.far)
         if not far or far.index not in self._node.forwarder.attachments.modes:
-            raise EldpError(f"{self._table.far} does not have the program yet")
+            raise EldpError(f"{self._table.veth.far} does not have the program yet")
+        for piece in pieces(snapshot(self._node.host.routes), 2048):
+            self._sources.note_routes(piece)
+            yield None
         fecs = self._node.rib.fecs
         size = len(fecs.best) // 16 * 2 + 251
         sums, stale = [0] * size, []
 
-        def take(prefix: Prefix, mtu: int) -> None:
-            if mtu == (wanted := self._wanted(prefix)):
+        def take(prefix: Prefix, steer: Steer) -> None:
+            if steer == (wanted := self._wanted(prefix)):
                 sums[prefix % size] += prefix + 1
             elif wanted is None:
                 stale.append(prefix)
@@ -190,7 +251,7 @@ class SteeredRoutes:
                 yield None
         else:
             sums = [1] * size
-        if inlet is not self._inlet:
+        if inlet != self._inlet:
             return
         if any(sums):
             self._fill_gaps(lambda prefix: sums[prefix % size] != 0)
@@ -203,13 +264,9 @@ class SteeredRoutes:
     def _fill_gaps(self, doubted: Callable[[Prefix], bool]) -> None:
         """The kernel's own destinations come first: a FEC must not capture them for a moment."""
         fecs = self._node.rib.fecs
-
-        def is_fec(prefix: Prefix) -> bool:
-            return prefix in fecs.best and fecs.best[prefix].source not in KERNELS
-
         for source in KERNELS:
             self._urgent.appendleft(_among(fecs.offers.get(source, ()), doubted))
-        self._sweeps.append(_among(fecs.best, lambda prefix: doubted(prefix) and is_fec(prefix)))
+        self._sweeps.append(_among(fecs.best, lambda p: doubted(p) and self._is_fec(p)))
 
 
 def _among(

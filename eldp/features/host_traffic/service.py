@@ -7,10 +7,11 @@ from contextlib import ExitStack
 from eldp.config.load import Config
 from eldp.features.host_traffic.routes import KERNELS, SteeredRoutes
 from eldp.kernel.netlink import Netlink, refusal
-from eldp.kernel.steering import Inlet, SteeringTable
+from eldp.kernel.steering import SteeringTable
 from eldp.model.host import HostChange
 from eldp.rib.rib import Change
 from eldp.router.core import Core
+from eldp.router.damping import Damper
 from eldp.router.scheduler import Priority
 from eldp.router.service import Service
 from eldp.router.settings import replicates
@@ -28,7 +29,8 @@ class HostTraffic(Service[Core]):
         self._table = SteeringTable(node.state.name)
         self._netlink: Netlink | None = None
         self._routes: SteeredRoutes | None = None
-        self._inlet: Inlet | None = None
+        self._inlet: int | None = None
+        self._damper = Damper()
         self._attaching: asyncio.Task[None] | None = None
 
     async def acquire(self, config: Config, undo: ExitStack) -> None:
@@ -36,12 +38,12 @@ class HostTraffic(Service[Core]):
             self._netlink = undo.enter_context(Netlink())
         if config.routes.fecs.get(None) or replicates(config):
             try:
-                self._table.check_kernel(self._netlink)
+                self._table.veth.check_kernel(self._netlink)
             except OSError as error:
                 raise refusal(_ADDING, error) from None
 
     async def prepare(self, config: Config) -> None:
-        self.node.set_host_port(self._table.far)
+        self.node.set_host_port(self._table.veth.far)
 
     async def configure(self, config: Config) -> None:
         node = self.node
@@ -100,7 +102,7 @@ class HostTraffic(Service[Core]):
         """Once there is a FEC or a branch, so that a mere transit gets no veth."""
         node, offers = self.node, self.node.rib.fecs.offers
         labelled = any(offers[s] for s in offers if s not in KERNELS)
-        return labelled or replicates(node.config) or self._table.near in node.host.links
+        return labelled or replicates(node.config) or self._table.veth.near in node.host.links
 
     def _audit(self) -> Steps[None]:
         if self._inlet and not (yield from self._table.is_intact(self.node.host)):
@@ -112,17 +114,18 @@ class HostTraffic(Service[Core]):
         if not self._is_needed():
             return self._steer_to(None)
         if not (yield from self._table.is_intact(host)):
-            self._steer_to(None)
+            self._damper.permit()
+            if not self._table.veth.is_intact(host):
+                self._steer_to(None)
             try:
                 yield from self._table.create(host)
             except OSError as error:
                 raise refusal(_ADDING, error) from None
             yield from node.watcher.links.take_events()
-        near, router_id = host.links.get(self._table.near), node.config.node.router_id
-        source = router_id if router_id and host.owns(router_id) else None
-        return self._steer_to(Inlet(near.index, source) if near else None)
+        near = host.links.get(self._table.veth.near)
+        return self._steer_to(near.index if near else None)
 
-    def _steer_to(self, inlet: Inlet | None) -> None:
+    def _steer_to(self, inlet: int | None) -> None:
         async def once_attached(routes: SteeredRoutes) -> None:
             await self.node.installed()
             routes.lead_to(inlet)

@@ -10,18 +10,20 @@ from eldp.model.packet import (
     ICMP,
     ICMPV6,
     MORE_FRAGMENTS,
+    Frame,
     IpPacket,
     checksum,
     ip_packet,
     transport_checksum,
 )
-from eldp.model.prefix import Address
+from eldp.model.prefix import LOOPBACKS, Address
 
 _QUOTED = 128
 """What precedes the extensions, so that readers that predate RFC 4884 find them too."""
 
 _LARGEST = {4: 576, 6: 1280}
 _V4_ERRORS = (3, 4, 5, 11, 12)
+_V6_REDIRECT = 137
 _NETWORK_CONTROL = 48
 
 
@@ -30,19 +32,44 @@ class Problem(Enum):
 
     TIME_EXCEEDED = (11, 0), (3, 0)
     TOO_BIG = (3, 4), (2, 0)
+    NO_ROUTE = (3, 0), (1, 0)
+    NO_NEIGHBOR = (3, 1), (1, 3)
+    BEYOND_SCOPE = (3, 0), (1, 2)
 
 
-def deserves_error(packet: IpPacket) -> bool:
-    """RFC 1812 section 4.3.2.7 and RFC 4443 section 2.4."""
+def deserves_error(problem: Problem, frame: Frame, packet: IpPacket) -> bool:
+    """RFC 1812 section 4.3.2.7 and RFC 4443 section 2.4. LSP ping has its own responder."""
     source, destination = packet.source, packet.destination
-    if source.is_multicast or source.is_unspecified or source.is_loopback or packet.later_fragment:
+    v6 = source.version == 6
+    if not _is_sound(frame, packet) or not _is_host(source) or packet.later_fragment:
         return False
-    if destination.is_multicast or destination.is_loopback:
+    if any(destination in prefix for prefix in LOOPBACKS):
         return False
-    if packet.protocol != (ICMP if source.version == 4 else ICMPV6):
+    to_many = any(b & 1 for b in frame.destination[:1]) or not _is_host(destination)
+    if to_many and not (v6 and problem is Problem.TOO_BIG):
+        return False
+    if packet.protocol != (ICMPV6 if v6 else ICMP):
         return True
     kind = packet.payload[:1]
-    return bool(kind) and (kind[0] not in _V4_ERRORS if source.version == 4 else kind[0] >= 128)
+    return bool(kind) and (128 <= kind[0] != _V6_REDIRECT if v6 else kind[0] not in _V4_ERRORS)
+
+
+def _is_host(address: Address) -> bool:
+    if address.version == 4:
+        return 0 < address.packed[0] < 224 and not address.is_loopback
+    return not (address.is_multicast or address.is_unspecified or address.is_loopback)
+
+
+def _is_sound(frame: Frame, packet: IpPacket) -> bool:
+    """Not damaged, nor a pseudowire's frame that merely starts like IP."""
+    header, room = packet.header, len(frame.payload)
+    if packet.source.version == 6:
+        length = 40 + int.from_bytes(header[4:6])
+    elif checksum(header) == b"\0\0":
+        length = int.from_bytes(header[2:4])
+    else:
+        return False
+    return length == room or (length < room and (room <= 46 or not frame.stack))
 
 
 def error_packet(
@@ -51,7 +78,7 @@ def error_packet(
     """An IP packet from `sender` to the source of `about`, which arrived under `stack`."""
     v6 = sender.version == 6
     quoted, length = about.header + about.payload, 0
-    if stack and problem is Problem.TIME_EXCEEDED:
+    if stack and problem is not Problem.TOO_BIG:
         quoted = quoted[:_QUOTED].ljust(_QUOTED, b"\0") + _extension(stack)
         length = _QUOTED // 8 << 24 if v6 else _QUOTED // 4 << 16
     else:

@@ -1,51 +1,36 @@
-"""States each VRF's connected routes, from the addresses of its interfaces.
+"""States each VRF's connected routes, and keeps the kernel from mixing up its tables."""
 
-The kernel's routes would not do: it may have one table for all customers.
-"""
+from collections.abc import Iterator
 
 from eldp.config.load import Config
-from eldp.model.host import HostChange, InterfaceAddress
-from eldp.model.prefix import MULTICAST, NEVER_FORWARDED, Prefix
-from eldp.model.route import DROP, TO_KERNEL, Action, Path, Route, Source
+from eldp.features.vpn.addresses import connected_routes, is_ambiguous, subnets
+from eldp.features.vpn.kernel_side import KernelSide, remove_all
+from eldp.features.vpn.plan import Names
+from eldp.kernel.watch import read_links
+from eldp.model.host import HostChange
+from eldp.model.notice import Level, Notice
+from eldp.model.prefix import Prefix
+from eldp.model.route import Route, Source
 from eldp.rib.rib import Update
-from eldp.router.api import Node
-from eldp.router.mirror import PROBES
+from eldp.router.core import Core
 from eldp.router.scheduler import Job, Priority
-from eldp.router.service import Service
-from eldp.steps import Steps, pieces
-
-_ON_LINK = (*MULTICAST, *map(Prefix.parse, ("255.255.255.255", "fe80::/10")))
-# The kernel forwards to 0/8, 169.254/16 and 240/4 like to any other address.
-_BUILT_IN = dict.fromkeys(NEVER_FORWARDED, DROP) | dict.fromkeys(_ON_LINK, TO_KERNEL) | PROBES
-
-Addresses = dict[str, tuple[InterfaceAddress, ...]]
-"""By interface."""
+from eldp.router.service import Row, Service
+from eldp.state import State
+from eldp.steps import Steps, finish, pieces
 
 
-def connected_routes(addresses: Addresses) -> dict[Prefix, Route]:
-    table = dict(_BUILT_IN) if addresses else {}
-    for name, owned in addresses.items():
-        for own in owned:
-            if not own.is_link_local:
-                subnet = Prefix.of(own.ip, own.network.prefixlen)
-                table.setdefault(subnet, Route((Path(None, name),), Action.CONNECTED))
-                table[Prefix.of(own.ip)] = TO_KERNEL
-    return table
-
-
-class ConnectedRoutes(Service[Node]):
-    def __init__(self, node: Node) -> None:
+class ConnectedRoutes(Service[Core]):
+    def __init__(self, node: Core) -> None:
         super().__init__(node)
-        self._interfaces: dict[str, list[str]] = {}
-        self._stated: dict[str, Addresses] = {}
-        """What the routes of each VRF were made from."""
+        self._names: frozenset[str] = frozenset()
+        self._stated: dict[str, dict[Prefix, Route]] = {}
+        self._notices: list[Notice] = []
         self._job: Job | None = None
+        self._kernel: KernelSide | None = None
 
     async def prepare(self, config: Config) -> None:
-        self._interfaces = {}
-        for name, customer in config.routes.customers.items():
-            if not customer.circuit:
-                self._interfaces.setdefault(customer.table, []).append(name)
+        customers = config.routes.customers.values()
+        self._names = frozenset(one.table for one in customers if not one.circuit)
         self._job = self._job or self.node.scheduler.job(
             "the VRFs' connected routes", Priority.PROTOCOL, self._state_routes
         )
@@ -53,30 +38,71 @@ class ConnectedRoutes(Service[Node]):
         self._job.wake()
         await self._job.done()
 
+    async def configure(self, config: Config) -> None:
+        assert self._job
+        self._job.wake()
+        await self._job.done()
+        await self.node.installed()
+        self._kernel = self._kernel or KernelSide(self.node)
+        await self._keep_apart(self._kernel)
+
     async def stop(self, *, withdraw: bool) -> None:
         self.node.on_host.disconnect(self._follow_host)
+        if withdraw:
+            self._names = frozenset()
+        if self._kernel:
+            if withdraw:
+                await self._keep_apart(self._kernel)
+            await self._kernel.close()
         if self._job:
             if withdraw:
-                self._interfaces = {}
                 self._job.wake()
                 await self._job.done()
             self._job.close()
+
+    def rows(self, table: str) -> Iterator[Row]:
+        return (notice.row() for notice in self._notices if table == "notices")
+
+    @classmethod
+    def clean_up(cls, state: State) -> None:
+        finish(remove_all(read_links(), Names(state.name)))
+
+    async def _keep_apart(self, kernel: KernelSide) -> None:
+        kernel.vrfs = self._names
+        kernel.job.wake()
+        await kernel.job.done()
 
     def _follow_host(self, change: HostChange) -> None:
         if change.links and self._job:
             self._job.wake()
 
     def _state_routes(self) -> Steps[None]:
-        links = self.node.host.links
-        for vrf in list(self._stated | self._interfaces):
-            names = self._interfaces.get(vrf, ())
-            addresses = {name: links[name].addresses if name in links else () for name in names}
-            if addresses != (before := self._stated.get(vrf, {})):
-                routes = dict.fromkeys(connected_routes(before)) | connected_routes(addresses)
-                for piece in pieces(routes.items()):
-                    self.node.announce(Source.CONNECTED, Update(vrfs={vrf: dict(piece)}))
-                    yield None
-                self._stated[vrf] = addresses
-            if not addresses:
-                self._stated.pop(vrf, None)
+        host, notices = self.node.host, dict[Notice, None]()
+        for vrf in self._stated.keys() | self._names:
+            links = [host.links[name] for name in host.customers.links.get(vrf, ())]
+            before = self._stated.get(vrf, {})
+            routes = connected_routes(host, links) if vrf in self._names else {}
+            for link in links:
+                shared = (own for own, _ in subnets(link) if is_ambiguous(host, link, own))
+                notices |= dict.fromkeys(_ambiguous(link.name, own) for own in shared)
+            for piece in pieces(
+                (dict.fromkeys(before) | routes).items() if routes != before else ()
+            ):
+                self.node.announce(Source.CONNECTED, Update(vrfs={vrf: dict(piece)}))
+                yield None
+            self._stated[vrf] = routes
+            if not routes:
+                del self._stated[vrf]
             yield None
+        self._notices = [*notices, *(_sealed(*pair) for pair in host.customers.sealed.items())]
+
+
+def _ambiguous(name: str, address: object) -> Notice:
+    text = f"another table has {address} too, so the host's services do not answer there"
+    return Notice(Level.WARNING, name, text, "put each VRF's ports under a VRF device")
+
+
+def _sealed(name: str, port: str) -> Notice:
+    text = f"is stacked on {port}, a customer's port, so nothing is routed to it or from it"
+    remedy = "name it in the configuration, or put it under a VRF device of its own"
+    return Notice(Level.WARNING, name, text, remedy)

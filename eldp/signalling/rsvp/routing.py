@@ -70,7 +70,7 @@ class Router:
         self._links = {
             name: link for name in interfaces if (link := host.links.get(name)) and link.up
         }
-        addresses = (own.ip for link in host.links.values() for own in link.addresses)
+        addresses = filter(host.owns, host.links.addresses)
         self._own = {router_id, *(own for own in addresses if isinstance(own, IPv4Address))}
 
     def owns(self, address: IPv4Address) -> bool:
