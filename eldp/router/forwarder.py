@@ -103,7 +103,6 @@ class Forwarder:
         ports = self.ports
         ports.assigned, ports.xdp_mode, ports.slicing = assigned, xdp_mode, slicing
         self.next_hops.roles = {name: one.role for name, one in assigned.items()}
-        self._watcher.host.private = frozenset(name for name, one in assigned.items() if one.vrf)
         self.follow(HostChange(links=True))
 
     @property

@@ -91,10 +91,11 @@ def test_the_kernel_answers_a_customer_within_its_vrf_alone(net, version):
 def test_a_link_numbered_with_a_peer_has_it_as_its_connected_route(net):
     net.router.ip("address add 198.19.200.1 peer 198.19.201.1 dev red")
     net.hosts["red"].ip("address add 198.19.201.1 dev eth0")
-    wait_for(lambda: "198.19.201.1 dev red" in net.router.ip("route show table all proto 79"))
+    question = {"labels": [LOCAL_LABELS["red"]], "src": REMOTE[4], "dst": "198.19.201.1"}
+    wait_for(lambda: net.router.request("explain", **question)["verdict"] != "drop")
+    net.send("core", datagram(REMOTE[4], "198.19.201.1", b"to the peer"), question["labels"])
+    wait_for(lambda: "red" in dict(net.seen(b"to the peer")))
     wait_for(lambda: net.kernel_way("198.19.201.1 from 198.18.2.2 iif edge") == "mgmt")
-    net.send("core", datagram(REMOTE[4], "198.19.201.1", b"to the peer"), [LOCAL_LABELS["red"]])
-    assert net.first(b"to the peer")[0] == "red"
 
 
 def test_a_global_route_inside_a_customers_subnet_stays_global(net):

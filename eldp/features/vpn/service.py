@@ -19,7 +19,7 @@ from eldp.state import State
 from eldp.steps import Steps, finish, pieces
 
 
-class ConnectedRoutes(Service[Core]):
+class Vrfs(Service[Core]):
     def __init__(self, node: Core) -> None:
         super().__init__(node)
         self._names: frozenset[str] = frozenset()
