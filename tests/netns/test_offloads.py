@@ -56,6 +56,10 @@ def switches(router):
     }
 
 
+def has_gro(router):
+    return "generic-receive-offload: on" in router.run("ethtool", "-k", "member").stdout
+
+
 def commands(text):
     return set(re.findall(r"`((?:ethtool -K|ip link set) [a-z].*?)`", text))
 
@@ -100,17 +104,25 @@ def test_told_not_to_eldp_changes_them_back_and_names_the_commands_that_mend_the
 
 
 def test_a_device_is_looked_after_only_while_it_is_below_a_port(router):
-    def has_gro():
-        return "generic-receive-offload: on" in router.run("ethtool", "-k", "member").stdout
-
     router.start({"node": {"edge": ["br0"]}})
-    assert not has_gro()
+    assert not has_gro(router)
     router.ip("link set member nomaster")
-    wait_for(has_gro, "GRO to be given back")
+    wait_for(lambda: has_gro(router), "GRO to be given back")
     router.ip("link set member master br0")
-    wait_for(lambda: not has_gro(), "GRO to be turned off")
+    wait_for(lambda: not has_gro(router), "GRO to be turned off")
     router.reload({"node": {"core": ["core0"]}})
-    assert has_gro()
+    assert has_gro(router)
+
+
+def test_eldp_gives_way_to_a_tool_that_keeps_turning_one_on_until_a_reload(router):
+    router.start({"node": {"edge": ["br0"]}})
+    for _ in range(4):
+        wait_for(lambda: not has_gro(router), "GRO to be turned off")
+        router.run("ethtool", "-K", "member", "gro", "on")
+    wait_for(lambda: "keeps undoing `ethtool -K member gro off`" in router.log)
+    assert has_gro(router)
+    router.reload()
+    assert not has_gro(router)
 
 
 def test_detach_undoes_the_promiscuous_mode_that_the_last_release_has_set(router):

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from eldp.config.load import Config
 from eldp.config.services import ServicesConfig
-from eldp.datapath.libbpf import attached_xdp
 from eldp.kernel import offloads
 from eldp.kernel.ethtool import Features
 from eldp.kernel.offloads import Offload
+from eldp.kernel.programs import attached_xdp
 from eldp.model.forwarding import Role
 from eldp.model.host import Host, Link
 from eldp.model.interface import Interface, find_interface
@@ -19,7 +19,7 @@ from eldp.router.interfaces import assignments
 AGAINST_NATIVE = (offloads.LRO, offloads.HARDWARE_GRO)
 """A driver may refuse native XDP while these are on, and refuse to change them while it runs."""
 
-_STRIPPING = (offloads.TAG_STRIPPING, offloads.S_TAG_STRIPPING)
+STRIPPING = (offloads.TAG_STRIPPING, offloads.S_TAG_STRIPPING)
 _ON_A_PEER = (offloads.CHECKSUMS, offloads.TAG_INSERTION, offloads.S_TAG_INSERTION)
 _NICS = ("", "dsa")
 """Kinds of link. The offloads of most others are only for show."""
@@ -32,6 +32,10 @@ class Need(NamedTuple):
     offload: Offload
     port: Link
     managed: bool
+
+    @property
+    def key(self) -> tuple[int, str]:
+        return self.device.index, self.offload.name
 
 
 class Finding(NamedTuple):
@@ -92,7 +96,7 @@ def needs_for(
 def _obstacles(host: Host, interface: Interface, port: Link) -> Iterator[tuple[Link, Offload]]:
     if port.kind in _NICS:
         # Even with no VLAN of its own: a stripped frame of another would pass for untagged.
-        yield from ((port, offload) for offload in (*AGAINST_NATIVE, *_STRIPPING))
+        yield from ((port, offload) for offload in (*AGAINST_NATIVE, *STRIPPING))
         if interface.vlan and interface.link is interface.trunk:
             yield port, offloads.VLAN_FILTER
     elif port.kind == "veth":

@@ -6,13 +6,14 @@ from contextlib import ExitStack
 from functools import partial
 
 from eldp.config.load import Config
-from eldp.datapath.libbpf import attached_xdp
 from eldp.features.offloads.changes import Change, Changes
 from eldp.features.offloads.needs import AGAINST_NATIVE, Finding, needs_of, survey
 from eldp.kernel.netlink import Events
+from eldp.kernel.programs import attached_xdp
 from eldp.model.host import HostChange
 from eldp.model.notice import Notice
 from eldp.router.core import Core
+from eldp.router.restraint import Restraint, giving_way
 from eldp.router.scheduler import Job, Priority
 from eldp.router.service import Row, Service
 from eldp.steps import Steps, blocking, gather
@@ -32,6 +33,9 @@ class Offloads(Service[Core]):
         self._coming: Config | None = None
         self._settled = False
         """Whether the programs are on the ports of the one in force, and on no others."""
+        self._off: set[tuple[int, str]] = set()
+        """The needs that the last run found met, or met itself."""
+        self._restraint = Restraint[tuple[int, str]]()
         self._notices: list[Notice] = []
         self._job: Job | None = None
         self._events: Events | None = None
@@ -44,6 +48,7 @@ class Offloads(Service[Core]):
 
     async def prepare(self, config: Config) -> None:
         self._configs, self._coming, self._settled = [*self._configs, config], None, False
+        self._restraint.forgive()
         await self._run()
 
     async def configure(self, config: Config) -> None:
@@ -102,17 +107,34 @@ class Offloads(Service[Core]):
         changes, settled = self._changes, self._settled
         findings = yield from self._survey()
         refusals = []
-        if due := [found for found in findings if found.need.managed and found.switchable]:
+        if due := self._due(findings):
             refusals += yield from changes.make(due)
             findings = yield from self._survey()
         if settled:
             if spare := (yield from self._spare(findings)):
                 refusals += yield from changes.undo(spare)
                 findings = yield from self._survey()
-            self._notices = [found.notice() for found in findings if found.active]
+            self._notices = [self._notice(found) for found in findings if found.active]
+        off = [found for found in findings if not found.switchable] + ([] if refusals else due)
+        self._off = {found.need.key for found in off}
         yield from changes.save()
         if refusals:
             raise refusals[0]
+
+    def _due(self, findings: list[Finding]) -> list[Finding]:
+        """A change may reset the NIC, so eldp does not go on making it against another tool."""
+        on = [found for found in findings if found.need.managed and found.switchable]
+        self._restraint.tick()
+        for key in self._off.intersection(found.need.key for found in on):
+            self._restraint.note(key)
+        return [found for found in on if not self._restraint.holds(found.need.key)]
+
+    def _notice(self, found: Finding) -> Notice:
+        if self._restraint.holds(found.need.key):
+            return giving_way(
+                found.need.device.name, f"`{found.command}`", f"it {found.need.offload.harm}"
+            )
+        return found.notice()
 
     def _survey(self) -> Steps[list[Finding]]:
         host, needs = self.node.host, []
