@@ -7,7 +7,7 @@ from eldp.config.load import Config
 from eldp.config.reader import Table, boolean
 from eldp.config.routes import TRANSPORT_KEYS, Customer
 from eldp.model.labels import EL, depth, without_pairs
-from eldp.model.prefix import LINK_MULTICAST, MULTICAST, Prefix
+from eldp.model.prefix import LINK_MULTICAST, Prefix
 from eldp.model.route import MAX_PATHS, Action, Over, Path, Route, circuit_table
 
 MAX_VRFS = 4096
@@ -28,8 +28,7 @@ class ServicesConfig:
     vrfs: tuple[str, ...]
     pseudowires: tuple[Pseudowire, ...]
     p2mp: tuple[str, ...]
-    multicast: bool = False
-    """Whether groups enter a tree here."""
+    roots_a_tree: bool = False
 
 
 def parse(root: Table, config: Config) -> ServicesConfig:
@@ -41,9 +40,7 @@ def parse(root: Table, config: Config) -> ServicesConfig:
     pseudowires = tuple(_pseudowire(row, config, claims) for row in root.tables("pseudowire"))
     trees = root.tables("p2mp")
     p2mp = tuple(_p2mp(row, config) for row in trees)
-    entering = [prefix for row in trees for prefix in row.each("prefix", reader.prefix)]
-    multicast = any(prefix in groups for prefix in entering for groups in MULTICAST)
-    return ServicesConfig(vrfs, pseudowires, p2mp, multicast)
+    return ServicesConfig(vrfs, pseudowires, p2mp, any("prefix" in row for row in trees))
 
 
 def _claim(

@@ -73,7 +73,7 @@ class Finding(NamedTuple):
 def needs_of(host: Host, config: Config) -> Iterator[Need]:
     services = config.section(ServicesConfig)
     roles = {name: one.role for name, one in assignments(config).items()}
-    multicast = bool(services and services.multicast)
+    multicast = bool(services and services.roots_a_tree)
     return needs_for(host, roles, managed=config.node.manage_offloads, multicast=multicast)
 
 
