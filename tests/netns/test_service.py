@@ -5,6 +5,7 @@ import contextlib
 import grp
 import os
 import re
+import resource
 import socket
 import tempfile
 from pathlib import Path
@@ -14,6 +15,7 @@ import pytest
 from eldp.control import request
 from eldp.errors import EldpError
 from eldp.lab import wait_for
+from eldp.liveness.udp import open_port
 from tests.support.operations import Fork
 
 UNIT = Path(__file__).parents[2] / "deploy" / "systemd" / "eldp.service"
@@ -118,6 +120,27 @@ def test_the_unit_grants_no_capability_that_is_not_needed(lab, capability):
     result = router.run(*others, *router.eldp_command("run", "-c", router.config_file), check=False)
     assert result.returncode == 1
     assert re.search(f"{capability}|not permitted|Permission denied", result.stderr)
+
+
+def test_the_daemon_takes_all_the_files_that_it_may_and_says_when_few_are_left(lab):
+    router = lab.router("router")
+    lab.link(router, lab.host("peer"))
+    plain = router.eldp_command
+    router.eldp_command = lambda *argv: ["prlimit", "--nofile=20:160", *plain(*argv)]
+    router.start({"node": {"core": ["eth0"]}})
+    status = router.show("status")
+    for process in (status["pid"], status["liveness_pid"]):
+        assert resource.prlimit(process, resource.RLIMIT_NOFILE) == (160, 160)
+    assert "nearly all of the 160 open files" in str(status["notices"])
+
+
+def test_bfds_port_holds_a_packet_of_every_session_at_once(lab):
+    host, sessions = lab.host("host"), 4096
+    with host.entered(), open_port(4, 0) as port, host.socket() as sender:
+        for _ in range(sessions):
+            sender.sendto(bytes(24), ("127.0.0.1", port.getsockname()[1]))
+        port.settimeout(10)
+        assert all(port.recv(100) for _ in range(sessions))
 
 
 def answers_nobody(state_dir, group):

@@ -5,8 +5,9 @@ import subprocess
 
 import pytest
 
+from eldp.features.slices.loss import MOVING, STEPPED, compare
 from eldp.lab import Lab, wait_for
-from tests.support import shaping, tshark
+from tests.support import faults, shaping, tshark
 from tests.support.metrics import scrape
 from tests.support.networks import FORWARD, Line
 from tests.support.shaping import CAPPED, GUARANTEED, LINK, SharedLink
@@ -126,6 +127,32 @@ def test_rfc8321_the_loss_measured_is_the_number_of_packets_dropped(watched, tmp
     assert sum(row["lost"] for row in rows) == lost and sum(row["sent"] > 0 for row in rows) >= 2
     assert all(abs(row["lost"] - row["sent"] / 7) <= 1 for row in rows)
     assert {row["lost"] for row in periods(places[0], places[1])} == {0}
+
+
+def test_rfc8321_periods_are_in_doubt_around_a_step_and_while_clocks_differ(lab):
+    line = Line(lab).with_lsps(both_ways=False)
+    for router, settings in line.settings.items():
+        settings["slicing"] = {"mark_bit": 1, "mark_period": 1}
+        faults.make_fallible(router)
+    first, last = line.start().routers
+
+    def doubts(router):
+        return [row["doubt"] for row in router.show("marks") if row["sent"] + row["received"]]
+
+    def periods():
+        marks = first.show("marks"), last.show("marks")
+        return [row for row in compare(*marks) if row["sent"]]
+
+    with line.flows() as flows, flows.running(10, rate=200):
+        wait_for(periods, "a period")
+        faults.step_clock(first, -1001)  # an odd number of periods, so its colours are swapped
+        wait_for(lambda: set(doubts(first)) >= {STEPPED, None}, "the ingress to recover")
+        wait_for(lambda: MOVING in doubts(last), "the egress to notice")
+        faults.step_clock(last, -1001)
+        wait_for(lambda: {row["doubt"] for row in periods()} >= {STEPPED, None}, "both to agree")
+    assert {row["lost"] for row in periods() if row["doubt"]} == {None}
+    assert {row["lost"] for row in periods() if not row["doubt"]} == {0}
+    assert "the clock was stepped by -1001.00 s" in first.log
 
 
 def test_every_hop_reports_the_sampled_packets(watched, tmp_path):

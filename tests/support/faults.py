@@ -7,6 +7,7 @@ import errno
 import os
 import socket
 import sys
+import time
 from pathlib import Path
 
 from eldp.lab import wait_for
@@ -37,6 +38,11 @@ def fail(router, kind, *, after=0):
     router.request("fail", calls=CALLS[kind], after=after)
 
 
+def step_clock(router, seconds):
+    """Sets the time of day forward, as this daemon alone sees it."""
+    router.request("step_clock", seconds=seconds)
+
+
 def failures(router):
     """How many calls have failed since `fail`."""
     return router.request("failures")
@@ -56,7 +62,7 @@ def _main():
     from eldp.kernel import programs
     from eldp.state import State
 
-    plan = {"calls": [], "after": 0, "failed": 0}
+    plan = {"calls": [], "after": 0, "failed": 0, "ahead": 0}
 
     def strike(name, code=errno.ENOMEM):
         if name in plan["calls"]:
@@ -91,12 +97,17 @@ def _main():
     async def count():
         return plan["failed"]
 
+    async def step(seconds):
+        plan["ahead"] += seconds
+
     def commands(daemon, by_root, real=Daemon._commands):
-        return real(daemon, by_root) | {"fail": arm, "failures": count}
+        return real(daemon, by_root) | {"fail": arm, "failures": count, "step_clock": step}
 
     libbpf.call = maps.call = attach.call = call
     programs.swap_xdp = swap_xdp
     socket.socket, State.save_text, Daemon._commands, store._CHEAP = Socket, save_text, commands, 0
+    time.time = lambda real=time.time: real() + plan["ahead"]
+    time.time_ns = lambda real=time.time_ns: real() + plan["ahead"] * 10**9
     main()
 
 
