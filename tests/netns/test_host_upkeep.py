@@ -93,6 +93,7 @@ def net():
 )
 def test_what_another_tool_changes_is_put_back(net, commands):
     names = {"veth": net.veth, "table": net.table, "core": net.core.dev, "circuit": net.circuit.dev}
+    net.router.reload()  # or eldp would take these cases together for a fight
     net.shell(*(command.format(**names) for command in commands), check=True)
     net.wait_until_intact()
 
