@@ -37,7 +37,7 @@ _SERVICES: dict[str, Callable[[Config], bool]] = {
     "eldp.features.offloads.service:Offloads": _always,
     "eldp.features.host_traffic.service:HostTraffic": _uses_host_port,
     "eldp.features.slices.shaping:Slices": _always,
-    "eldp.features.vpn.service:Vrfs": _has("services"),
+    "eldp.features.vpn.service:Vrfs": _always,
     "eldp.features.pseudowires.circuits:Circuits": _has("services"),
     "eldp.features.slices.marking:Marking": lambda config: bool(slicing_of(config).mark_bit),
     "eldp.features.slices.sampling:Sampling": _has("slicing"),

@@ -42,7 +42,8 @@ from eldp.steps import Steps
 
 _KIND_AT, _LARGE_TABLE = 4, 252
 _ANY_SCOPE, _LINK_SCOPE, _METRIC_MTU = 255, 253, 2
-_NO_IPV6 = errno.EAFNOSUPPORT, errno.EOPNOTSUPP
+_NO_IPV6 = errno.EAFNOSUPPORT, errno.EOPNOTSUPP, errno.EACCES
+"""In the kernel, or on the link."""
 
 
 class Kind(IntEnum):

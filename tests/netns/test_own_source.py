@@ -1,5 +1,6 @@
 """Leading the router's own packets into an LSP leaves their source address as it was."""
 
+import re
 import socket
 
 import pytest
@@ -51,6 +52,12 @@ def test_it_is_what_the_kernels_route_gives_and_else_the_links(net, route, wante
     wait_for_source(net, wanted)
     net.router.ip(f"route delete {route}")
     wait_for_source(net, address("core", 1, 6 if ":" in wanted else 4))
+
+
+def test_the_mtu_of_the_kernels_route_holds_too(net):
+    net.router.ip(f"route add 198.19.0.0/17 via {address('core', 2)} mtu 1300")
+    wait_for(lambda: re.search(r"(?s)dev eldp.*mtu 1300", net.router.ip("route get 198.19.8.8")))
+    net.router.ip("route delete 198.19.0.0/17")
 
 
 def test_it_is_never_a_management_ports_or_a_customers(net):

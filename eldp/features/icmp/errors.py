@@ -3,13 +3,14 @@
 import contextlib
 import socket
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from ipaddress import IPv4Address, IPv6Address
 
 from eldp.features.icmp.packets import Problem, deserves_error, error_packet
 from eldp.model.forwarding import Port, Role
+from eldp.model.host import Link
 from eldp.model.interface import find_interface
-from eldp.model.labels import ELI, StackEntry
+from eldp.model.labels import ELI, FIRST_UNRESERVED, StackEntry
 from eldp.model.packet import Frame
 from eldp.model.prefix import Address, Prefix
 from eldp.model.route import Action
@@ -31,8 +32,7 @@ class Errors:
         node, packet = self._node, frame.ip
         if node.config.node.icmp == "off" or not packet or mtu < 0:
             return
-        bottom = node.rib.labels.best.get(frame.labels[-1]) if frame.stack else None
-        vrf, source = bottom.route.vrf if bottom else port.vrf, packet.source
+        vrf, source = self._vrf_of(frame) if frame.stack else port.vrf, packet.source
         if not deserves_error(problem, frame, packet) or self._is_broadcast(source):
             return
         if problem is Problem.NO_ROUTE and source.is_link_local:
@@ -49,6 +49,14 @@ class Errors:
         else:  # only the customer knows where its addresses are
             sent = (not vrf and self._route(error)) or self._return(error, port, frame)
         self.sent[_COUNTED_AS.get(problem, _UNREACHABLE)] += sent
+
+    def _vrf_of(self, frame: Frame) -> str | None:
+        """Below a label that is switched, a VPN label is another router's, whatever its value."""
+        for label in _forwarding_labels(frame):
+            entry = self._node.rib.labels.best.get(label)
+            if label >= FIRST_UNRESERVED and not (entry and entry.route.action is Action.POP):
+                return entry.route.vrf if entry else None
+        return None
 
     def _is_broadcast(self, address: Address) -> bool:
         links = self._node.host.links
@@ -74,16 +82,17 @@ class Errors:
     def _addresses(self, port: Port, vrf: str | None) -> Iterator[Address]:
         """Of this table alone, and first those of the interface that the packet came in on."""
         host, router_id = self._node.host, self._node.config.node.router_id
-        if vrf:
-            names: Collection[str] = host.customers.links.get(vrf, ())
-        else:
-            names = [name for name, link in host.links.items() if host.is_global(link)]
-        if (interface := find_interface(host, port.name)) and interface.link.name in names:
-            yield from (own.ip for own in interface.link.addresses)
+
+        def addresses_of(link: Link) -> Iterator[Address]:
+            if host.customers.vrf_of.get(link.name) == vrf if vrf else host.is_global(link):
+                yield from (own.ip for own in link.addresses)
+
+        if interface := find_interface(host, port.name):
+            yield from addresses_of(interface.link)
         if router_id and not vrf:
             yield router_id
-        for name in names:
-            yield from (own.ip for own in host.links[name].addresses if not own.is_link_local)
+        for name in host.customers.links.get(vrf, ()) if vrf else host.links:
+            yield from (own for own in addresses_of(host.links[name]) if not own.is_link_local)
 
     # How it travels
 

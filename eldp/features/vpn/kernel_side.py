@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Iterable, Set
 
+from eldp.errors import EldpError
 from eldp.features.vpn.addresses import own_prefixes
 from eldp.features.vpn.plan import Names, Plan, devices_of, fenced
 from eldp.features.vpn.relay import Relay
@@ -22,6 +23,8 @@ from eldp.steps import Steps, pieces, snapshot
 class KernelSide:
     def __init__(self, node: Core) -> None:
         self.vrfs: Set[str] = frozenset()
+        self.active = False
+        """Whether there is any customer, of a pseudowire too. If not, all is removed."""
         self._node, self._names = node, Names(node.state.name)
         self._relay, self._damper, self._deletions = Relay(node), Damper(), Deletions()
         self._written = Plan(node.host, self._names)
@@ -79,15 +82,19 @@ class KernelSide:
         yield None
 
     def _mend(self) -> Steps[None]:
-        node, plan = self._node, Plan(self._node.host, self._names)
+        plan, refusal = Plan(self._node.host, self._names), None
         yield from self._survey()
         yield from self._bar_addresses()
         try:
             yield from self._mend_veths()
-        finally:  # the rules matter more
+        except (EldpError, OSError) as error:  # the rules matter more
+            refusal = error
+        if self.active:
             yield from plan.add_vrfs(self.vrfs)
-            yield from plan.add_fence(self._within if self.vrfs else set())
-            yield from self._write(plan if self.vrfs else Plan(node.host, self._names))
+            yield from plan.add_fence(self._within)
+        yield from self._write(plan)
+        if refusal:
+            raise refusal
 
     # The global table
 
@@ -113,7 +120,7 @@ class KernelSide:
     def _bar_addresses(self) -> Steps[None]:
         """The kernel would accept a global packet for a VRF's address, unless a FEC takes it."""
         host, rib, barred = self._node.host, self._node.rib, set[Prefix]()
-        for name in host.private if self.vrfs else ():
+        for name in host.private if self.active else ():
             link = host.links.get(name)
             for own in own_prefixes(link) if link and not host.links.vrf_device(link) else ():
                 if not self._is_global(own):

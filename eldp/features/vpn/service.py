@@ -12,7 +12,7 @@ from eldp.model.notice import Level, Notice
 from eldp.model.prefix import Prefix
 from eldp.model.route import Route, Source
 from eldp.rib.rib import Update
-from eldp.router.core import Core
+from eldp.router.core import Core, Phase
 from eldp.router.scheduler import Job, Priority
 from eldp.router.service import Row, Service
 from eldp.state import State
@@ -39,20 +39,22 @@ class Vrfs(Service[Core]):
         await self._job.done()
 
     async def configure(self, config: Config) -> None:
-        assert self._job
-        self._job.wake()
-        await self._job.done()
-        await self.node.installed()
-        self._kernel = self._kernel or KernelSide(self.node)
-        await self._keep_apart(self._kernel)
+        """With no customer, it still removes what an earlier daemon has left."""
+        active = bool(config.routes.customers)
+        if active or self._kernel or self.node.phase is Phase.STARTING:
+            assert self._job
+            self._job.wake()
+            await self._job.done()
+            await self.node.installed()
+            await self._keep_apart(active=active)
 
     async def stop(self, *, withdraw: bool) -> None:
         self.node.on_host.disconnect(self._follow_host)
         if withdraw:
             self._names = frozenset()
+        if withdraw and self._kernel:
+            await self._keep_apart(active=False)
         if self._kernel:
-            if withdraw:
-                await self._keep_apart(self._kernel)
             await self._kernel.close()
         if self._job:
             if withdraw:
@@ -67,10 +69,14 @@ class Vrfs(Service[Core]):
     def clean_up(cls, state: State) -> None:
         finish(remove_all(read_links(), Names(state.name)))
 
-    async def _keep_apart(self, kernel: KernelSide) -> None:
-        kernel.vrfs = self._names
+    async def _keep_apart(self, *, active: bool) -> None:
+        self._kernel = kernel = self._kernel or KernelSide(self.node)
+        kernel.vrfs, kernel.active = self._names, active
         kernel.job.wake()
         await kernel.job.done()
+        if not (active or kernel.job.fault):
+            self._kernel = None
+            await kernel.close()
 
     def _follow_host(self, change: HostChange) -> None:
         if change.links and self._job:
