@@ -18,4 +18,5 @@ def measure() -> Iterator[Figure]:
             contest = Contest(lab, "eldp").start(settings)
             for _ in range(ROUNDS):
                 contest.round(cases)
-        yield from (contest.share(role, suffix) for role in cases)
+        for role in cases:
+            yield from contest.figures(role, suffix)

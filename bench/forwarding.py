@@ -32,7 +32,8 @@ def measure() -> Iterator[Figure]:
             two_queues.round([transit], (0, 1), " on two")
     bare = contest.by_round(transit.name, "bare")
     yield Figure.median("bare redirect", [rate / 1e6 for rate in bare], "Mpps")
-    yield from map(contest.share, ROLES)
+    for role in ROLES:
+        yield from contest.figures(role)
     yield Figure.median("kernel IPv4 forwarding / bare redirect", ratios(kernel_rates, bare))
     yield Figure.median("Open vSwitch / bare redirect", ratios(ovs_rates, bare))
     for role in (ingress, egress):

@@ -1,6 +1,7 @@
 """The router that the benchmark measures, and a frame for each of its roles."""
 
 import random
+import struct
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from ipaddress import ip_address
@@ -10,9 +11,10 @@ from eldp.model.labels import ELI, FIRST_UNRESERVED, MAX_LABEL, StackEntry
 from eldp.model.packet import UDP, Frame, checksum, ip_packet
 
 FLOWS = 4096
-SWAPPED, POPPED, OUT = 16009, 16001, 16010
+SWAPPED, POPPED, OUT, TUNNELLED, TUNNEL = 16009, 16001, 16010, 16011, 16012
 FEC_V4, FEC_V6, CUSTOMER = "198.18.9.0/24", "2001:db8:9::/48", "198.18.10.0/24"
-SERVICE = 24001
+BEYOND, SERVICE = "198.18.11.0/24", 24001
+_ESP, _GRE, _GTP_U_PORT, _MORE_FRAGMENTS = 50, 47, 2152, 0x2000
 _TTL, _SLICE, _SPI = 64, 3, 0x80
 
 
@@ -21,7 +23,7 @@ class Role:
     name: str
     frame: Frame
     flow_at: int
-    """The offset of the word that differs between flows."""
+    """The offset of the bytes that differ between flows: eight at most."""
     flows: Sequence[bytes]
     is_right: Callable[[Frame], bool]
     """Judges a frame that came out."""
@@ -101,12 +103,57 @@ def egress(target: float, sliced: bool) -> Role:
 
 def roles(sliced: bool = False) -> list[Role]:
     return [
-        transit(3, 0.90, sliced),
+        transit(3, 0.90 if sliced else 0.96, sliced),
         transit(16, 0.85, sliced),
-        ingress(4, 0.85, sliced),
-        ingress(6, 0.80, sliced),
-        egress(0.85, sliced),
+        ingress(4, 0.85 if sliced else 0.90, sliced),
+        ingress(6, 0.80 if sliced else 0.90, sliced),
+        egress(0.85 if sliced else 0.90, sliced),
     ]
+
+
+def _swap_and_push() -> Role:
+    frame = _frame([TUNNELLED, ELI, 0], udp("198.18.0.1", "198.18.9.1", 38))
+
+    def is_right(out: Frame) -> bool:
+        return out.labels[:-1] == [TUNNEL, OUT, ELI] and out.payload == frame.payload
+
+    return Role("swap and push", frame, 22, _els(False), is_right, 0.88)
+
+
+def _without_el() -> Role:
+    frame = _frame([SWAPPED], udp("198.18.0.1", "198.18.9.1", 46))
+    name = "transit with no EL"
+    return Role(name, frame, 38, ports(), lambda out: out.labels == [OUT], 0.86)
+
+
+def _ingress_of(name: str, packet: bytes, flow_at: int, flows: Sequence[bytes]) -> Role:
+    is_right = ingress(4, 0, False).is_right
+    return Role(f"ingress of {name}", _frame([], packet), flow_at, flows, is_right, 0.86)
+
+
+def _tunnel(name: str, protocol: int, start: bytes) -> Role:
+    """Its flows differ in the word that follows `start`."""
+    ends = ip_address("198.18.0.1"), ip_address("198.18.9.1")
+    packet = ip_packet(*ends, protocol, start.ljust(30, b"\0"), ttl=_TTL)
+    return _ingress_of(name, packet, 34 + len(start), ports())
+
+
+def _fragments() -> Role:
+    """Only addresses tell their flows apart, so these differ in checksum and source."""
+
+    def fragment(flow: int) -> bytes:
+        packet = bytearray(udp(str(ip_address("198.18.16.0") + flow), "198.18.9.1", 50))
+        packet[6:8], packet[10:12] = _MORE_FRAGMENTS.to_bytes(2), bytes(2)
+        packet[10:12] = checksum(bytes(packet[:20]))
+        return bytes(packet)
+
+    return _ingress_of("fragments", fragment(0), 24, [fragment(n)[10:16] for n in range(FLOWS)])
+
+
+def _over_an_lsp() -> Role:
+    """To the data plane it is what a labelled BGP route is: its own label, under an LSP's."""
+    frame = _frame([], udp("198.18.0.1", "198.18.11.1", 50))
+    return replace(VPN, name="a labelled route over an LSP", frame=frame, target=None)
 
 
 def _is_bridged(out: Frame) -> bool:
@@ -117,6 +164,16 @@ def _is_bridged(out: Frame) -> bool:
 ROLES = roles()
 VPN = replace(ingress(4, 0.80, False, SERVICE), name="VPN ingress")
 PSEUDOWIRE = replace(VPN, name="pseudowire ingress", is_right=_is_bridged)
+OVER_AN_LSP = _over_an_lsp()
+KINDS = [
+    _swap_and_push(),
+    _without_el(),
+    _tunnel("ESP", _ESP, b""),
+    _tunnel("GTP-U", UDP, struct.pack("!4H2BH", *[_GTP_U_PORT] * 2, 30, 0, 0x30, 0xFF, 14)),
+    _fragments(),
+    replace(_tunnel("GRE", _GRE, bytes.fromhex("2000 0800")), target=None),
+    OVER_AN_LSP,
+]
 
 
 Exits = Sequence[tuple[str, object]]
@@ -130,8 +187,15 @@ def _paths(exits: Exits, *labels: object) -> list[dict[str, Any]]:
 def router_settings(entry: str, exits: Exits) -> dict[str, Any]:
     return {
         "node": {"core": [entry, *(dev for dev, _ in exits)], "seed": 1},
-        "fec": [{"prefix": [FEC_V4, FEC_V6], "paths": _paths(exits, OUT, "EL")}],
-        "label": [{"in": SWAPPED, "paths": _paths(exits, OUT)}, {"in": POPPED, "pop": True}],
+        "fec": [
+            {"prefix": [FEC_V4, FEC_V6], "paths": _paths(exits, OUT, "EL")},
+            {"prefix": BEYOND, "over": "198.18.9.1", "service_label": SERVICE},
+        ],
+        "label": [
+            {"in": SWAPPED, "paths": _paths(exits, OUT)},
+            {"in": TUNNELLED, "paths": _paths(exits, TUNNEL, OUT)},
+            {"in": POPPED, "pop": True},
+        ],
     }
 
 

@@ -14,7 +14,7 @@ struct job {
     u64 deadline; /* CLOCK_MONOTONIC */
     u32 entry;    /* the interface towards the forwarder */
     u32 exits[4]; /* the forwarder's, for the bare redirect */
-    u32 flows[FLOWS];
+    u64 flows[FLOWS];
 };
 BPF_TABLE("array", u32, struct job, jobs, 1);
 BPF_TABLE("percpu_array", u32, u64, turns, 1);
@@ -38,7 +38,7 @@ INLINE bool refresh(struct xdp_md *ctx, const struct job *job, u64 turn)
     u8 *frame = (u8 *)(long)ctx->data, *end = (u8 *)(long)ctx->data_end;
     u8 *flow = frame + (job->flow_at & 127);
 
-    if (frame + SHORT_FRAME > end || flow + 4 > end)
+    if (frame + SHORT_FRAME > end || flow + 8 > end)
         return false;
 #pragma unroll
     for (int word = 0; word < SHORT_FRAME / 8; word++)
@@ -48,7 +48,7 @@ INLINE bool refresh(struct xdp_md *ctx, const struct job *job, u64 turn)
         for (int word = SHORT_FRAME / 8; word < LONG_FRAME / 8; word++)
             u64_at(frame + 8 * word) = job->frame[word];
     }
-    u32_at(flow) = job->flows[turn % FLOWS];
+    u64_at(flow) = job->flows[turn % FLOWS];
     frame[11] = turn * 0x9e3779b97f4a7c15 >> 62; /* tells the bare redirect which way to go */
     return true;
 }

@@ -40,7 +40,8 @@ class Tester:
         """Switches to this role's frames, and returns one."""
         frame = role.frame._replace(destination=mac).encode()
         words = [int.from_bytes(frame[at : at + 8], "little") for at in range(0, len(frame), 8)]
-        flows = [int.from_bytes(flow, "little") for flow in role.flows]
+        rest = frame[role.flow_at + len(role.flows[0]) : role.flow_at + 8]
+        flows = [int.from_bytes(flow + rest, "little") for flow in role.flows]
         self.set(frame=words, length=len(frame), flow_at=role.flow_at, flows=flows)
         return frame
 

@@ -8,13 +8,13 @@ from ipaddress import ip_address
 
 import pytest
 
+from bench.released import start_released
 from eldp.lab import Lab, Router, wait_for
 from eldp.lab.stages import silently_dropping
 from eldp.lab.traffic import FIRST_PORT, Flows
 from tests.support.frr import Frr
 from tests.support.liveness import has_ended, stopped
 from tests.support.metrics import metric
-from tests.support.released import start_released
 
 FLOWS = 120
 

@@ -6,11 +6,11 @@ from collections import defaultdict
 
 import pytest
 
+from bench.released import start_released
 from eldp.lab import wait_for
 from tests.support.bgp import ScriptedNeighbor, labelled_update, stacks
 from tests.support.isis import loopback
 from tests.support.networks import Line, drops
-from tests.support.released import start_released
 
 FLOWS, SERVICE, EARLY = 64, 24001, "198.18.9.0/24"
 
