@@ -41,12 +41,12 @@ int nothing(struct xdp_md *ctx)
 
 int eldp4(struct xdp_md *ctx)
 {
-    return add(match_quickly(entry_of(progress, 0)->root, next_destination()->address, false));
+    return add(match_address(entry_of(progress, 0)->root, next_destination()->address, false));
 }
 
 int eldp6(struct xdp_md *ctx)
 {
-    return add(match_quickly(entry_of(progress, 0)->root, next_destination()->address, true));
+    return add(match_address(entry_of(progress, 0)->root, next_destination()->address, true));
 }
 
 int kernel4(struct xdp_md *ctx)

@@ -39,22 +39,22 @@ INLINE void follow_clock(struct core *core)
 }
 
 /* Takes in the EL that the packet's path is chosen by. */
-INLINE void take_el(struct packet *p, u64 entry)
+INLINE void take_el(struct departure *out, u64 entry)
 {
-    p->entropy = label_of(entry);
-    p->control = ttl_of(entry) & CONTROL_BITS;
-    p->basis = BASIS_EL;
+    out->entropy = label_of(entry);
+    out->control = ttl_of(entry) & CONTROL_BITS;
+    out->basis = BASIS_EL;
 }
 
-INLINE u64 el_entry(const struct packet *p)
+INLINE u64 el_entry(const struct departure *out)
 {
-    return be32(p->entropy << 12 | p->control);
+    return be32(out->entropy << 12 | out->control);
 }
 
 /* Without SPI, the same bits of the EL mean nothing (section 4.2). */
-INLINE bool is_sliced(const struct packet *p)
+INLINE bool is_sliced(const struct departure *out)
 {
-    return p->control & SPI_BIT;
+    return out->control & SPI_BIT;
 }
 
 /* The slice, plus one, of the first of the port's `rules` that matches; or 0. */
@@ -65,14 +65,14 @@ INLINE u64 first_slice(u64 rules)
     return rules ? table->slices[(rules & -rules) * table->de_bruijn >> 58] + 1ULL : 0;
 }
 
-INLINE u64 classify_ip(u64 rules, const u8 *ip, bool v6)
+INLINE u64 classify_ip(u64 rules, const union ip *ip, bool v6)
 {
     const struct classifier *table = entry_of(classifier, 0);
 
     if (!SPI_BIT || !(rules &= table->by_dscp[ip_dscp(ip, v6) & 63]))
         return 0;
-    if (rules & table->by_source)
-        rules &= *entry_of(source_rules, match_address(table->root, ip + (v6 ? 8 : 12), v6));
+    if (unlikely(rules & table->by_source))
+        rules &= *entry_of(source_rules, match_address(table->root, ip_source(ip, v6), v6));
     return first_slice(rules);
 }
 
@@ -81,43 +81,33 @@ INLINE u64 classify_frame(u64 rules)
     return SPI_BIT ? first_slice(rules & entry_of(classifier, 0)->not_ip) : 0;
 }
 
-INLINE u64 current_mark(const struct packet *p)
+/* At an ingress: makes the EL of a flow. `slice` is the ID plus one, or 0. */
+INLINE void make_el(struct packet *p, u64 entropy, u64 slice)
 {
-    return MARK_BIT ? p->core->mark : 0;
-}
+    struct departure *out = &p->meta->out;
+    u64 control = MARK_BIT ? p->core->mark & MARK_BIT : 0;
 
-/* Counts a packet at an ingress. Once a sample is due, it stays so until one is taken. */
-INLINE bool is_sample_due(const struct packet *p)
-{
-    return SAMPLE_BIT && unlikely(++p->core->unsampled >= SAMPLE_INTERVAL);
-}
-
-/* `slice` is the ID plus one, or 0. In slice 0, the result may be a reserved label. */
-INLINE void set_slice(struct packet *p, u64 slice)
-{
-    if (!SPI_BIT || !slice)
-        return;
-    p->entropy = (slice - 1) << ENTROPY_BITS | (p->entropy & ((1 << ENTROPY_BITS) - 1));
-    p->control |= SPI_BIT;
-}
-
-/* At an ingress: completes the EL that the flow was hashed to. */
-INLINE void set_control(struct packet *p, u64 slice)
-{
-    p->control = current_mark(p);
-    set_slice(p, slice);
-    if (SPI_BIT && p->entropy < FIRST_UNRESERVED)
-        p->entropy += FIRST_UNRESERVED;
-    if (!linked(TRACING) && is_sample_due(p)) {
-        p->core->unsampled = 0;
-        p->control |= SAMPLE_BIT;
+    if (SPI_BIT && slice) {
+        entropy = (slice - 1) << ENTROPY_BITS | (entropy & ((1 << ENTROPY_BITS) - 1));
+        if (unlikely(entropy < FIRST_UNRESERVED))
+            entropy += FIRST_UNRESERVED;
+        control |= SPI_BIT;
     }
+    if (SAMPLE_BIT && !is_traced() && unlikely(p->core->unsampled >= SAMPLE_INTERVAL - 1))
+        control |= SAMPLE_BIT;
+    out->entropy = entropy;
+    out->control = control;
+    out->basis = BASIS_FLOW;
 }
 
 /* Once the packet's fate is known. A sample is the frame as it leaves, with the EL beside it. */
-INLINE void report_sample(struct packet *p, u64 verdict)
+INLINE void sample(struct packet *p, u64 verdict)
 {
-    if (p->control & SAMPLE_BIT && verdict < GO_ON && !linked(TRACING) &&
-        punt(p, PUNT_SAMPLE, p->entropy << 8 | p->control))
+    const struct departure *out = &p->meta->out;
+    bool taken = !IN_LINE && out->control & SAMPLE_BIT;
+
+    if (SAMPLE_BIT && out->basis == BASIS_FLOW && out->entropy)
+        p->core->unsampled = taken ? 0 : p->core->unsampled + 1;
+    if (taken && verdict < GO_ON && punt(p, PUNT_SAMPLE, out->entropy << 8 | out->control))
         count_verdict(p->core, PUNT_SAMPLE);
 }

@@ -1,99 +1,112 @@
 /* Pops what ends at this router: its own labels, explicit nulls and pairs (RFC 6790 4.1). */
 #pragma once
-#include "transit.h"
+#include "queue.h"
+#include "rewrite.h"
 
 #define MAX_POPS 32 /* of labels and pairs */
 
-/* Pops the ELI at the cursor and its EL. Sets `entry` to the EL, whose bottom bit now counts.
- * `first_el` keeps the first that is no reserved label, and above it its offset.
- */
-INLINE u64 pop_pair(struct packet *p, u64 *entry, u64 *first_el)
+/* Steps from the label at the cursor to the next, or says AT_PAYLOAD. */
+INLINE u64 pop(const struct packet *p, u64 *popped)
 {
-    if (unlikely(*entry & BOTTOM_BIT))
-        return DROP_ELI_AT_BOTTOM;
-    if (!ELC)
-        return DROP_ELI_NOT_CAPABLE;
-    if (!holds(p, p->at, 2 * LABEL_SIZE))
+    struct meta *meta = p->meta;
+    const u32 *next = at_offset(p, meta->at += LABEL_SIZE);
+
+    if (meta->label & BOTTOM_BIT)
+        return AT_PAYLOAD;
+    if ((*popped)++ == MAX_POPS)
+        return DROP_STACK_TOO_DEEP;
+    if (!holds(p, next, LABEL_SIZE))
         return DROP_TRUNCATED;
-    p->at += LABEL_SIZE;
-    *entry = u32_at(p->at); /* its TTL field is never a TTL */
-
-    /* Without branches: the verifier would follow each one through every later turn. */
-    u64 wanted = is_zero(*first_el | is_zero(label_of(*entry) / FIRST_UNRESERVED));
-
-    *first_el |= (offset_of(p, p->at) << 32 | *entry) & -wanted;
+    meta->label = *next;
+    /* In the uniform model one TTL runs through all levels; in the pipe, each has its own. */
+    if (PIPE)
+        meta->ttl = ttl_of(meta->label);
     return GO_ON;
 }
 
-/* Leaves the cursor at the first label that does not end here, and `action` at what to do with it;
- * or the cursor at the payload, and `action` of KIND_POP.
- */
-INLINE u64 pop_labels(struct packet *p, struct stack *stack, u64 branch, action_word *action,
-                      u64 *first_el)
+/* The first EL that is popped still chooses this router's path. Its TTL field is never a TTL. */
+INLINE u64 pop_pair(const struct packet *p, u64 *popped)
 {
-    if (holds(p, p->at, LABEL_SIZE))
-        stack->ttl = ttl_of(u32_at(p->at));
-    p->at = settled(p, p->at);
-#pragma nounroll
-    for (u64 count = 0; count <= MAX_POPS; count++) {
-        if (!holds(p, p->at, LABEL_SIZE))
-            return DROP_TRUNCATED;
+    struct meta *meta = p->meta;
+    const u32 *el = at_offset(p, meta->at += LABEL_SIZE);
 
-        u64 entry = u32_at(p->at), verdict;
-
-        /* In the uniform model one TTL runs through all levels; in the pipe, each has its own. */
-        if (PIPE)
-            stack->ttl = ttl_of(entry);
-        if (is_eli(entry)) {
-            if (unlikely((verdict = pop_pair(p, &entry, first_el)) != GO_ON))
-                return verdict;
-            *action = label_action(0); /* like explicit null */
-        } else {
-            *action = label_action(label_of(entry));
-            /* This copy's branch either switches the label, or delivers what is below it. */
-            if (P2MP && branch && ACTION(*action, kind) == KIND_REPLICATE) {
-                *action = action_at(branch);
-                if (ACTION(*action, kind) != KIND_FORWARD)
-                    *action = label_action(0);
-            }
-            if (ACTION(*action, kind) != KIND_POP)
-                return GO_ON;
-        }
-        p->at = settled(p, p->at + LABEL_SIZE);
-        if (entry & BOTTOM_BIT)
-            return GO_ON;
+    if (unlikely(meta->label & BOTTOM_BIT))
+        return DROP_ELI_AT_BOTTOM;
+    if (!ELC)
+        return DROP_ELI_NOT_CAPABLE;
+    if (!holds(p, el, LABEL_SIZE))
+        return DROP_TRUNCATED;
+    meta->label = *el;
+    if (unlikely(label_of(*el) < FIRST_UNRESERVED)) {
+        if (IN_LINE)
+            return START_OVER;
+    } else if (ERLD && !meta->out.entropy) {
+        take_el(&meta->out, *el);
+        TRACE(el_position, (meta->at - meta->top) / LABEL_SIZE + 1);
     }
-    return DROP_STACK_TOO_DEEP;
+    return pop(p, popped);
 }
 
-/* An EL that was popped still chooses this router's path. */
-INLINE void take_popped_el(struct packet *p, const struct stack *stack, u64 first_el)
+/* Whether the label that was looked up ends here. */
+INLINE bool ends_here(const struct packet *p)
 {
-    if (!ERLD || !first_el)
-        return;
-    take_el(p, (u32)first_el);
-    TRACE(el_position, ((first_el >> 32) - stack->first) / LABEL_SIZE + 1);
+    struct meta *meta = p->meta;
+
+    /* This copy's branch either switches the label, or delivers what is below it. */
+    if (P2MP && meta->branch && ACTION(meta->action, kind) == KIND_REPLICATE) {
+        meta->action = action_at(meta->branch);
+        return ACTION(meta->action, kind) != KIND_FORWARD;
+    }
+    return ACTION(meta->action, kind) == KIND_POP;
+}
+
+/* From the label at the cursor, which has been looked up. Leaves the cursor AT_PAYLOAD, or at the
+ * first label that does not end here, with its action. In line, it pops a pair, and a label above.
+ */
+INLINE u64 pop_labels(const struct packet *p)
+{
+    struct meta *meta = p->meta;
+    u64 popped = 0, verdict;
+
+    do {
+        if (is_eli(meta->label))
+            verdict = pop_pair(p, &popped);
+        else if (!ends_here(p))
+            return IN_LINE ? START_OVER : GO_ON;
+        else if ((verdict = pop(p, &popped)) == GO_ON && is_eli(meta->label))
+            verdict = pop_pair(p, &popped);
+        else if (IN_LINE)
+            return START_OVER;
+        if (likely(verdict != GO_ON))
+            return verdict;
+        meta->action = label_action(label_of(meta->label));
+        settle();
+    } while (!IN_LINE);
+    return GO_ON;
 }
 
 /* For the label at the cursor, if it is neither switched nor popped. */
-INLINE u64 refuse_label(struct packet *p, const struct stack *stack, action_word action)
+INLINE u64 refuse_label(struct packet *p)
 {
-    if (!holds(p, p->at, LABEL_SIZE))
+    const struct meta *meta = p->meta;
+    struct stack_entry *entry = at_offset(p, meta->at);
+    u64 label = label_of(meta->label), kind = ACTION(meta->action, kind);
+
+    if (IN_LINE)
+        return START_OVER;
+    if (!holds(p, entry, LABEL_SIZE))
         return DROP_TRUNCATED;
-
-    u64 label = label_of(u32_at(p->at));
-
-    if (P2MP && ACTION(action, kind) == KIND_REPLICATE)
-        return stack->ttl > 1 ? replicate(p, action) : DROP_TTL_EXPIRED;
-    if (ACTION(action, kind) == KIND_KERNEL) {
-        p->at[3] = stack->ttl;
+    if (P2MP && kind == KIND_REPLICATE)
+        return meta->ttl > 1 ? replicate(p, meta->action) : DROP_TTL_EXPIRED;
+    if (kind == KIND_KERNEL) {
+        entry->ttl = meta->ttl;
         return deliver(p, be16(TYPE_MPLS));
     }
     if (label == ROUTER_ALERT)
         return PUNT_ECHO;
     if (label < FIRST_UNRESERVED)
         return DROP_RESERVED_LABEL;
-    if (stack->ttl <= 1)
+    if (meta->ttl <= 1)
         return DROP_TTL_EXPIRED; /* so that a trace learns where the LSP breaks */
-    return ACTION(action, kind) == KIND_DROP ? DROP_NO_ROUTE : DROP_UNKNOWN_LABEL;
+    return kind == KIND_DROP ? DROP_NO_ROUTE : DROP_UNKNOWN_LABEL;
 }

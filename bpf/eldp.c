@@ -1,170 +1,217 @@
-/* The entry points. A packet goes through them from top to bottom:
+/* The entry points, and a packet's way:
  *
- *   labelled   egress.h pops what ends here; transit.h switches the next label, if one is left
- *   IP         ingress.h routes it, whether it arrived so or was just uncovered
- *   any frame  pseudowire.h carries it from an attachment circuit, or back to one
+ *              +- labelled -> take_labelled -+-> switch_label -----+
+ *              |                             +-> leave_pseudowire -+
+ *   receive ---+                             v                     +-> transmit -> finish
+ *              +- IP ----------------------> route_ip -------------+
+ *              +- on a circuit ------------> enter_pseudowire -----+
  *
- * All choose a path and send through output.h. Whatever is not sent ends in verdict.h.
- * fast.h takes the commonest packets the same way in fewer instructions; read it last.
+ * Each of the four selects a path and rewrites the frame. A stage returns the next one's verdict,
+ * or its own if the way ends there. packet.h says how all this is compiled twice.
  */
 #include "egress.h"
-#include "fast.h"
 #include "ingress.h"
 #include "pseudowire.h"
+#include "transit.h"
+#include "transmit.h"
+
+#define SHORTEST 42      /* to be taken in line: an empty UDP datagram, or seven labels */
+#define SURELY_WHOLE 256 /* a first buffer this short is not worth a call to ask for others */
+
+/* Says AT_PAYLOAD if the stack ends here, with the cursor on what it carried. */
+INLINE u64 take_labelled(struct packet *p)
+{
+    struct meta *meta = p->meta;
+    const u32 *top = at_offset(p, meta->at);
+
+    if (!holds(p, top, LABEL_SIZE))
+        return DROP_TRUNCATED;
+    meta->top = meta->at;
+    meta->label = *top;
+    meta->ttl = ttl_of(*top);
+    meta->action = label_action(label_of(*top));
+    if (IN_LINE && likely(ACTION(meta->action, kind) == KIND_FORWARD))
+        return switch_label(afresh(p));
+
+    u64 verdict = pop_labels(p);
+
+    if (likely(verdict != GO_ON))
+        return verdict;
+    if (!IN_LINE)
+        resolve(meta, 0);
+
+    u64 kind = ACTION(meta->action, kind);
+
+    if (!IN_LINE && kind == KIND_FORWARD)
+        return switch_label(afresh(p));
+    if (PSEUDOWIRES && (kind == KIND_PSEUDOWIRE || kind == KIND_PSEUDOWIRE_CW))
+        return leave_pseudowire(afresh(p));
+    if (kind != KIND_VRF)
+        return refuse_label(p);
+    if (!(meta->label & BOTTOM_BIT))
+        return DROP_NOT_IP;
+    meta->root = ACTION(meta->action, first);
+    meta->in_vrf = true;
+    meta->at += LABEL_SIZE;
+    return AT_PAYLOAD;
+}
+
+/* Sets the type of the payload that popping has uncovered. */
+INLINE u64 uncover(struct packet *p, u64 *type)
+{
+    settle();
+
+    const union ip *ip = at_offset(p, p->meta->at);
+
+    if (!holds(p, ip, IN_LINE ? sizeof(ip->v4) : LABEL_SIZE))
+        return DROP_TRUNCATED;
+    if (unlikely(!p->meta->ttl))
+        return DROP_TTL_EXPIRED;
+    if (IN_LINE) /* a copy of what follows, for these packets alone */
+        return likely(!has_options(ip, false)) ? route_ip(p, false) : route_ip(p, true);
+    *type = ethertype_of(ip_version(ip) == 6);
+    return ip_version(ip) == 4 || ip_version(ip) == 6 ? GO_ON : DROP_NOT_IP;
+}
 
 /* Steps over an 802.1Q tag to the port that it stands for. A priority tag names no other port. */
-INLINE u64 enter_vlan(struct packet *p, const struct port **port, u64 *type)
+INLINE u64 enter_vlan(const struct packet *p, const struct port **port, u64 *type)
 {
-    if (!holds(p, p->at, TAG_SIZE))
+    const struct tag *tag = at_offset(p, ETHERNET_SIZE);
+
+    if (!holds(p, tag, sizeof(*tag)))
         return DROP_TRUNCATED;
 
-    struct vlan_key key = {p->ctx->ingress_ifindex, be16(u16_at(p->at)) & 0xfff};
+    struct vlan_key key = {p->ctx->ingress_ifindex, be16(tag->control) & VLAN_BITS};
 
     if (key.vlan && !(*port = vlans.lookup(&key)))
         return XDP_PASS;
-    *type = u16_at(p->at + 2);
-    p->at += TAG_SIZE;
+    *type = tag->type;
+    p->meta->at += TAG_SIZE;
     return GO_ON;
 }
 
 /* Broadcast is the kernel's, and so are frames for others, which it discards. */
-INLINE bool is_addressed(const struct packet *p, const struct port *port, u64 type)
+INLINE bool is_addressed(const struct packet *p, const struct ethernet *frame,
+                         const struct port *port, u64 type)
 {
-    bool multicast = u16_at(p->start) == 0x3333 || (u32_at(p->start) & 0xffffff) == 0x5e0001;
+    u64 to = u64_at(frame->destination) & MAC_MASK;
+    bool multicast = (u16)to == 0x3333 || (to & 0xffffff) == 0x5e0001;
 
-    if (P2MP && multicast && type != be16(TYPE_MPLS) && p->role != ROLE_VRF)
-        return true;
-    return (u64_at(p->start) & MAC_MASK) == port->mac;
+    return likely(to == port->mac) ||
+           (P2MP && !IN_LINE && multicast && type != be16(TYPE_MPLS) && !p->meta->in_vrf);
 }
 
-/* GO_ON if the stack ends here, and leaves an IP packet of `type` at the cursor. */
-INLINE u64 take_labelled(struct packet *p, struct arrival *arrival, u64 *type)
+INLINE u64 receive(struct packet *p)
 {
-    struct stack stack = {.first = offset_of(p, p->at)};
-    action_word action = 0;
-    u64 el = settled_number(0), verdict = pop_labels(p, &stack, arrival->branch, &action, &el);
-    u64 route = 0;
-
-    if (unlikely(verdict != GO_ON))
-        return verdict;
-    action = resolve(p, action, &route);
-
-    u64 kind = ACTION(action, kind);
-
-    p->at = settled(p, p->at);
-    stack.ttl = settled_number(stack.ttl);
-    take_popped_el(p, &stack, el);
-    settle_packet(p);
-    if (!holds(p, p->at, LABEL_SIZE))
-        return DROP_TRUNCATED;
-    if (kind == KIND_FORWARD)
-        return switch_label(p, &stack, action);
-    count_arrival(p);
-    if (PSEUDOWIRES && (kind == KIND_PSEUDOWIRE || kind == KIND_PSEUDOWIRE_CW))
-        return leave_pseudowire(p, action);
-    if (kind == KIND_VRF) {
-        if (!(u32_at(p->at) & BOTTOM_BIT))
-            return DROP_NOT_IP;
-        arrival->root = ACTION(action, first);
-        arrival->in_vrf = true;
-        p->at = settled(p, p->at + LABEL_SIZE);
-        if (!holds(p, p->at, LABEL_SIZE))
-            return DROP_TRUNCATED;
-    } else if (unlikely(kind != KIND_POP)) {
-        return refuse_label(p, &stack, action);
-    }
-    if (unlikely(!stack.ttl))
-        return DROP_TTL_EXPIRED;
-    arrival->label_ttl = stack.ttl;
-    if (p->at[0] >> 4 != 4 && p->at[0] >> 4 != 6)
-        return DROP_NOT_IP;
-    *type = p->at[0] >> 4 == 4 ? be16(TYPE_IPV4) : be16(TYPE_IPV6);
-    return GO_ON;
-}
-
-INLINE u64 forward(struct packet *p, const struct port *port)
-{
+    struct meta *meta = p->meta;
+    struct ethernet *frame = at_offset(p, 0);
+    const struct port *port = entry_of(ports, p->ctx->ingress_ifindex);
     u64 verdict;
 
-    if (!holds(p, p->start, ETHERNET_SIZE))
+    compute_now(port);
+    meta->out.length = p->end - p->start;
+    if (meta->out.length > SURELY_WHOLE)
+        meta->out.length = bpf_xdp_get_buff_len(p->ctx);
+    if (!holds(p, frame, IN_LINE ? SHORTEST : ETHERNET_SIZE))
         return DROP_TRUNCATED;
+    p->proven = IN_LINE ? SHORTEST : ETHERNET_SIZE;
 
-    u64 type = u16_at(p->start + 12);
+    u64 type = frame->type;
 
-    p->at = p->start + ETHERNET_SIZE;
-    if (unlikely(type == be16(TYPE_VLAN)) && port->role != ROLE_CIRCUIT &&
+    meta->at = ETHERNET_SIZE;
+    if (!IN_LINE && type == be16(TYPE_VLAN) && port->role != ROLE_CIRCUIT &&
         (verdict = enter_vlan(p, &port, &type)) != GO_ON)
         return verdict;
-    p->at = settled(p, p->at);
-    p->role = port->role;
-    p->slice_row = port->lanes;
-    if (PSEUDOWIRES && p->role == ROLE_CIRCUIT)
-        return enter_pseudowire(p, port);
-
-    struct arrival arrival = {port->root, 0, port->rules, branch_of(p), p->role == ROLE_VRF};
-
-    if (arrival.branch) {
-        p->role = ROLE_CORE; /* the original has passed the checks of its own port */
-        p->start[0] = p->start[MAC_SIZE] = 0;
-    } else if (unlikely(!is_addressed(p, port, type) || p->role == ROLE_NONE)) {
+    meta->role = port->role;
+    meta->options = port->options;
+    meta->root = port->root;
+    meta->rules = port->rules;
+    meta->in_vrf = port->role == ROLE_VRF;
+    if (MARK_BIT)
+        meta->out.slice_row = port->lanes;
+    /* With any option, a routed port's packets are taken out of line. */
+    if (!is_within(u32_at(&port->role), ROLE_EDGE, ROLE_VRF)) {
+        if (PSEUDOWIRES && meta->role == ROLE_CIRCUIT)
+            return enter_pseudowire(afresh(p));
+        if (IN_LINE)
+            return START_OVER;
+        if (meta->role == ROLE_NONE)
+            return XDP_PASS;
+    }
+    if ((meta->branch = branch_of(p, frame))) {
+        meta->role = ROLE_CORE; /* the original has passed the checks of its own port */
+        frame->destination[0] = frame->source[0] = 0;
+    } else if (!is_addressed(p, frame, port, type)) {
         return XDP_PASS;
     }
-    if (type == be16(TYPE_MPLS)) {
-        if (unlikely(p->role != ROLE_CORE))
+    settle();
+    if (likely(type == be16(TYPE_MPLS))) {
+        if (unlikely(meta->role != ROLE_CORE))
             return DROP_LABELLED_ON_EDGE;
-        if ((verdict = take_labelled(p, &arrival, &type)) != GO_ON)
+        if ((verdict = take_labelled(p)) != AT_PAYLOAD || (verdict = uncover(p, &type)) != GO_ON ||
+            IN_LINE)
             return verdict;
     }
-    p->at = settled(p, p->at);
-    p->role = settled_number(p->role);
-    settle_packet(p);
-    settle_arrival(&arrival);
-    if (type == be16(TYPE_IPV4))
-        return route_ip(p, arrival, false);
-    if (type == be16(TYPE_IPV6))
-        return route_ip(p, arrival, true);
+    if (likely(type == be16(TYPE_IPV4)))
+        return route_ip(afresh(p), false);
+    if (likely(type == be16(TYPE_IPV6)))
+        return route_ip(afresh(p), true);
     /* The kernel strips any number of priority tags, and would then route by the global table. */
-    if (arrival.in_vrf && (type == be16(TYPE_VLAN) || type == be16(TYPE_QINQ)))
-        return DROP_NO_ROUTE;
-    return XDP_PASS;
+    return meta->in_vrf && is_tag(type) ? DROP_NO_ROUTE : XDP_PASS;
 }
 
-INLINE const struct port *port_of(const struct xdp_md *ctx)
+/* Takes a packet out of line: from the start, unless it has been left with a verdict. */
+SUBPROGRAM u64 resume(const struct context *context)
 {
-    return entry_of(ports, ctx->ingress_ifindex);
+    struct packet packet = packet_of(context), *p = &packet;
+    struct departure *out = &p->meta->out;
+
+    if (!out->verdict) {
+        *p->meta = (struct meta){};
+        follow_clock(p->core);
+        out->verdict = receive(p);
+    }
+    afresh(p);
+    if (out->verdict == REWRITTEN) {
+        struct selected_path selected = path_at(out->path);
+
+        out->verdict = transmit(p, &selected);
+    }
+    afresh(p);
+
+    u64 verdict = out->verdict;
+
+    out->verdict = 0;
+    if (!is_traced())
+        count_packet(p, verdict);
+    return conclude(p, verdict);
 }
 
-INLINE int take_frame(struct packet packet, const struct port *port)
-{
-    packet.core->used = true;
-    reload_bounds(&packet);
-    packet.length = packet.end - packet.start;
-    if (packet.length > SURELY_WHOLE)
-        packet.length = bpf_xdp_get_buff_len(packet.ctx);
-    if (likely(!linked(TRACING) && knows_time(packet.core)))
-        fast_forward(packet, port);
-    /* Starting afresh keeps the short cuts' registers, and the verifier's states, apart. */
-    barrier_var(packet.ctx);
-    follow_clock(packet.core);
-    reload_bounds(&packet);
-
-    u64 verdict = forward(&packet, port_of(packet.ctx));
-
-    report_sample(&packet, verdict);
-    return conclude(&packet, verdict);
-}
+#if IN_LINE
 
 int eldp(struct xdp_md *ctx)
 {
-    const struct port *port = port_of(ctx);
+    struct context context = {ctx, this_core()};
+    struct meta meta = {};
+    struct packet p = {&context, ctx, context.core, &meta};
 
-    barrier_var(port); /* first, since all else waits for it */
+    if (!p.core)
+        return XDP_ABORTED;
+    p.core->used = true;
+    reload_bounds(&p);
+    if (likely(knows_time(p.core)))
+        receive(&p);
+    return call_subprogram(resume, &context);
+}
 
-    struct packet packet = {.ctx = ctx, .core = this_core()};
+#else
 
-    if (packet.core)
-        end_with(take_frame(packet, port));
-    return XDP_ABORTED;
+/* For `eldp explain`. */
+int eldp_probe(struct xdp_md *ctx)
+{
+    struct context context = {ctx, this_core()};
+
+    return context.core ? call_subprogram(resume, &context) : XDP_ABORTED;
 }
 
 /* At TC ingress: finishes what queue.h passed up. */
@@ -172,3 +219,5 @@ int eldp_queue(struct __sk_buff *skb)
 {
     return follow_note(skb);
 }
+
+#endif

@@ -9,49 +9,65 @@
 #define MAX_TUNNELS 2    /* how many are looked into, one inside the other */
 #define MAX_EXTENSIONS 6 /* how many IPv6 extension headers are skipped, in all orders */
 
+#define NO_HASH 0 /* in line, for a packet that has to start over */
+
 #define L2TP_PORT 1701
 #define GTP_U_PORT 2152
 #define ESP_PORT 4500
 
-struct flow {
-    u64 hash;
-    u64 flow_label; /* of the innermost IP header; a key only where no ports show */
-    u64 next;       /* the protocol at `at` */
-    const u8 *at;
+struct extension {
+    u8 next;
+    u8 length; /* in units of 8 bytes, less one */
+    u8 data[6];
 };
 
-INLINE u64 mix_addresses(u64 hash, const u8 *ip, bool v6)
-{
-    if (!v6)
-        return mix(hash, u64_at(ip + 12));
-    /* Two chains, which the processor works on side by side. */
-    return mix(mix(hash, u64_at(ip + 8)), u64_at(ip + 16)) +
-           mix(mix(~hash, u64_at(ip + 24)), u64_at(ip + 32));
-}
+struct gre {
+    u16 flags;
+    u16 type;
+    u32 options[2]; /* checksum, key and sequence number, where the flags say so */
+};
+#define GRE_CHECKSUM be16(0x8000)
+#define GRE_KEY be16(0x2000)
+#define GRE_SEQUENCE be16(0x1000)
+#define GRE_UNKNOWN be16(0x4007) /* source routing; or version 1 (PPTP), whose key has a length */
 
-INLINE void take_ipv4(struct flow *flow)
-{
-    const struct ipv4 *ip = (struct ipv4 *)flow->at;
+struct tagged_frame {
+    struct ethernet ethernet;
+    struct tag tags[2];
+};
 
-    flow->hash = mix_addresses(flow->hash, flow->at, false);
+/* The start of ESP, GTP-U or L2TP in UDP. */
+struct udp_tunnel {
+    struct udp udp;
+    union {
+        u32 spi;
+        u16 flags;
+    };
+    u32 session;
+};
+
+INLINE void take_ip(struct flow *flow, const union ip *ip, bool v6)
+{
+    flow->in_ipv6 = v6;
+    flow->at += ip_header_size(ip, v6);
+    if (v6) {
+        const u64 *source = &u64_at(ip->v6.source), *destination = &u64_at(ip->v6.destination);
+
+        /* Two chains, which the processor works on side by side. */
+        flow->hash = mix(mix(flow->hash, source[0]), source[1]) +
+                     mix(mix(~flow->hash, destination[0]), destination[1]);
+        flow->flow_label = ip->v6.first & FLOW_LABEL_BITS;
+        flow->next = ip->v6.next;
+        return;
+    }
+    flow->hash = mix(flow->hash, u64_at(ip->v4.source)); /* with the destination */
     flow->flow_label = 0;
-    flow->next = ip->protocol;
-    flow->at += ipv4_header_size(flow->at);
+    flow->next = ip->v4.protocol;
     /* Only the first fragment shows ports, so none may use them. */
-    if (unlikely(ip->fragment & FRAGMENT_BITS)) {
+    if (unlikely(ip->v4.fragment & FRAGMENT_BITS)) {
         flow->hash = mix(flow->hash, flow->next);
         flow->next = IP_NOTHING;
     }
-}
-
-INLINE void take_ipv6(struct flow *flow)
-{
-    const struct ipv6 *ip = (struct ipv6 *)flow->at;
-
-    flow->hash = mix_addresses(flow->hash, flow->at, true);
-    flow->flow_label = ip->first & FLOW_LABEL_BITS;
-    flow->next = ip->next;
-    flow->at += sizeof(*ip);
 }
 
 INLINE u64 protocol_of(u64 ethertype)
@@ -68,74 +84,86 @@ INLINE u64 protocol_of(u64 ethertype)
     }
 }
 
-/* Needs 12 bytes. The key counts too: it is all there is if the payload is not understood. */
-INLINE void take_gre(struct flow *flow)
+/* The key counts too: it is all there is if the payload is not understood. */
+INLINE void take_gre(struct flow *flow, const struct gre *gre)
 {
-    u64 flags = flow->at[0], checksum = flags >> 7, key = flags >> 5 & 1, sequence = flags >> 4 & 1;
-    u64 key_bits = -key, words = u64_at(flow->at + 4);
+    u64 checksum = !!(gre->flags & GRE_CHECKSUM), key = !!(gre->flags & GRE_KEY);
 
-    barrier_var(key_bits); /* arithmetic, not branches: each of those doubles the verifier's work */
-    flow->hash = mix(flow->hash, (u32)(words >> 32 * checksum) & key_bits);
-    flow->next = protocol_of(u16_at(flow->at + 2));
-    flow->at += 4 + 4 * (checksum + key + sequence);
+    flow->hash = mix(flow->hash, key ? (u32)(u64_at(gre->options) >> 32 * checksum) : 0);
+    flow->next = protocol_of(gre->type);
+    flow->at += 4 + 4 * (checksum + key + !!(gre->flags & GRE_SEQUENCE));
 }
 
-/* Needs a header and two tags. The MAC addresses count only where no IP follows. */
-INLINE void take_ethernet(struct flow *flow)
+/* The MAC addresses count only where no IP follows. */
+INLINE void take_ethernet(struct flow *flow, const struct tagged_frame *frame)
 {
-    const u8 *frame = flow->at;
-    u64 type = u16_at(frame + 12);
+    const struct ethernet *ethernet = &frame->ethernet;
+    u64 type = ethernet->type;
 
     flow->at += ETHERNET_SIZE;
-    for (int tag = 1; tag <= 2 && (type == be16(TYPE_VLAN) || type == be16(TYPE_QINQ)); tag++) {
-        type = u16_at(frame + 12 + tag * TAG_SIZE);
+#pragma unroll
+    for (int tag = 0; tag < 2 && unlikely(is_tag(type)); tag++) {
+        type = frame->tags[tag].type;
         flow->at += TAG_SIZE;
     }
     flow->next = protocol_of(type);
     if (flow->next == IP_NOTHING)
-        flow->hash = mix(mix(flow->hash, u64_at(frame)), u32_at(frame + 8));
+        flow->hash = mix(mix(flow->hash, u64_at(ethernet)), u32_at(ethernet->source + 2));
 }
 
 /* IP_FRAGMENT is not among these: what follows it differs between fragments. */
-INLINE void skip_extensions(struct flow *flow, const struct packet *p)
+INLINE bool is_at_extension(const struct flow *flow)
 {
-#pragma unroll
-    for (int count = 0; count < MAX_EXTENSIONS; count++) {
-        u64 next = flow->next;
+    u64 next = flow->next;
 
-        if ((next != IP_HOP_BY_HOP && next != IP_ROUTING && next != IP_DESTINATION) ||
-            !holds(p, flow->at, 8))
-            break;
-        flow->next = flow->at[0];
-        flow->at += 8 + 8 * flow->at[1];
-    }
+    return flow->in_ipv6 && (next == IP_HOP_BY_HOP || next == IP_ROUTING || next == IP_DESTINATION);
 }
 
-INLINE void settle_flow(struct flow *flow, const struct packet *p)
+INLINE bool is_at_tunnel(const struct flow *flow)
 {
-    flow->at = settled(p, flow->at);
-    flow->next = settled_number(flow->next);
+    u64 next = flow->next;
+
+    return next == IP_GRE || next == IP_IPV4 || next == IP_IPV6 || next == IP_ETHERNET;
+}
+
+INLINE void skip_extensions(const struct packet *p, struct flow *flow)
+{
+#pragma nounroll
+    for (u64 count = 0; count < MAX_EXTENSIONS; count++) {
+        settle();
+
+        const struct extension *extension = at_offset(p, flow->at);
+
+        if (!is_at_extension(flow) || !holds(p, extension, sizeof(*extension)))
+            break;
+        flow->next = extension->next;
+        flow->at += 8 + 8 * extension->length;
+    }
 }
 
 /* Goes on to the IP header inside a tunnel, and over it. False if there is none. */
-INLINE bool enter_tunnel(struct flow *flow, const struct packet *p)
+INLINE bool enter_tunnel(const struct packet *p, struct flow *flow)
 {
-    /* Not with source routing, nor version 1 (PPTP), whose key holds a length. */
-    if (flow->next == IP_GRE && holds(p, flow->at, 12) && !(u16_at(flow->at) & be16(0x4007)))
-        take_gre(flow);
-    settle_flow(flow, p);
-    if (flow->next == IP_ETHERNET && holds(p, flow->at, ETHERNET_SIZE + 2 * TAG_SIZE))
-        take_ethernet(flow);
-    settle_flow(flow, p);
-    if (flow->next == IP_IPV4 && holds(p, flow->at, sizeof(struct ipv4))) {
-        take_ipv4(flow);
-    } else if (flow->next == IP_IPV6 && holds(p, flow->at, sizeof(struct ipv6))) {
-        take_ipv6(flow);
-        skip_extensions(flow, p);
-    } else {
+    const struct gre *gre = at_offset(p, flow->at);
+
+    if (flow->next == IP_GRE && holds(p, gre, sizeof(*gre)) && !(gre->flags & GRE_UNKNOWN))
+        take_gre(flow, gre);
+    settle();
+
+    const struct tagged_frame *frame = at_offset(p, flow->at);
+
+    if (flow->next == IP_ETHERNET && holds(p, frame, sizeof(*frame)))
+        take_ethernet(flow, frame);
+    settle();
+
+    const union ip *ip = at_offset(p, flow->at);
+
+    if (flow->next == IP_IPV4 && holds(p, ip, sizeof(ip->v4)))
+        take_ip(flow, ip, false);
+    else if (flow->next == IP_IPV6 && holds(p, ip, sizeof(ip->v6)))
+        take_ip(flow, ip, true);
+    else
         return false;
-    }
-    settle_flow(flow, p);
     return true;
 }
 
@@ -145,70 +173,88 @@ INLINE bool is_tunnel_port(u64 port)
     return port == be16(GTP_U_PORT) || port == be16(L2TP_PORT) || port == be16(ESP_PORT);
 }
 
-INLINE u64 udp_session(const struct packet *p, const u8 *udp)
+INLINE u64 udp_session(const struct udp_tunnel *tunnel)
 {
-    u64 port = u16_at(udp + 2);
-
-    if (!is_tunnel_port(port) || !holds(p, udp, 16))
-        return 0;
-    if (port == be16(ESP_PORT))
-        return u32_at(udp + 8); /* the SPI, or zero for IKE */
-    if (port == be16(GTP_U_PORT))
-        return udp[8] >> 5 == 1 ? u32_at(udp + 12) : 0; /* version 1: the TEID */
-    return (u16_at(udp + 8) & be16(0x800f)) == be16(3) ? u32_at(udp + 12) : 0; /* L2TPv3 data */
+    if (tunnel->udp.destination == be16(ESP_PORT))
+        return tunnel->spi; /* or zero for IKE */
+    if (tunnel->udp.destination == be16(GTP_U_PORT))
+        return (tunnel->flags & be16(0xe000)) == be16(0x2000) ? tunnel->session : 0; /* version 1 */
+    return (tunnel->flags & be16(0x800f)) == be16(3) ? tunnel->session : 0; /* L2TPv3 data */
 }
 
-INLINE u64 finish_flow(struct flow *flow, const struct packet *p)
+/* Adds the innermost header's keys. */
+INLINE u64 finish_flow(const struct packet *p, const struct flow *flow)
 {
-    if (unlikely(flow->next != IP_TCP && flow->next != IP_UDP)) {
-#pragma unroll
-        for (int depth = 0; depth < MAX_TUNNELS && enter_tunnel(flow, p); depth++)
-            ;
-        settle_flow(flow, p);
+    const struct udp *udp = at_offset(p, flow->at);
+    u64 hash = flow->hash, next = flow->next;
+
+    if (holds(p, udp, 4)) {
+        u64 first = u32_at(udp); /* two ports, an SPI or a session */
+
+        if (likely(next == IP_UDP) && unlikely(is_tunnel_port(udp->destination)) &&
+            holds(p, udp, sizeof(struct udp_tunnel)))
+            hash ^= udp_session((const void *)udp) * SCRAMBLE;
+        if (likely(next == IP_UDP) || likely(next == IP_TCP) || next == IP_SCTP ||
+            next == IP_DCCP || next == IP_UDP_LITE)
+            return mix(hash, next << 32 | first);
+        if (next == IP_ESP || next == IP_L2TP)
+            hash = mix(hash, first);
+        else if (next == IP_AH && holds(p, udp, 8))
+            hash = mix(hash, u32_at(&udp->length)); /* where its SPI is */
     }
-
-    const u8 *at = flow->at;
-    u64 next = flow->next, protocol = next << 32;
-
-    if (holds(p, at, 4)) {
-        if (next == IP_UDP)
-            return mix(flow->hash ^ udp_session(p, at) * SCRAMBLE, protocol | u32_at(at));
-        if (next == IP_TCP || next == IP_SCTP || next == IP_DCCP || next == IP_UDP_LITE)
-            return mix(flow->hash, protocol | u32_at(at));
-        if (next == IP_ESP || next == IP_L2TP) /* the SPI, or the session */
-            flow->hash = mix(flow->hash, u32_at(at));
-        else if (next == IP_AH && holds(p, at, 8))
-            flow->hash = mix(flow->hash, u32_at(at + 4));
-    }
-    return mix(flow->hash, protocol | flow->flow_label);
+    return mix(hash, next << 32 | flow->flow_label);
 }
 
-/* Adds the flow of the IP packet at `ip`, whose fixed header is in bounds, to `hash`. */
-INLINE u64 hash_ip(const struct packet *p, const u8 *ip, bool v6, u64 hash)
+SUBPROGRAM u64 hash_inner_flow(const struct context *context)
 {
-    struct flow flow = {.hash = hash, .at = ip};
+    struct packet packet = packet_of(context), *p = &packet;
+    struct flow *flow = &p->meta->flow;
 
-    if (v6) {
-        take_ipv6(&flow);
-        skip_extensions(&flow, p);
-        flow.at = settled(p, flow.at);
-    } else {
-        take_ipv4(&flow);
-    }
-    return finish_flow(&flow, p);
+    skip_extensions(p, flow);
+#pragma nounroll
+    for (u64 depth = 0; depth < MAX_TUNNELS && enter_tunnel(p, flow); depth++)
+        skip_extensions(p, flow);
+    settle();
+    return finish_flow(p, flow);
 }
 
-/* Adds the flow at `at`, where `protocol` starts, to `hash`. */
-INLINE u64 hash_payload(const struct packet *p, const u8 *at, u64 protocol, u64 hash)
+INLINE u64 hash_flow(const struct packet *p, struct flow *flow)
 {
-    struct flow flow = {.hash = hash, .next = protocol, .at = at};
-
-    enter_tunnel(&flow, p);
-    settle_flow(&flow, p);
-    return finish_flow(&flow, p);
+    /* The commonest have copies of their own, in which `next` is a constant. */
+    if (likely(flow->next == IP_UDP))
+        return finish_flow(p, flow);
+    barrier_var(flow->next);
+    if (likely(flow->next == IP_TCP))
+        return finish_flow(p, flow);
+    barrier_var(flow->next);
+    if (likely(!is_at_extension(flow) && !is_at_tunnel(flow)))
+        return finish_flow(p, flow);
+    if (IN_LINE)
+        return NO_HASH;
+    p->meta->flow = *flow;
+    return call_subprogram(hash_inner_flow, p->context);
 }
 
-INLINE u64 hash_frame(const struct packet *p, u64 hash)
+/* Adds the flow of `ip`, which is at offset `at`, to `hash`. */
+INLINE u64 hash_ip(const struct packet *p, const union ip *ip, u64 at, bool v6, u64 hash)
 {
-    return hash_payload(p, p->start, IP_ETHERNET, hash);
+    struct flow flow = {.hash = hash, .at = at};
+
+    take_ip(&flow, ip, v6);
+    return hash_flow(p, &flow);
+}
+
+INLINE u64 hash_frame(const struct packet *p, const struct tagged_frame *frame)
+{
+    struct flow flow = {.hash = linked(FLOW_SEED)};
+
+    take_ethernet(&flow, frame);
+
+    const union ip *ip = at_offset(p, flow.at);
+
+    if (flow.next == IP_IPV4 && holds(p, ip, sizeof(ip->v4)))
+        return hash_ip(p, ip, flow.at, false, flow.hash);
+    if (flow.next == IP_IPV6 && holds(p, ip, sizeof(ip->v6)))
+        return hash_ip(p, ip, flow.at, true, flow.hash);
+    return hash_flow(p, &flow);
 }

@@ -1,25 +1,10 @@
 /* IP packets, as they arrive or as the egress uncovers them: route, hash, push (RFC 6790 4.2). */
 #pragma once
 #include "flow.h"
-#include "output.h"
+#include "queue.h"
+#include "rewrite.h"
+#include "transmit.h"
 #include "trie.h"
-
-/* How an IP packet got here. */
-struct arrival {
-    u64 root;      /* the table to look it up in */
-    u64 label_ttl; /* of the top label; 0 if it came with none */
-    u64 rules;     /* of the slice classifier */
-    u64 branch;    /* the action for this copy of a replicated packet, or 0 */
-    u64 in_vrf;
-};
-
-INLINE void settle_arrival(struct arrival *arrival)
-{
-    arrival->label_ttl = settled_number(arrival->label_ttl);
-    arrival->in_vrf = settled_number(arrival->in_vrf);
-    if (P2MP)
-        arrival->branch = settled_number(arrival->branch);
-}
 
 INLINE u64 tc_for(u64 dscp)
 {
@@ -29,181 +14,258 @@ INLINE u64 tc_for(u64 dscp)
     return (TC_PLANE0 >> dscp & 1) | (TC_PLANE1 >> dscp & 1) << 1 | (TC_PLANE2 >> dscp & 1) << 2;
 }
 
+INLINE bool came_labelled(const struct meta *meta)
+{
+    return meta->ttl;
+}
+
+INLINE bool is_lsp(u64 kind)
+{
+    return likely(kind == KIND_FORWARD) || kind == KIND_STEERED;
+}
+
+INLINE bool is_plain(u64 kind)
+{
+    return likely(kind == KIND_PLAIN) || kind == KIND_CONNECTED;
+}
+
+INLINE u64 incoming_ttl(const struct meta *meta, u64 own_ttl)
+{
+    return !PIPE && came_labelled(meta) ? meta->ttl : own_ttl;
+}
+
 /* What the kernel must see whatever its destination: sources that never leave a link, and RSVP,
  * whose Path messages are addressed to the far end of a tunnel but meant for every hop.
  */
-INLINE bool is_for_kernel(const u8 *ip, bool v6)
+INLINE bool is_for_kernel(const struct packet *p, const union ip *ip, bool v6)
 {
-    return has_local_source(ip, v6) ||
-           (!v6 && ip[0] != 0x45 && ((struct ipv4 *)ip)->protocol == IP_RSVP);
+    bool is_path = !IN_LINE && has_options(ip, v6) && ip->v4.protocol == IP_RSVP;
+
+    return (has_local_source(ip, v6) || (is_path && !p->meta->in_vrf)) && !is_own(p);
 }
 
-INLINE struct imposition imposition_for(const struct packet *p, const u8 *ip, u64 ttl, bool v6)
+/* Only a point-to-multipoint LSP takes such a frame in, and never in line. */
+INLINE bool came_to_group(const struct packet *p)
 {
-    return (struct imposition){
-        .fields = tc_field(tc_for(ip_dscp(ip, v6))) | ttl_field(PIPE ? 255 : ttl),
-        .el = el_entry(p),
-        .bottom = BOTTOM_BIT,
-    };
+    const struct ethernet *frame = at_offset(p, 0);
+
+    return P2MP && !IN_LINE && holds(p, frame, sizeof(*frame)) && frame->destination[0] & 1;
 }
 
-INLINE u64 to_kernel(struct packet *p, struct arrival arrival, bool v6)
+/* The kernel routes what came unlabelled and leaves so, unless it is a customer's or a copy. */
+INLINE bool is_forwarded(const struct packet *p, const union ip *ip, bool v6, u64 kind)
 {
-    if (unlikely(p->role == ROLE_HOST))
+    const struct meta *meta = p->meta;
+
+    return (is_lsp(kind) ||
+            (is_plain(kind) && (came_labelled(meta) || meta->in_vrf || meta->branch))) &&
+           !is_for_kernel(p, ip, v6) && !came_to_group(p);
+}
+
+INLINE u64 to_kernel(struct packet *p, union ip *ip, bool v6)
+{
+    if (is_own(p))
         return DROP_NO_ROUTE; /* the kernel would only send it here again */
-    if (!arrival.label_ttl)
+    if (!came_labelled(p->meta))
         return XDP_PASS;
     if (!PIPE)
-        set_ip_ttl(p->at, v6, arrival.label_ttl); /* the kernel decrements it */
-    return deliver(p, be16(v6 ? TYPE_IPV6 : TYPE_IPV4));
+        set_ip_ttl(ip, v6, p->meta->ttl); /* the kernel decrements it */
+    return deliver(p, ethertype_of(v6));
 }
 
-/* On a connected subnet, the next hop is the destination itself. */
-INLINE bool find_host(struct selected_path *selected, const u8 *ip, bool v6)
+/* For a packet that is not forwarded. */
+INLINE u64 refuse_ip(struct packet *p, union ip *ip, bool v6)
 {
-    struct host_key key = {
-        .address = {v6 ? u64_at(ip + 24) : u32_at(ip + 16), v6 ? u64_at(ip + 32) : 0},
-        .link =
-            (selected->adjacency->source & ~MAC_MASK) | (u64)selected->adjacency->ifindex << 1 | v6,
-    };
-    const u64 *mac = hosts.lookup(&key);
+    const struct meta *meta = p->meta;
+    u64 kind = ACTION(meta->action, kind);
 
-    if (mac)
-        selected->destination = (selected->destination & ~MAC_MASK) | *mac;
-    return mac;
+    if (IN_LINE)
+        return START_OVER;
+    if (kind == KIND_OAM && meta->role == ROLE_CORE)
+        return probe_verdict(p, ip, v6);
+    if (kind == KIND_DROP)
+        return DROP_NO_ROUTE;
+    /* The kernel would route a customer's packet by the global table. It gets only its own. */
+    if (meta->in_vrf)
+        return kind == KIND_KERNEL && !came_labelled(meta) ? XDP_PASS : DROP_NO_ROUTE;
+    if (!is_for_kernel(p, ip, v6)) {
+        if (P2MP && kind == KIND_REPLICATE && !came_labelled(meta))
+            return replicate(p, meta->action);
+        if (came_to_group(p))
+            return XDP_PASS; /* any other multicast is the kernel's */
+    }
+    return to_kernel(p, ip, v6);
+}
+
+/* What a packet that came with no EL brings to the one that it is given. */
+struct own_el {
+    u64 entropy;
+    u64 slice; /* plus one, or 0 */
+};
+
+/* Gives it that EL. `route` is its place in `actions`. */
+INLINE void give_el(struct packet *p, u64 kind, u64 route, struct own_el own)
+{
+    struct departure *out = &p->meta->out;
+    u64 given = is_traced() ? entry_of(traces, 0)->entropy : 0;
+
+    if (likely(kind != KIND_STEERED))
+        return make_el(p, given ?: own.entropy, own.slice);
+
+    const struct steering *steering = entry_of(steerings, route);
+    u64 slice = SPI_BIT ? own.slice ?: steering->slice : 0;
+
+    make_el(p, given ?: own.entropy, slice);
+    /* Allowed ELs are whole ELs, so they are of no use to a packet that is in another slice. */
+    if (steering->palette && slice == steering->slice && !given)
+        out->entropy = entry_of(palettes, steering->palette)->els[out->entropy & 255];
+}
+
+/* On a connected subnet, the next hop is the destination itself. A leaf of a point-to-multipoint
+ * LSP sends to the group's own address (RFC 1112, RFC 2464).
+ */
+INLINE bool find_host(struct selected_path *selected, const union ip *ip, bool v6)
+{
+    const u8 *to = ip_destination(ip, v6);
+    const struct adjacency *subnet = selected->adjacency;
+    struct host_key key = {
+        .address = {v6 ? u64_at(to) : u32_at(to), v6 ? u64_at(to + 8) : 0},
+        .link = (subnet->source & ~MAC_MASK) | (u64)subnet->ifindex << 1 | v6,
+    };
+    u64 mac;
+
+    if (P2MP && (v6 ? to[0] == 0xff : to[0] >> 4 == 14)) {
+        mac = v6 ? 0x3333 | key.address[1] >> 32 << 16
+                 : 0x5e0001 | (key.address[0] & be32(0x7fffff)) << 16;
+    } else {
+        const u64 *known = hosts.lookup(&key);
+
+        if (!known)
+            return false;
+        mac = *known;
+    }
+    selected->destination = (selected->destination & ~MAC_MASK) | mac;
+    return true;
 }
 
 /* Cuts off Ethernet's padding, which under labels would pass for part of the packet. */
 INLINE bool trim(struct packet *p, u64 length)
 {
-    if (likely(p->length == length))
+    if (IN_LINE || likely(p->meta->out.length == length))
         return true;
-    if (bpf_xdp_adjust_tail(p->ctx, length - p->length))
+    if (bpf_xdp_adjust_tail(p->ctx, length - p->meta->out.length))
         return false;
-    p->length = length;
+    p->meta->out.length = length;
+    reload_bounds(p);
     return true;
 }
 
-/* A leaf of a point-to-multipoint LSP sends to the group's own address (RFC 1112, RFC 2464). */
-INLINE bool find_group(struct selected_path *selected, const u8 *ip, bool v6)
+INLINE u64 push(struct packet *p, const struct selected_path *selected, union ip *ip, bool v6)
 {
-    u64 mac = v6 ? 0x3333 | (u64)u32_at(ip + 36) << 16
-                 : 0x5e0001 | (u64)(u32_at(ip + 16) & be32(0x7fffff)) << 16;
+    struct meta *meta = p->meta;
+    u64 length = IN_LINE ? meta->out.length - meta->at : ip_length(ip, v6);
+    u64 tc = tc_for(ip_dscp(ip, v6));
 
-    if (!P2MP || (v6 ? ip[24] != 0xff : ip[16] >> 4 != 14))
-        return false;
-    selected->destination = (selected->destination & ~MAC_MASK) | mac;
-    return true;
-}
+    if (is_too_deep(selected))
+        return START_OVER;
 
-/* GO_ON if this router forwards the packet by an action of this kind; otherwise what it does. */
-INLINE u64 screen(struct packet *p, struct arrival arrival, action_word action, bool v6)
-{
-    u64 kind = ACTION(action, kind);
-    bool labelled = kind == KIND_FORWARD || kind == KIND_STEERED;
-    bool plain = kind == KIND_PLAIN || kind == KIND_CONNECTED;
+    u64 verdict = admit(p, selected, length, tc, false);
 
-    if (kind == KIND_OAM && p->role == ROLE_CORE)
-        return probe_verdict(p, p->at, v6);
-    if (kind == KIND_DROP)
-        return DROP_NO_ROUTE;
-    /* The kernel would route a customer's packet by the global table. It gets only its own. */
-    if (unlikely(arrival.in_vrf)) {
-        if (kind == KIND_KERNEL && !arrival.label_ttl)
-            return XDP_PASS;
-        return (labelled || plain) && !has_local_source(p->at, v6) ? GO_ON : DROP_NO_ROUTE;
-    }
-    if (is_for_kernel(p->at, v6) && p->role != ROLE_HOST)
-        return to_kernel(p, arrival, v6);
-    if (P2MP && kind == KIND_REPLICATE && !arrival.label_ttl)
-        return replicate(p, action);
-    if (P2MP && p->start[0] & 1)
-        return XDP_PASS; /* any other multicast is the kernel's */
-    return labelled || (plain && (arrival.label_ttl || arrival.branch)) ? GO_ON
-                                                                        : to_kernel(p, arrival, v6);
-}
-
-/* Gives a packet that came with no EL its own. `route` is its place in `actions`. */
-INLINE void make_entropy(struct packet *p, u64 route, u64 hash, u64 matched_slice)
-{
-    const struct steering *steering = entry_of(steerings, route);
-    u64 slice = SPI_BIT ? matched_slice ?: steering->slice : 0;
-    u64 given = unlikely(linked(TRACING)) ? entry_of(traces, 0)->entropy : 0;
-
-    p->entropy = given ?: entropy_label(hash);
-    p->basis = BASIS_FLOW;
-    set_control(p, slice);
-    /* Allowed ELs are whole ELs, so they are of no use to a packet that is in another slice. */
-    if (unlikely(steering->palette) && slice == steering->slice && !given)
-        p->entropy = entry_of(palettes, steering->palette)->els[p->entropy & 255];
-}
-
-INLINE u64 route_ip(struct packet *p, struct arrival arrival, bool v6)
-{
-    u8 *ip = p->at;
-
-    if (!holds(p, ip, fixed_header_size(v6)))
-        return DROP_TRUNCATED;
-
-    /* First, where the verifier has the fewest cases to take through it. */
-    u64 hash = settled_number(p->entropy ? 0 : hash_ip(p, ip, v6, linked(FLOW_SEED)));
-
-    p->at = ip = settled(p, ip);
-    if (!holds(p, ip, fixed_header_size(v6)))
-        return DROP_TRUNCATED;
-    settle_packet(p);
-
-    u64 slice = SPI_BIT ? settled_number(classify_ip(p->entropy ? 0 : arrival.rules, ip, v6)) : 0;
-    u64 route = arrival.branch ?: match_address(arrival.root, ip + (v6 ? 24 : 16), v6);
-    action_word action = resolve(p, action_at(route), &route);
-    u64 verdict = screen(p, arrival, action, v6);
-
-    if (verdict != GO_ON)
-        return verdict;
-
-    u64 keep = offset_of(p, ip), length = ip_length(ip, v6);
-
-    verdict = !v6 ? check_ipv4_header(p, ip, length) : ip[0] >> 4 == 6 ? GO_ON : DROP_BAD_IP_HEADER;
-
+    if (verdict == DROP_TOO_BIG && may_fragment(ip, v6))
+        return PUNT_FRAGMENT;
+    if (verdict == DROP_NO_NEIGHBOR && ACTION(meta->action, kind) == KIND_PLAIN)
+        return PUNT_RESOLVE;
     if (unlikely(verdict != GO_ON))
         return verdict;
-    /* A driver that splits headers from data has a short first buffer after all. */
-    if (unlikely(keep + length > p->length) &&
-        keep + length > (p->length = bpf_xdp_get_buff_len(p->ctx)))
-        return DROP_TRUNCATED;
 
-    u64 ttl = !PIPE && arrival.label_ttl ? arrival.label_ttl : ip_ttl(ip, v6);
+    u64 own_ttl = ip_ttl(ip, v6), ttl = incoming_ttl(meta, own_ttl) - !is_own(p);
+    struct imposition with = {tc_field(tc) | ttl_field(PIPE ? 255 : ttl), el_entry(&meta->out),
+                              BOTTOM_BIT};
 
-    if (likely(p->role != ROLE_HOST)) {
-        if (unlikely(ttl <= 1))
-            return DROP_TTL_EXPIRED;
-        ttl--;
+    change_ip_ttl(ip, v6, own_ttl, ttl);
+    if (!trim(p, meta->at + length))
+        return DROP_NO_HEADROOM;
+    return rewrite(p, selected, meta->at, ethertype_of(v6), with);
+}
+
+/* By the action at `route`. */
+INLINE u64 forward_ip(struct packet *p, union ip *ip, bool v6, u64 kind, u64 route,
+                      struct own_el own)
+{
+    struct meta *meta = p->meta;
+    u64 verdict;
+
+    settle();
+    if (unlikely(!is_forwarded(p, ip, v6, kind)))
+        return refuse_ip(p, ip, v6);
+    if (unlikely((verdict = check_ip_header(p, ip, v6)) != GO_ON))
+        return verdict;
+    if (!fills_frame(p, ip, meta->at, v6)) {
+        u64 end = meta->at + ip_length(ip, v6);
+
+        if (IN_LINE)
+            return START_OVER;
+        /* A driver that splits headers from data has a short first buffer after all. */
+        if (end > meta->out.length && end > (meta->out.length = bpf_xdp_get_buff_len(p->ctx)))
+            return DROP_TRUNCATED;
     }
+    if (!is_own(p) && unlikely(incoming_ttl(meta, ip_ttl(ip, v6)) <= 1))
+        return DROP_TTL_EXPIRED;
+    if (meta->out.basis != BASIS_EL)
+        give_el(p, kind, route, own);
+    settle();
 
-    /* An EL that was just popped goes on choosing paths, and goes into any new pair. */
-    if (!p->entropy)
-        make_entropy(p, route, hash, slice);
+    struct selected_path selected = select_path(p);
 
-    settle_packet(p);
-    action = settled_number(action);
-
-    struct selected_path selected = choose_path(p, action);
-
-    if (ACTION(action, kind) == KIND_CONNECTED && selected.destination >> 48 &&
-        !find_group(&selected, ip, v6) && !find_host(&selected, ip, v6))
+    if (kind == KIND_CONNECTED && is_usable(&selected) && !find_host(&selected, ip, v6))
         return PUNT_RESOLVE;
-    if (unlikely((verdict = admit(p, &selected, length, tc_for(ip_dscp(ip, v6)), false)) !=
-                 GO_ON)) {
-        if (verdict == DROP_TOO_BIG && !v6 && !(((struct ipv4 *)ip)->fragment & DONT_FRAGMENT))
-            return PUNT_FRAGMENT;
-        return verdict == DROP_NO_NEIGHBOR && ACTION(action, kind) == KIND_PLAIN ? PUNT_RESOLVE
-                                                                                 : verdict;
+    if (IN_LINE && is_plain(kind))
+        verdict = HAS_DEPTH(&selected, 0) ? push(p, &selected, ip, v6) : START_OVER;
+    else
+        verdict = HAS_DEPTH(&selected, 3)   ? push(p, &selected, ip, v6)
+                  : HAS_DEPTH(&selected, 4) ? push(p, &selected, ip, v6)
+                  : HAS_DEPTH(&selected, 1) ? push(p, &selected, ip, v6)
+                  : HAS_DEPTH(&selected, 2) ? push(p, &selected, ip, v6)
+                                            : push(p, &selected, ip, v6);
+    return depart(p, &selected, verdict);
+}
+
+INLINE u64 route_ip(struct packet *p, bool v6)
+{
+    struct meta *meta = p->meta;
+    union ip *ip = at_offset(p, meta->at);
+    struct own_el own = {};
+
+    if (!holds(p, ip, fixed_header_size(v6)))
+        return DROP_TRUNCATED;
+    if (IN_LINE && has_options(ip, v6))
+        return START_OVER;
+    /* An EL that was just popped goes on choosing paths, and goes into any new pair. */
+    if (meta->out.basis != BASIS_EL) {
+        u64 hash = hash_ip(p, ip, meta->at, v6, linked(FLOW_SEED));
+
+        if (IN_LINE && hash == NO_HASH)
+            return START_OVER;
+        own = (struct own_el){entropy_label(hash), classify_ip(meta->rules, ip, v6)};
+        compute_now(own.entropy);
     }
 
-    struct imposition with = imposition_for(p, ip, ttl, v6);
+    u64 route = meta->branch ?: match_address(meta->root, ip_destination(ip, v6), v6);
+    u64 kind = ACTION(meta->action = action_at(route), kind);
 
-    set_ip_ttl(ip, v6, ttl);
-    if (!trim(p, keep + length))
-        return DROP_TRUNCATED;
-    return send(p, &selected, keep, be16(v6 ? TYPE_IPV6 : TYPE_IPV4), with);
+    if (!IN_LINE) {
+        route = resolve(meta, route);
+        return forward_ip(p, ip, v6, ACTION(meta->action, kind), route, own);
+    }
+    /* In line, a packet either enters an LSP or has left one. Each kind has its own copy. */
+    if (came_labelled(meta))
+        return likely(kind == KIND_PLAIN) ? forward_ip(p, ip, v6, KIND_PLAIN, route, own)
+               : kind == KIND_CONNECTED   ? forward_ip(p, ip, v6, KIND_CONNECTED, route, own)
+                                          : START_OVER;
+    if (likely(kind == KIND_FORWARD))
+        return forward_ip(p, ip, v6, KIND_FORWARD, route, own);
+    route = resolve(meta, route);
+    if (kind == KIND_OVER && ACTION(meta->action, kind) == KIND_FORWARD)
+        return forward_ip(p, ip, v6, KIND_FORWARD, route, own);
+    return START_OVER;
 }

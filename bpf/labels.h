@@ -3,6 +3,11 @@
 #pragma once
 #include "packet.h"
 
+struct stack_entry {
+    u8 label_tc_bottom[3];
+    u8 ttl;
+};
+
 #define LABEL_SIZE 4
 #define ROUTER_ALERT 1
 #define ELI 7

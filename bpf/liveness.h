@@ -29,5 +29,5 @@ BPF_TABLE("array", u32, struct watch, watches, 8192);
 
 INLINE bool is_down(const struct adjacency *adjacency)
 {
-    return unlikely(*(volatile u64 *)&entry_of(watches, adjacency->watch)->down);
+    return unlikely(READ_ONCE(entry_of(watches, adjacency->watch)->down));
 }

@@ -1,109 +1,115 @@
 /* Ethernet pseudowires (RFC 4448), with the control word and the flow label (RFC 6391). */
 #pragma once
 #include "flow.h"
-#include "output.h"
+#include "rewrite.h"
+#include "transmit.h"
 
 #define CONTROL_WORD_SIZE 4
 
-/* A circuit's table holds one route, the default, which is the LSP to the far end. */
-INLINE u64 route_of(const struct port *circuit)
+INLINE u64 encapsulate(struct packet *p, const struct selected_path *selected, u64 tc)
 {
-    return slot_at(circuit->root, 0) >> 8;
-}
-
-INLINE u64 enter_pseudowire(struct packet *p, const struct port *circuit)
-{
-    u64 route = route_of(circuit);
-    action_word action = resolve(p, action_at(route), &route);
-    u64 flow_label = circuit->options & PORT_FLOW_LABEL ? LABEL_SIZE : 0;
-    u64 below = flow_label + (circuit->options & PORT_CONTROL_WORD ? CONTROL_WORD_SIZE : 0);
-
-    if (unlikely(ACTION(action, kind) != KIND_FORWARD && ACTION(action, kind) != KIND_STEERED))
-        return DROP_NO_ROUTE;
-    if (!holds(p, p->start, ETHERNET_SIZE + 2 * TAG_SIZE))
-        return DROP_TRUNCATED;
-
-    u64 tc = u16_at(p->start + 12) == be16(TYPE_VLAN) ? p->start[14] >> 5 : 0;
-
-    p->entropy = entropy_label(hash_frame(p, linked(FLOW_SEED)));
-    p->basis = BASIS_FLOW;
-    set_control(p, classify_frame(circuit->rules) ?: entry_of(steerings, route)->slice);
-
-    struct selected_path selected = choose_path(p, action);
-    u64 verdict = admit(p, &selected, p->length + below, tc, false);
-
-    if (unlikely(verdict != GO_ON))
-        return verdict;
-
-    u64 source = *(volatile u64 *)&selected.adjacency->source, depth = selected.path->depth;
-    struct imposition with = {tc_field(tc) | ttl_field(255), el_entry(p),
+    const struct departure *out = &p->meta->out;
+    bool flow_label = p->meta->options & PORT_FLOW_LABEL;
+    bool control_word = p->meta->options & PORT_CONTROL_WORD;
+    u64 below = flow_label * LABEL_SIZE + control_word * CONTROL_WORD_SIZE, verdict;
+    struct imposition with = {tc_field(tc) | ttl_field(255), el_entry(out),
                               flow_label ? 0 : BOTTOM_BIT};
 
-    if (!make_room(p, 0, ethernet_size(source) + depth * LABEL_SIZE + below))
+    if (is_too_deep(selected))
+        return START_OVER;
+    if (unlikely((verdict = admit(p, selected, out->length + below, tc, false)) != GO_ON) ||
+        unlikely((verdict = rewrite(p, selected, -below, be16(TYPE_MPLS), with)) != REWRITTEN))
+        return verdict;
+
+    u32 *words = at_offset(p, ETHERNET_SIZE + selected->depth * LABEL_SIZE);
+
+    if (!holds(p, words, LABEL_SIZE + CONTROL_WORD_SIZE))
         return DROP_NO_HEADROOM;
-
-    u8 *at = write_ethernet(p, selected.destination, source, be16(TYPE_MPLS));
-    u8 *after = at_offset(p, ethernet_size(source) + depth * LABEL_SIZE);
-
-    if (unlikely(!at) || !holds(p, after, LABEL_SIZE + CONTROL_WORD_SIZE))
-        return DROP_TRUNCATED;
-    if (flow_label) { /* its TTL is 1, so that it dies if it ever reaches the top */
-        u32_at(after) = label_field(p->entropy) | BOTTOM_BIT | ttl_field(1);
-        if (below > LABEL_SIZE)
-            u32_at(after + LABEL_SIZE) = 0;
-    } else if (below) {
-        u32_at(after) = 0; /* no sequence number: a flow keeps to one path */
-    }
-    if (!push_labels(p, settled(p, at), selected.path, depth, with))
-        return DROP_TRUNCATED;
-    return transmit(p, &selected);
+    if (flow_label) /* its TTL is 1, so that it dies if it ever reaches the top */
+        *words++ = label_field(out->entropy) | BOTTOM_BIT | ttl_field(1);
+    if (control_word) /* no sequence number: a flow keeps to one path */
+        *words = 0;
+    return REWRITTEN;
 }
 
-/* The cursor is at the pseudowire's label, which is in bounds. */
-INLINE u64 leave_pseudowire(struct packet *p, action_word action)
+INLINE u64 enter_pseudowire(struct packet *p)
 {
-    u8 *at = p->at + LABEL_SIZE;
+    struct meta *meta = p->meta;
+    const struct tagged_frame *frame = at_offset(p, 0);
+    u64 route = slot_at(meta->root, 0) >> 8; /* a circuit's one route, the LSP to the far end */
 
-    if (!(u32_at(p->at) & BOTTOM_BIT)) {
-        if (!holds(p, at, LABEL_SIZE))
-            return DROP_TRUNCATED;
-        if (!(u32_at(at) & BOTTOM_BIT) || label_of(u32_at(at)) < FIRST_UNRESERVED)
-            return DROP_BAD_PSEUDOWIRE; /* only a flow label may follow */
-        p->entropy = p->entropy ?: label_of(u32_at(at));
-        at += LABEL_SIZE;
-    }
-    if (ACTION(action, kind) == KIND_PSEUDOWIRE_CW) {
-        if (!holds(p, at, CONTROL_WORD_SIZE))
-            return DROP_TRUNCATED;
-        if (at[0] >> 4)
-            return DROP_BAD_PSEUDOWIRE; /* the associated channel (RFC 4385) is no payload */
-        at += CONTROL_WORD_SIZE;
-    }
+    meta->action = action_at(route);
+    route = resolve(meta, route);
 
-    u64 tc = tc_of(u32_at(p->at)), keep = offset_of(p, at);
+    u64 kind = ACTION(meta->action, kind);
 
-    at = at_offset(p, keep);
-    if (!holds(p, at, ETHERNET_SIZE + TAG_SIZE))
+    if (unlikely(kind != KIND_FORWARD && kind != KIND_STEERED))
+        return DROP_NO_ROUTE;
+    if (!holds(p, frame, sizeof(*frame)))
         return DROP_TRUNCATED;
 
-    p->basis = p->basis == BASIS_EL ? BASIS_EL : BASIS_LABELS;
+    u64 tc = frame->ethernet.type == be16(TYPE_VLAN) ? be16(frame->tags[0].control) >> 13 : 0;
+    u64 slice = classify_frame(meta->rules) ?: entry_of(steerings, route)->slice;
+    u64 hash = hash_frame(p, frame);
 
-    struct selected_path selected = choose_path(p, action);
-    u64 vlan = selected.adjacency->source >> 48, type = u16_at(at + 12);
+    if (IN_LINE && hash == NO_HASH)
+        return START_OVER;
+    make_el(p, entropy_label(hash), slice);
+    settle();
+
+    struct selected_path selected = select_path(p);
+
+    return depart(p, &selected,
+                  HAS_DEPTH(&selected, 4) ? encapsulate(p, &selected, tc)
+                                          : encapsulate(p, &selected, tc));
+}
+
+/* The cursor is at the pseudowire's label. */
+INLINE u64 leave_pseudowire(struct packet *p)
+{
+    struct meta *meta = p->meta;
+    struct departure *out = &meta->out;
+    const u32 *words = at_offset(p, meta->at);
+    u64 keep = meta->at + LABEL_SIZE;
+
+    if (!holds(p, words, 2 * LABEL_SIZE))
+        return DROP_TRUNCATED;
+    if (!(words[0] & BOTTOM_BIT)) {
+        if (!(words[1] & BOTTOM_BIT) || label_of(words[1]) < FIRST_UNRESERVED)
+            return DROP_BAD_PSEUDOWIRE; /* only a flow label may follow */
+        out->entropy = out->entropy ?: label_of(words[1]);
+        keep += LABEL_SIZE;
+    }
+    if (ACTION(meta->action, kind) == KIND_PSEUDOWIRE_CW) {
+        const u8 *control_word = at_offset(p, keep);
+
+        if (!holds(p, control_word, CONTROL_WORD_SIZE))
+            return DROP_TRUNCATED;
+        if (*control_word >> 4)
+            return DROP_BAD_PSEUDOWIRE; /* the associated channel (RFC 4385) is no payload */
+        keep += CONTROL_WORD_SIZE;
+    }
+
+    struct tagged_frame *frame = at_offset(p, keep);
+
+    if (!holds(p, frame, ETHERNET_SIZE + TAG_SIZE))
+        return DROP_TRUNCATED;
+    if (out->basis != BASIS_EL)
+        out->basis = BASIS_LABELS;
+
+    struct selected_path selected = select_path(p);
+    u64 vlan = selected.adjacency->source >> 48, type = frame->ethernet.type;
 
     if (vlan && type != be16(TYPE_VLAN))
         return DROP_BAD_PSEUDOWIRE;
 
-    /* The MTU leaves out the outer tag, of either kind. No branch, for the verifier's sake. */
-    u64 tagged = is_zero(type ^ be16(TYPE_VLAN)) | is_zero(type ^ be16(TYPE_QINQ));
-    u64 verdict =
-        admit(p, &selected, p->length - keep - ETHERNET_SIZE - tagged * TAG_SIZE, tc, false);
+    /* The MTU leaves out the outer tag, of either kind. */
+    u64 size = out->length - keep - ETHERNET_SIZE - (is_tag(type) ? TAG_SIZE : 0);
+    u64 verdict = admit(p, &selected, size, tc_of(words[0]), false);
 
     if (unlikely(verdict != GO_ON))
-        return verdict;
+        return depart(p, &selected, verdict);
     if (vlan) /* the two ends may number their circuits differently */
-        u16_at(at + 14) = (u16_at(at + 14) & be16(0xf000)) | be16(vlan);
-    if (!make_room(p, keep, 0))
-        return DROP_NO_HEADROOM;
-    return transmit(p, &selected);
+        frame->tags[0].control = (frame->tags[0].control & ~be16(VLAN_BITS)) | be16(vlan);
+    return depart(p, &selected, make_room(p, keep, 0) ? REWRITTEN : DROP_NO_HEADROOM);
 }

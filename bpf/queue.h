@@ -11,7 +11,6 @@
 #include "verdict.h"
 
 #define QUEUE_HANDLE 0x6790 /* of the root qdisc, where eldp shapes */
-#define MAC_SIZE 6
 #define SOURCE_TAGS 3
 #define MAX_BRANCHES 64
 
@@ -28,11 +27,13 @@ BPF_TABLE("array", u32, u64, relay, 1);
 
 INLINE u64 leave_note(struct packet *p, u64 mark, u64 target, u64 detail)
 {
-    if (linked(TRACING))
+    struct ethernet *frame = at_offset(p, 0);
+
+    if (is_traced())
         return mark == NOTE_REPLICATE ? HANDED_OVER : XDP_REDIRECT;
-    if (!holds(p, p->start, ETHERNET_SIZE))
+    if (!holds(p, frame, sizeof(*frame)))
         return DROP_TRUNCATED;
-    *(struct note *)(p->start + MAC_SIZE) = (struct note){mark | target << 8, detail};
+    *(struct note *)frame->source = (struct note){mark | target << 8, detail};
     return HANDED_OVER;
 }
 
@@ -41,28 +42,31 @@ INLINE u64 leave_note(struct packet *p, u64 mark, u64 target, u64 detail)
  */
 INLINE bool stow_source(struct packet *p)
 {
-    bool failed = bpf_xdp_adjust_head(p->ctx, -SOURCE_TAGS * TAG_SIZE);
-
+    if (move_start(p->ctx, -SOURCE_TAGS * TAG_SIZE))
+        return false;
     reload_bounds(p);
-    if (failed || !holds(p, p->start, 2 * MAC_SIZE + SOURCE_TAGS * TAG_SIZE))
+
+    struct ethernet *frame = at_offset(p, 0), *was = at_offset(p, SOURCE_TAGS * TAG_SIZE);
+
+    if (!holds(p, was, sizeof(*was)))
         return false;
 
-    u8 *tags = p->start + 2 * MAC_SIZE;
-    u64 source = u64_at(tags + MAC_SIZE - 2) >> 16;
+    u8 *tags = (u8 *)&frame->type;
+    u64 source = u64_at(was->source);
 
-    u64_at(p->start) = u64_at(tags);
+    u64_at(frame->destination) = u64_at(was->destination);
 #pragma unroll
     for (int n = 0; n < SOURCE_TAGS; n++)
         u32_at(tags + n * TAG_SIZE) = be16(TYPE_VLAN) | (u32)be16(source >> 16 * n) << 16;
     return true;
 }
 
-INLINE u64 hand_over(struct packet *p, u64 ifindex, bool foreign_source)
+INLINE u64 hand_over(struct packet *p, u64 ifindex, u64 class, bool foreign_source)
 {
-    TRACE(priority, p->class ? QUEUE_HANDLE << 16 | p->class : 0);
-    if (!PSEUDOWIRES || !foreign_source || linked(TRACING))
-        return leave_note(p, NOTE_SEND, ifindex, p->class);
-    return stow_source(p) ? leave_note(p, NOTE_SEND_FOREIGN, ifindex, p->class) : DROP_NO_HEADROOM;
+    TRACE(priority, class ? QUEUE_HANDLE << 16 | class : 0);
+    if (!PSEUDOWIRES || !foreign_source || is_traced())
+        return leave_note(p, NOTE_SEND, ifindex, class);
+    return stow_source(p) ? leave_note(p, NOTE_SEND_FOREIGN, ifindex, class) : DROP_NO_HEADROOM;
 }
 
 /* Each copy comes back with its branch in the note, and is then forwarded like any packet. */
@@ -72,11 +76,11 @@ INLINE u64 replicate(struct packet *p, action_word branches)
 }
 
 /* The action of the branch that this frame is the copy for, or 0. */
-INLINE u64 branch_of(const struct packet *p)
+INLINE u64 branch_of(const struct packet *p, const struct ethernet *frame)
 {
-    const struct note *note = (struct note *)(p->start + MAC_SIZE);
+    const struct note *note = (const struct note *)frame->source;
 
-    if (!P2MP || p->role != ROLE_HOST || (u8)note->mark_and_target != NOTE_REPLICATE)
+    if (!P2MP || !is_own(p) || (u8)note->mark_and_target != NOTE_REPLICATE)
         return 0;
     return note->mark_and_target >> 8;
 }

@@ -35,92 +35,77 @@ struct slice_counters {
 };
 COUNTERS(struct slice_counters, lane_loads, 2);
 
-/* The packet's column in every row. */
-struct place {
-    u64 number;
-    u64 policed;
-};
-
-INLINE struct place column_of(const struct packet *p)
+INLINE const struct slice_column *column_of(const struct departure *out)
 {
-    struct place place = {};
-
-    if (is_sliced(p)) {
-        const struct slice_column *entry = entry_of(lane_numbers, p->entropy >> ENTROPY_BITS);
-
-        place = (struct place){1ULL + entry->number, entry->policed};
-    }
-    barrier_var(place.policed);
-    return place;
+    return entry_of(lane_numbers, out->entropy >> ENTROPY_BITS);
 }
 
-/* Marking counts unsliced packets too. */
-INLINE bool has_slice_counters(const struct packet *p)
+/* The packet's place in a row. */
+INLINE u64 slice_in(const struct departure *out, u64 row)
 {
-    return MARK_BIT || is_sliced(p);
+    return is_sliced(out) ? row + 1 + column_of(out)->number : row;
 }
 
 /* The daemon reads each colour's count while the other is in use (RFC 8321 section 3.1). */
-INLINE void count_mark(const struct packet *p, u64 counts[2])
+INLINE void count_mark(const struct departure *out, u64 counts[2])
 {
-    u64 offset = moved(p->control, __builtin_ctz(MARK_BIT ?: 1), 3) & sizeof(u64);
+    u64 offset = moved(out->control, __builtin_ctz(MARK_BIT ?: 1), 3) & sizeof(u64);
 
     u64_at((u8 *)counts + offset)++;
 }
 
-/* Charges a frame to its slice's rate. False, and counted so, if that is used up. */
-INLINE bool police(const struct packet *p, u64 index, u64 size)
+/* Charges a frame to its slice's rate. If that is used up, counts the frame as policed. */
+INLINE u64 police(const struct packet *p, u64 row, u64 size)
 {
+    const struct departure *out = &p->meta->out;
+
+    if (!is_sliced(out) || likely(!column_of(out)->policed) || is_traced())
+        return GO_ON;
+
+    u64 index = slice_in(out, row);
     struct slice_policy *policy = entry_of(lanes, index);
 
     if (!policy->cost ||
         within_rate(&policy->due, p->core->now, size * policy->cost >> 16, POLICER_BURST))
-        return true;
+        return GO_ON;
     counter_of(p->core, lane_loads, index)->policed++;
-    return false;
+    return DROP_POLICED;
 }
 
-INLINE void count_departure(const struct packet *p, u64 index, u64 size, bool with_el)
+/* The packet's HTB class, on a shaped interface. */
+INLINE u64 class_in(const struct departure *out, u64 row)
 {
-    struct slice_counters *load = counter_of(p->core, lane_loads, index);
+    if (!SPI_BIT)
+        return 0;
 
-    load->bytes += size;
-    if (MARK_BIT && with_el && p->basis != BASIS_LABELS)
-        count_mark(p, load->sent);
-    else if (!with_el && p->basis == BASIS_FLOW)
+    u64 first = entry_of(lanes, slice_in(out, row))->class;
+
+    return first ? first + out->tc : UNSLICED_CLASS;
+}
+
+/* Marking counts unsliced packets too. */
+INLINE void count_departure(const struct packet *p, u64 row)
+{
+    const struct departure *out = &p->meta->out;
+
+    if ((!MARK_BIT && !is_sliced(out)) || is_traced())
+        return;
+
+    struct slice_counters *load = counter_of(p->core, lane_loads, slice_in(out, row));
+
+    load->bytes += out->length;
+    if (MARK_BIT && out->with_el && out->basis != BASIS_LABELS)
+        count_mark(out, load->sent);
+    else if (!out->with_el && out->basis == BASIS_FLOW)
         load->without_el++;
     else
         load->others++;
 }
 
-/* Polices the packet and counts it in its slice. Sets the HTB class, for a shaped interface. */
-INLINE u64 charge_slice(struct packet *p, u64 row, u64 size, u64 tc, bool with_el)
-{
-    if (SPI_BIT)
-        p->class = UNSLICED_CLASS;
-    if (!has_slice_counters(p))
-        return GO_ON;
-
-    u64 index = row + column_of(p).number, class = entry_of(lanes, index)->class;
-
-    if (SPI_BIT && class)
-        p->class = class + tc;
-    if (linked(TRACING))
-        return GO_ON;
-    if (SPI_BIT && !police(p, index, size))
-        return DROP_POLICED;
-    count_departure(p, index, size, with_el);
-    return GO_ON;
-}
-
-INLINE void count_receipt(const struct packet *p, u64 number)
-{
-    if (MARK_BIT && p->basis == BASIS_EL)
-        count_mark(p, counter_of(p->core, lane_loads, p->slice_row + number)->received);
-}
-
 INLINE void count_arrival(const struct packet *p)
 {
-    if (MARK_BIT && !linked(TRACING))
-        count_receipt(p, column_of(p).number);
+    const struct departure *out = &p->meta->out;
+
+    if (MARK_BIT && out->basis == BASIS_EL)
+        count_mark(out, counter_of(p->core, lane_loads, slice_in(out, out->slice_row))->received);
 }

@@ -19,8 +19,8 @@
 #define RUNS 5
 #define MAX_FRAME 9728
 
-/* What a core keeps between packets. All its counters follow, so that a packet needs one lookup
- * however many it adds to. COUNTERS only declares a table's layout; the daemon gives it its place.
+/* What a core keeps between packets. All its COUNTERS follow, so that a packet needs one lookup
+ * however many it adds to.
  */
 struct core {
     u64 used;  /* whether it has seen a packet. The daemon adds up the rows of no others */
@@ -28,17 +28,9 @@ struct core {
     u64 now;   /* what the clock said */
     u64 mark;  /* the colour that an ingress gives at that time */
     u64 unsampled;
+    u64 meta[35]; /* a struct meta, for the packet that it has out of line */
 };
 BPF_TABLE("array", u32, struct core, cores, 1);
-#define COUNTERS(type, name, entries) BPF_TABLE("percpu_array", u32, type, name, entries)
-#define counter_at(core, table, offset)                                                            \
-    ({                                                                                             \
-        u8 *place = (u8 *)(core) + (offset);                                                       \
-        asm("%0 += %1" : "+r"(place) : "i"(PLACEHOLDER | TABLE_##table));                          \
-        (typeof(table.leaf) *)place;                                                               \
-    })
-#define counter_of(core, table, index)                                                             \
-    counter_at(core, table, index_in(table, index, 0) * stride_of(table))
 
 /* Never NULL, though the verifier has to see that checked. */
 INLINE struct core *this_core(void)
@@ -48,7 +40,7 @@ INLINE struct core *this_core(void)
     return cores.lookup(&core);
 }
 
-/* fast.h counts on the order of the second to the fourth. */
+/* The second to the fourth are tested as a range. */
 enum role {
     ROLE_NONE,
     ROLE_EDGE,
@@ -63,10 +55,6 @@ enum port_option {
     PORT_FLOW_LABEL = 2,
 };
 
-enum port_slice {
-    ASK_SOURCE = 0x100000, /* above every slice */
-};
-
 struct port {
     u64 mac;
     u64 rules; /* those of the slice classifier that apply here */
@@ -74,7 +62,7 @@ struct port {
     u32 lanes; /* its row; see slices.h */
     u16 role;
     u16 options;
-    u32 slices[SPI_BIT ? 64 : 1]; /* by DSCP: what classify_ip() comes to, or ASK_SOURCE */
+    u32 unused;
 };
 /* By interface index, masked. The daemon widens the mask until no two ports collide. */
 BPF_TABLE("array", u32, struct port, ports, 16);
@@ -170,7 +158,8 @@ enum path_flag {
 };
 
 struct path {
-    u32 adjacency;
+    u16 adjacency;
+    u16 backup; /* how many slots further on its backup is, or 0 */
     u8 depth;
     u8 flags;
     u16 weight;
@@ -189,16 +178,17 @@ enum adjacency_flag {
     ADJACENCY_NO_CARRIER = 8,
     ADJACENCY_FIXED_MAC = 16,
     ADJACENCY_CIRCUIT = 32,
+    ADJACENCY_TAGGED = 64,
 };
+#define ADJACENCY_INDIRECT (ADJACENCY_BOND | ADJACENCY_QUEUED | ADJACENCY_TAGGED)
 
 struct adjacency {
     u64 destination; /* a MAC address, and above it the MTU, which is 0 while it is unusable */
     u64 source;      /* a MAC address, and above it a VLAN id or 0 */
     u32 ifindex;
-    u16 watch;     /* see liveness.h */
-    u16 plain_mtu; /* for fast.h: the MTU, or 0 if a bond, a queue or a tag is in the way */
+    u16 watch; /* see liveness.h */
     u16 flags;
-    u16 bond;  /* its entry in `bonds` */
+    u32 bond;  /* its entry in `bonds` */
     u32 lanes; /* its interface's row; see slices.h */
 };
 BPF_TABLE("array", u32, struct adjacency, adjacencies, 16);
@@ -256,12 +246,6 @@ struct trace {
 };
 BPF_TABLE("array", u32, struct trace, traces, 1);
 
-#define TRACE(field, value)                                                                        \
-    do {                                                                                           \
-        if (unlikely(linked(TRACING)))                                                             \
-            entry_of(traces, 0)->field = (value);                                                  \
-    } while (0)
-
 /* An action is passed around as the word that it is. */
 typedef u64 action_word;
 #define ACTION_BIT(field) (8 * __builtin_offsetof(struct action, field))
@@ -269,14 +253,14 @@ typedef u64 action_word;
 
 INLINE action_word action_at(u64 index)
 {
-    return *(volatile u64 *)entry_of(actions, index);
+    return READ_ONCE(u64_at(entry_of(actions, index)));
 }
 
 INLINE action_word label_action(u64 label)
 {
     u64 index = index_in(labels, label, 0);
 
-    return likely(index == label) ? *(volatile u64 *)entry_at(labels, index * sizeof(u64)) : 0;
+    return likely(index == label) ? READ_ONCE(u64_at(entry_at(labels, index * sizeof(u64)))) : 0;
 }
 
 /* Of an action of KIND_OVER: the pathlist's place in `actions`, which fills `count` and `buckets`.

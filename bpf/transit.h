@@ -1,171 +1,235 @@
 /* Labelled packets that go on: find the entropy, then swap, push or pop (RFC 6790 4.3 and 4.4). */
 #pragma once
 #include "flow.h"
-#include "output.h"
+#include "rewrite.h"
+#include "transmit.h"
 
-/* The label stack, from the label that is switched. */
-struct stack {
-    u64 first;  /* offset of the label that was on top on arrival, where the ERLD counts from */
-    u64 ttl;    /* the incoming TTL */
-    u64 el;     /* the first EL, as a stack entry; 0 if there is none */
-    u64 el_end; /* offset just past that EL */
-    u64 end;    /* offset of the payload */
-};
+#define LOOKAHEAD 4 /* labels that one bounds check covers, in line */
 
-INLINE bool within_erld(const struct stack *stack, u64 end)
+INLINE bool within_erld(const struct meta *meta, u64 end)
 {
-    return end <= stack->first + ERLD * LABEL_SIZE;
+    return end <= meta->top + ERLD * LABEL_SIZE;
 }
 
-/* Finds the first EL and the end of the stack, and so refuses a stack that has no end. */
-INLINE u64 scan_stack(const struct packet *p, struct stack *stack)
+/* Goes down from the cursor to the first EL, or else to the bottom, and sets `stack_end` past that.
+ * In line, it goes no further than the ERLD.
+ */
+INLINE u64 find_el(const struct packet *p, const u32 *stack)
 {
-    const u8 *at = p->at;
-    u64 entry, start = offset_of(p, at), eli = 0, depth = 0;
+    struct meta *meta = p->meta;
+    u64 most = IN_LINE ? (ERLD > 2 ? ERLD - 1 : 1) : MAX_STACK, span = IN_LINE ? LOOKAHEAD : 1;
 
-    /* Without branches: the verifier would follow each one through every later turn. */
-#pragma nounroll
-    do {
-        if (unlikely(depth == MAX_STACK))
-            return DROP_STACK_TOO_DEEP;
-        if (!holds(p, at, LABEL_SIZE))
+    meta->stack_end = meta->at + LABEL_SIZE;
+    if (meta->label & BOTTOM_BIT)
+        return AT_PAYLOAD;
+    UNROLL_IN_LINE
+    for (u64 depth = 1; depth < most; depth++) {
+        if ((depth - 1) % span == 0 && !holds(p, &stack[depth], (span + IN_LINE) * LABEL_SIZE))
             return DROP_TRUNCATED;
-        entry = u32_at(at);
-        eli |= is_zero((entry & LABEL_BITS) ^ label_field(ELI)) << depth++;
-        at += LABEL_SIZE;
-    } while (!(entry & BOTTOM_BIT));
 
-    stack->end = offset_of(p, at);
-    stack->el = stack->el_end = 0;
-    if (unlikely(stack->end > stack->first + MAX_STACK * LABEL_SIZE))
-        return DROP_STACK_TOO_DEEP;
-    if (!eli)
-        return GO_ON;
-    stack->el_end = start + (lowest_bit(eli) + 2) * LABEL_SIZE;
-    at = at_offset(p, stack->el_end - LABEL_SIZE);
-    if (unlikely(stack->el_end > stack->end) || !holds(p, at, LABEL_SIZE))
-        return DROP_ELI_AT_BOTTOM;
-    stack->el = u32_at(at);
+        u64 entry = stack[depth];
+
+        meta->stack_end = meta->at + (depth + 1) * LABEL_SIZE;
+        if ((entry & (LABEL_BITS | BOTTOM_BIT)) == label_field(ELI)) {
+            if (!IN_LINE && !holds(p, &stack[depth + 1], LABEL_SIZE))
+                return DROP_TRUNCATED;
+            meta->el = stack[depth + 1];
+            meta->el_end = meta->stack_end += LABEL_SIZE;
+            return GO_ON;
+        }
+        if (unlikely(entry & BOTTOM_BIT))
+            return is_eli(entry) ? DROP_ELI_AT_BOTTOM : AT_PAYLOAD;
+    }
+    return DROP_STACK_TOO_DEEP;
+}
+
+/* Goes on from an EL to the bottom, and so refuses a stack that has no end. */
+INLINE u64 find_bottom(const struct packet *p)
+{
+    struct meta *meta = p->meta;
+
+    settle();
+#pragma nounroll
+    for (u64 count = 0, last = meta->el; unlikely(!(last & BOTTOM_BIT)); count++) {
+        settle();
+
+        const u32 *entry = at_offset(p, meta->stack_end);
+
+        if (count == (IN_LINE ? LOOKAHEAD : MAX_STACK) ||
+            (!IN_LINE && meta->stack_end >= meta->at + MAX_STACK * LABEL_SIZE))
+            return DROP_STACK_TOO_DEEP;
+        if (!holds(p, entry, LABEL_SIZE))
+            return DROP_TRUNCATED;
+        last = *entry;
+        meta->stack_end += LABEL_SIZE;
+    }
     return GO_ON;
 }
 
 /* For a packet with no EL in reach. Reserved labels are no keys (RFC 6790 section 4.3), nor are TC
  * and TTL, which change within a flow.
  */
-INLINE u64 hash_stack(const struct packet *p, const struct stack *stack)
+INLINE u64 hash_stack(const struct packet *p, const u32 *entry)
 {
-    u64 hash = linked(FLOW_SEED), end = offset_of(p, p->at);
-    const u8 *at = settled(p, p->at);
+    const struct meta *meta = p->meta;
+    u64 hash = linked(FLOW_SEED);
 
-#pragma nounroll
-    for (u64 depth = 0; depth < (ERLD ?: 1); depth++, at += LABEL_SIZE) {
-        end += LABEL_SIZE;
-        if (!holds(p, at, LABEL_SIZE) || (depth && !within_erld(stack, end)))
+    UNROLL_IN_LINE
+    for (u64 depth = 0; depth < (IN_LINE ? LOOKAHEAD : ERLD ?: 1); depth++, entry++) {
+        if (depth && (!within_erld(meta, meta->at + (depth + 1) * LABEL_SIZE) ||
+                      !holds(p, entry, LABEL_SIZE)))
             break;
-        if (label_of(u32_at(at)) >= FIRST_UNRESERVED)
-            hash = mix(hash, label_of(u32_at(at)));
-        if (u32_at(at) & BOTTOM_BIT)
+        if (likely(label_of(*entry) >= FIRST_UNRESERVED))
+            hash = mix(hash, label_of(*entry));
+        if (*entry & BOTTOM_BIT)
             break;
     }
-    if (!HASH_PAYLOAD || !ERLD || !within_erld(stack, stack->end))
+    settle();
+    if (!HASH_PAYLOAD || !ERLD || !within_erld(meta, meta->stack_end))
         return hash;
 
-    u64 protocol = is_ip(p, at_offset(p, stack->end), false)  ? IP_IPV4
-                   : is_ip(p, at_offset(p, stack->end), true) ? IP_IPV6
-                                                              : IP_NOTHING;
+    const union ip *ip = at_offset(p, meta->stack_end);
 
-    return hash_payload(p, at_offset(p, stack->end), settled_number(protocol), hash);
+    if (IN_LINE && holds(p, ip, sizeof(ip->v4)) &&
+        (has_options(ip, false) ? ip_version(ip) == 4
+                                : unlikely(!fills_frame(p, ip, meta->stack_end, false))))
+        return NO_HASH;
+    if (is_ip(p, ip, false))
+        return hash_ip(p, ip, meta->stack_end, false, hash);
+    if (is_ip(p, ip, true))
+        return hash_ip(p, ip, meta->stack_end, true, hash);
+    return mix(hash, (u64)IP_NOTHING << 32);
 }
 
-INLINE void find_entropy(struct packet *p, const struct stack *stack)
+INLINE bool has_usable_el(const struct meta *meta)
 {
-    u64 el = label_of(stack->el);
-
-    if (likely(el >= FIRST_UNRESERVED && within_erld(stack, stack->el_end))) {
-        take_el(p, stack->el);
-        TRACE(el_position, (stack->el_end - stack->first) / LABEL_SIZE);
-    } else if (!p->entropy) {
-        p->entropy = entropy_label(hash_stack(p, stack));
-        p->basis = BASIS_LABELS;
-    }
+    return likely(label_of(meta->el) >= FIRST_UNRESERVED);
 }
 
-/* A penultimate hop hands the TTL on to the header that it exposes at `at`. Sets that one's type.
- */
-INLINE u64 expose(const struct packet *p, const struct selected_path *selected, u8 *at,
-                  bool labelled, u64 ttl, u64 *type)
+INLINE u64 expose_ip(const struct packet *p, const struct selected_path *selected, union ip *ip,
+                     bool v6, u64 ttl)
 {
-    if (labelled) {
-        if (!holds(p, at, LABEL_SIZE))
-            return DROP_TRUNCATED;
-        /* In the pipe model the outer TTL says nothing of the inner LSP: it must not raise it. */
-        if (!PIPE || is_eli(u32_at(at)) || at[3] > ttl)
-            at[3] = ttl;
-        return GO_ON;
-    }
-    if (!holds(p, at, sizeof(struct ipv4)))
+    if (!holds(p, ip, fixed_header_size(v6)))
         return DROP_TRUNCATED;
-
-    bool to_customer = selected->adjacency->flags & ADJACENCY_EDGE;
-
-    if (at[0] >> 4 == 4) {
-        if (unlikely(is_probe(at, false)) && to_customer)
-            return probe_verdict(p, at, false);
-        if (!PIPE)
-            set_ip_ttl(at, false, ttl);
-        *type = be16(TYPE_IPV4);
-        return GO_ON;
-    }
-    if (at[0] >> 4 != 6)
-        return DROP_NOT_IP;
-    if (!holds(p, at, sizeof(struct ipv6)))
-        return DROP_TRUNCATED;
-    if (unlikely(is_probe(at, true)) && to_customer)
-        return probe_verdict(p, at, true);
+    if (unlikely(is_probe(ip, v6)) && selected->adjacency->flags & ADJACENCY_EDGE)
+        return probe_verdict(p, ip, v6);
     if (!PIPE)
-        set_ip_ttl(at, true, ttl);
-    *type = be16(TYPE_IPV6);
+        set_ip_ttl(ip, v6, ttl);
     return GO_ON;
 }
 
-/* Switches the label at the cursor, which is in bounds. */
-INLINE u64 switch_label(struct packet *p, struct stack *stack, action_word action)
+/* A penultimate hop hands the TTL on to the header that it exposes. Sets that one's type. */
+INLINE u64 expose(const struct packet *p, const struct selected_path *selected, void *header,
+                  bool labelled, u64 ttl, u64 *type)
 {
-    u64 top = u32_at(p->at), keep = offset_of(p, p->at) + LABEL_SIZE, verdict;
+    if (labelled) {
+        struct stack_entry *entry = header;
 
-    if (unlikely((verdict = scan_stack(p, stack)) != GO_ON))
-        return verdict;
-    if (unlikely(stack->ttl <= 1))
-        return DROP_TTL_EXPIRED;
-    find_entropy(p, stack);
-    settle_packet(p);
-    count_arrival(p);
+        if (!holds(p, entry, LABEL_SIZE))
+            return DROP_TRUNCATED;
+        /* In the pipe model the outer TTL says nothing of the inner LSP: it must not raise it. */
+        if (!PIPE || is_eli(u32_at(entry)) || entry->ttl > ttl)
+            entry->ttl = ttl;
+        return GO_ON;
+    }
+    if (!holds(p, header, sizeof(struct ipv4)))
+        return DROP_TRUNCATED;
 
-    struct selected_path selected = choose_path(p, action);
-    u64 type = be16(TYPE_MPLS);
+    u64 version = ip_version(header);
+
+    *type = ethertype_of(version == 6);
+    return version == 4   ? expose_ip(p, selected, header, false, ttl)
+           : version == 6 ? expose_ip(p, selected, header, true, ttl)
+                          : DROP_NOT_IP;
+}
+
+/* Puts the path's labels in place of the one at the cursor. */
+INLINE u64 swap(struct packet *p, const struct selected_path *selected)
+{
+    struct meta *meta = p->meta;
+    u64 keep = meta->at + LABEL_SIZE, type = be16(TYPE_MPLS), verdict;
+    bool keeps_el = meta->el_end;
     struct imposition with = {
-        .fields = (top & TC_BITS) | ttl_field(stack->ttl - 1),
+        .fields = (meta->label & TC_BITS) | ttl_field(meta->ttl - 1),
         /* New pairs repeat the packet's EL, even one that lies too deep to choose the path. */
-        .el = label_of(stack->el) >= FIRST_UNRESERVED
-                  ? stack->el & (LABEL_BITS | ttl_field(CONTROL_BITS))
-                  : el_entry(p),
-        .bottom = top & BOTTOM_BIT,
+        .el = has_usable_el(meta) ? meta->el & (LABEL_BITS | ttl_field(CONTROL_BITS))
+                                  : el_entry(&meta->out),
+        .bottom = meta->label & BOTTOM_BIT,
     };
 
-    /* A slice has to reach the egress too. */
-    if (unlikely(selected.path->flags & PATH_POP_PAIR) && stack->el_end == keep + 2 * LABEL_SIZE &&
-        !(ttl_of(stack->el) & SPI_BIT)) {
-        keep = stack->el_end;
-        with.bottom = stack->el & BOTTOM_BIT;
+    if (is_too_deep(selected))
+        return START_OVER;
+    if (!selected->depth && unlikely(selected->path->flags & PATH_POP_PAIR)) {
+        if (IN_LINE)
+            return START_OVER;
+        /* A slice has to reach the egress too. */
+        if (meta->el_end == keep + 2 * LABEL_SIZE && !(ttl_of(meta->el) & SPI_BIT)) {
+            keep = meta->el_end;
+            with.bottom = meta->el & BOTTOM_BIT;
+            keeps_el = false;
+        }
     }
-    verdict = admit(p, &selected, p->length - keep, tc_of(top), stack->el_end > keep);
-    if (unlikely(verdict != GO_ON))
-        return verdict == DROP_TOO_BIG && may_fragment(p, at_offset(p, stack->end)) ? PUNT_FRAGMENT
-                                                                                    : verdict;
-    if (!selected.path->depth) {
-        verdict = expose(p, &selected, at_offset(p, keep), !with.bottom, stack->ttl - 1, &type);
-        if (unlikely(verdict != GO_ON))
-            return verdict;
+    verdict = admit(p, selected, meta->out.length - keep, tc_of(meta->label), keeps_el);
+    if (!IN_LINE && verdict == DROP_TOO_BIG) {
+        const union ip *ip = at_offset(p, meta->stack_end);
+
+        return is_ip(p, ip, false) && may_fragment(ip, false) ? PUNT_FRAGMENT : DROP_TOO_BIG;
     }
-    return send(p, &selected, keep, type, with);
+    if (verdict == GO_ON && !selected->depth)
+        verdict = expose(p, selected, at_offset(p, keep), !with.bottom, meta->ttl - 1, &type);
+    return likely(verdict == GO_ON) ? rewrite(p, selected, keep, type, with) : verdict;
+}
+
+INLINE u64 select_and_swap(struct packet *p)
+{
+    struct selected_path selected = select_path(p);
+    u64 verdict = HAS_DEPTH(&selected, 1)   ? swap(p, &selected)
+                  : HAS_DEPTH(&selected, 0) ? swap(p, &selected)
+                  : HAS_DEPTH(&selected, 2) ? swap(p, &selected)
+                                            : swap(p, &selected);
+
+    return depart(p, &selected, verdict);
+}
+
+/* Switches the label at the cursor. */
+INLINE u64 switch_label(struct packet *p)
+{
+    struct meta *meta = p->meta;
+    const u32 *stack = at_offset(p, meta->at);
+
+    if (!holds(p, stack, LABEL_SIZE))
+        return DROP_TRUNCATED;
+
+    u64 verdict = find_el(p, stack);
+    bool has_el = verdict == GO_ON;
+
+    if (likely(has_el) && unlikely((verdict = find_bottom(p)) != GO_ON))
+        return verdict;
+    settle();
+    if (!IN_LINE && verdict != DROP_TRUNCATED &&
+        meta->stack_end > meta->top + MAX_STACK * LABEL_SIZE)
+        return DROP_STACK_TOO_DEEP;
+    if (!has_el && verdict != AT_PAYLOAD)
+        return verdict;
+    if (unlikely(meta->ttl <= 1))
+        return DROP_TTL_EXPIRED;
+    if (likely(has_el) && has_usable_el(meta) && (IN_LINE || within_erld(meta, meta->el_end))) {
+        take_el(&meta->out, meta->el);
+        TRACE(el_position, (meta->el_end - meta->top) / LABEL_SIZE);
+        if (IN_LINE) /* a copy of what follows, for these packets alone */
+            return select_and_swap(p);
+    } else if (!meta->out.entropy) { /* or one that was popped still chooses this router's path */
+        if (IN_LINE && (has_el || meta->stack_end > meta->at + LOOKAHEAD * LABEL_SIZE))
+            return START_OVER;
+
+        u64 hash = hash_stack(p, stack);
+
+        if (IN_LINE && hash == NO_HASH)
+            return START_OVER;
+        meta->out.entropy = entropy_label(hash);
+        meta->out.basis = BASIS_LABELS;
+    }
+    settle();
+    reload_bounds(p); /* the verifier forgets how far each way has read */
+    return select_and_swap(p);
 }

@@ -20,22 +20,21 @@
 
 INLINE u64 slot_at(u64 node, u64 byte)
 {
-    return *(volatile u32 *)&entry_of(nodes, node)->slots[byte];
+    return READ_ONCE(entry_of(nodes, node)->slots[byte]);
 }
 
 INLINE u64 slot_below(u64 reference, u64 byte)
 {
     u8 *column = base_of(nodes) + byte * sizeof(u32);
 
-    barrier_var(
-        column); /* or the byte would be added after the wait for the reference, not during it */
-    return *(volatile u32 *)(column + index_in(nodes, reference << 2, 10));
+    barrier_var(column); /* so that the byte is added while the reference is waited for */
+    return READ_ONCE(u32_at(column + index_in(nodes, reference << 2, 10)));
 }
 
 /* What was found below a reference, or else the leaf that the reference displaced. */
 INLINE u64 or_fallback(u64 found, u64 reference)
 {
-    return likely(found) ? found : *(volatile u32 *)&entry_of(heads, reference >> 8)->fallback;
+    return likely(found) ? found : READ_ONCE(entry_of(heads, reference >> 8)->fallback);
 }
 
 /* Written out, since a loop would keep the way back on the stack. */
@@ -64,7 +63,7 @@ INLINE u64 sparse_slot_at(u64 node, const struct head *head, u64 byte)
 {
 #pragma unroll
     for (int n = 0; n < RUNS; n++) {
-        u64 run = *(volatile u64 *)&head->runs[n];
+        u64 run = READ_ONCE(head->runs[n]);
 
         if (!run)
             break;
@@ -74,21 +73,21 @@ INLINE u64 sparse_slot_at(u64 node, const struct head *head, u64 byte)
     return slot_at(node, byte);
 }
 
-INLINE u64 match_ipv6(u64 root, const u8 *address, bool by_heads)
+INLINE u64 match_ipv6(u64 root, const u8 *address)
 {
     u64 high = be64(u64_at(address)), low = be64(u64_at(address + 8));
-    u64 slot = slot_at(root, high >> 56), best = settled_number(0);
+    u64 slot = slot_at(root, high >> 56), best = 0;
 
-    for (int step = 1; step < 16 && slot & REFERENCE; step++) {
+    for (u64 level = 1; level < 16 && slot & REFERENCE; level++) {
         u64 node = slot >> 8, shift = 56 - ((slot & 14) << 2);
         bool in_low = slot & 16;
         const struct head *head = entry_of(heads, node);
-        u64 word = in_low ? low : high, fallback = *(volatile u32 *)&head->fallback;
+        u64 word = in_low ? low : high, fallback = READ_ONCE(head->fallback);
         u64 skipped = in_low ? (high ^ head->key[0]) | (low ^ head->key[1]) >> shift >> 8
                              : (high ^ head->key[0]) >> shift >> 8;
         u64 byte = word >> shift & 255;
 
-        slot = by_heads ? sparse_slot_at(node, head, byte) : slot_at(node, byte);
+        slot = sparse_slot_at(node, head, byte);
         if (fallback)
             best = fallback;
         if (skipped)
@@ -100,11 +99,5 @@ INLINE u64 match_ipv6(u64 root, const u8 *address, bool by_heads)
 /* Returns an index into `actions`. The IPv6 root follows the IPv4 one. */
 INLINE u64 match_address(u64 root, const u8 *address, bool v6)
 {
-    return v6 ? match_ipv6(root + 1, address, false) : match_ipv4(root, address);
-}
-
-/* The same, quicker in a large table. It costs the verifier too much to be used everywhere. */
-INLINE u64 match_quickly(u64 root, const u8 *address, bool v6)
-{
-    return v6 ? match_ipv6(root + 1, address, true) : match_ipv4(root, address);
+    return v6 ? match_ipv6(root + 1, address) : match_ipv4(root, address);
 }

@@ -6,6 +6,9 @@
 enum verdict {
     HANDED_OVER = 6, /* to eldp_queue() */
     GO_ON,
+    AT_PAYLOAD, /* of a label stack */
+    START_OVER, /* out of line */
+    REWRITTEN,  /* and ready for transmit() */
     DROP_BAD_SOURCE,
     DROP_TRUNCATED,
     DROP_STACK_TOO_DEEP,
@@ -102,17 +105,20 @@ INLINE bool is_note(u64 byte)
     return (byte & 0xf9) == 0xe9;
 }
 
-INLINE int conclude(struct packet *p, u64 verdict)
+INLINE u64 conclude(struct packet *p, u64 verdict)
 {
-    if (verdict == XDP_PASS && holds(p, p->start, ETHERNET_SIZE) && is_note(p->start[6]))
+    const struct ethernet *frame = at_offset(p, 0);
+
+    if (verdict == XDP_PASS && holds(p, frame, sizeof(*frame)) && is_note(frame->source[0]))
         verdict = DROP_BAD_SOURCE;
     TRACE(verdict, verdict);
     if (likely(verdict < GO_ON))
         return verdict == HANDED_OVER ? XDP_PASS : verdict;
-    TRACE(excess, p->excess);
-    if (linked(TRACING))
+    TRACE(excess, p->meta->out.excess);
+    if (is_traced())
         return XDP_DROP;
-    if (verdict >= DROP_TTL_EXPIRED && !punt(p, verdict, p->excess) && verdict >= PUNT_FRAGMENT)
+    if (verdict >= DROP_TTL_EXPIRED && !punt(p, verdict, p->meta->out.excess) &&
+        verdict >= PUNT_FRAGMENT)
         verdict = DROP_RATE_LIMITED;
     count_verdict(p->core, verdict);
     return XDP_DROP;

@@ -99,6 +99,7 @@ class Adjacencies:
             "QUEUED": rewrite.queued,
             "EDGE": rewrite.edge,
             "CIRCUIT": rewrite.circuit,
+            "TAGGED": rewrite.vlan and not rewrite.circuit,
             "NO_CARRIER": not rewrite.carrier,
             "FIXED_MAC": hop.mac is not None,
         }
@@ -113,9 +114,4 @@ class Adjacencies:
             "lanes": lanes,
             "watch": rewrite.watch,
         }
-        table = self._store.array("adjacencies")
-        # The short cuts go by plain_mtu alone, so they stay away while the rest changes.
-        table.publish(index, **table.read(index) | {"plain_mtu": 0})
-        table.publish(index, **fields)
-        if not (rewrite.vlan or rewrite.queued or rewrite.bond is not None):
-            table.publish(index, **fields, plain_mtu=mtu)
+        self._store.array("adjacencies").publish(index, **fields)

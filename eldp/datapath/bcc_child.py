@@ -9,11 +9,13 @@ import importlib.util
 import json
 import os
 import platform
+import re
 import sys
 import sysconfig
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 MISSING_BCC = 3
 SYSTEM_PACKAGES = (
@@ -63,7 +65,10 @@ def compile_source(bcc: Any, source: str, flags: list[str]) -> dict[str, Any]:
             header.write_text(text + "\n")
         os.environ["BCC_KERNEL_SOURCE"] = folder
         includes = ["-I/usr/include", f"-I/usr/include/{triplet}"]
-        compiled = bcc.BPF(text=source, cflags=["-fno-strict-aliasing", *flags, *includes])
+        flags = ["-fno-strict-aliasing", *flags, *includes]
+        with Path(folder, "listing").open("w+") as listing:
+            compiled = _with_stderr(listing, lambda: bcc.BPF(text=source, cflags=flags, debug=8))
+            lines = _source_lines(listing)
     lib, module = bcc.libbcc.lib, compiled.module
     lib.bpf_table_name.restype = ctypes.c_char_p
     lib.bpf_num_tables.restype = ctypes.c_size_t
@@ -81,7 +86,36 @@ def compile_source(bcc: Any, source: str, flags: list[str]) -> dict[str, Any]:
         }
     names = (lib.bpf_function_name(module, n) for n in range(lib.bpf_num_functions(module)))
     functions = {n.decode(): base64.b64encode(compiled.dump_func(n)).decode() for n in names}
-    return {"maps": maps, "functions": functions}
+    return {"maps": maps, "functions": functions, "lines": lines}
+
+
+def _with_stderr(file: TextIO, run: Callable[[], Any]) -> Any:
+    """What is written there is passed on only if `run` fails."""
+    stderr = os.dup(2)
+    os.dup2(file.fileno(), 2)
+    try:
+        return run()
+    except Exception:
+        os.write(stderr, Path(file.name).read_bytes())
+        raise
+    finally:
+        os.dup2(stderr, 2)
+        file.seek(0)
+
+
+def _source_lines(listing: TextIO) -> dict[str, list[tuple[int, str]]]:
+    """For each function, the instructions at which a line of C begins."""
+    lines: dict[str, list[tuple[int, str]]] = {}
+    current, text = list[tuple[int, str]](), ""
+    for row in listing:
+        if found := re.match(r"Disassembly of (?:function |section .bpf.fn.)(\w+)", row):
+            current = lines[found[1]] = []
+        elif found := re.fullmatch(r"; (.*) // Line *\d+\n", row):
+            text = found[1].strip()
+        elif text and (found := re.match(r" *(\d+):", row)):
+            current.append((int(found[1]), text))
+            text = ""
+    return lines
 
 
 def main() -> None:

@@ -14,6 +14,7 @@ import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from eldp.datapath import bcc_child
 from eldp.datapath.layout import Layout, MapSpec
@@ -29,25 +30,38 @@ CORES = "cores"
 Enums = dict[str, dict[str, int]]
 
 
+class Line(NamedTuple):
+    file: str
+    number: int
+    text: str
+
+
+class Function(NamedTuple):
+    code: bytes
+    lines: dict[int, Line]
+    """By instruction."""
+    maps: dict[int, str]
+    """The map that each descriptor in the instructions stands for."""
+
+
 @dataclass(frozen=True)
 class Compiled:
-    functions: dict[str, bytes]
+    functions: dict[str, Function]
     maps: dict[str, MapSpec]
     counters: dict[str, MapSpec]
     """The tables within the rows of `cores`, which is not among `maps`."""
     core: Layout
     """What precedes them in a row."""
-    placeholders: dict[int, str]
-    """The map that each descriptor in the instructions stands for."""
     enums: Enums
 
 
 def compile_file(file: Path, defines: Mapping[str, str], cache: Path | None = None) -> Compiled:
-    source = _inline_headers(file, set())
+    origins: dict[str, Line] = {}
+    source = _inline_headers(file, set(), origins)
     arrays = re.findall(r'BPF_TABLE\("array", u32, [^,]+, (\w+),', source)
     counters = re.findall(r"^COUNTERS\([^,]+, (\w+),", source, flags=re.MULTILINE)
-    members = "".join(f"TABLE_{name}, " for name in arrays + counters)
-    source = f"enum table {{ {members}}};\n{source}"
+    subprograms = re.findall(r"^SUBPROGRAM \w+ (\w+)\(", source, flags=re.MULTILINE)
+    source = _enum("table", arrays + counters) + _enum("subprogram", subprograms) + source
     flags = [f"-D{name}={value}" for name, value in sorted(defines.items())]
     job = json.dumps({"source": source, "flags": flags})
     cache = Path(os.environ["ELDP_CACHE_DIR"]) if "ELDP_CACHE_DIR" in os.environ else cache
@@ -63,27 +77,44 @@ def compile_file(file: Path, defines: Mapping[str, str], cache: Path | None = No
         )
         for name, table in result["maps"].items()
     }
+    stand_ins = {table["fd"]: name for name, table in result["maps"].items()}
+
+    def function(name: str) -> Function:
+        listed = result["lines"].get(name, ())
+        lines = {at: origins.get(text) or Line(file.name, 0, text) for at, text in listed}
+        return Function(base64.b64decode(result["functions"][name]), lines, stand_ins)
+
     return Compiled(
-        functions={name: base64.b64decode(code) for name, code in result["functions"].items()},
+        functions={name: function(name) for name in result["functions"]},
         maps={name: spec for name, spec in specs.items() if name not in (*counters, CORES)},
         counters={name: specs[name] for name in counters},
-        core=specs[CORES].value,
-        placeholders={table["fd"]: name for name, table in result["maps"].items()},
+        core=specs[CORES].value if CORES in specs else Layout([]),
         enums=_enums(source),
     )
 
 
-def _inline_headers(file: Path, seen: set[str]) -> str:
-    """bcc rewrites `map.lookup()` in the main file only, so that is given the headers' text."""
+def _enum(name: str, members: list[str]) -> str:
+    body = "".join(f"{name.upper()}_{member}, " for member in members)
+    return f"enum {name} {{ {body}}};\n" if members else ""
+
+
+def _inline_headers(file: Path, seen: set[str], origins: dict[str, Line]) -> str:
+    """bcc rewrites `map.lookup()` in the main file only, so that is given the headers' text.
+
+    `origins` gets the first place of each line.
+    """
 
     def expand(match: re.Match[str]) -> str:
         if match[1] in seen:
             return ""
         seen.add(match[1])
         header = file.parent / match[1]
-        return _inline_headers(header if header.exists() else SOURCES / match[1], seen)
+        return _inline_headers(header if header.exists() else SOURCES / match[1], seen, origins)
 
-    text = file.read_text().replace("#pragma once\n", "")
+    text = file.read_text()
+    for number, line in enumerate(map(str.strip, text.splitlines()), 1):
+        origins.setdefault(line, Line(file.name, number, line))
+    text = text.replace("#pragma once\n", "")
     return re.sub(r'^#include "(.+)"$', expand, text, flags=re.MULTILINE)
 
 

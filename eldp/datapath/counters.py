@@ -5,7 +5,7 @@ from array import array
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from eldp.datapath import libbpf
+from eldp.datapath import btf, libbpf
 from eldp.datapath.layout import Layout, MapSpec
 from eldp.datapath.libbpf import Descriptor
 from eldp.datapath.maps import create
@@ -28,11 +28,6 @@ class Rows:
         memory = memoryview(mmap.mmap(descriptor.fd, size * info.entries))
         self.all = [memory[row * size : (row + 1) * size] for row in range(info.entries)]
         self.marks = memory[: size * cores : size] if marked else memoryview(b"\1" * cores)
-
-    @classmethod
-    def create(cls, size: int) -> "Rows":
-        shape = 4, _aligned(size), libbpf.possible_cpus() + 1, libbpf.MMAPABLE
-        return cls(create(libbpf.ARRAY, "cores", *shape))
 
 
 class Counters:
@@ -118,16 +113,19 @@ class Counters:
         return slice(index * self.width, (index + count) * self.width)
 
 
-def lay_out(specs: Mapping[str, MapSpec], start: int) -> dict[str, Counters]:
-    """These tables in one new map, after the first `start` bytes of each row.
+def lay_out(specs: Mapping[str, MapSpec], start: Layout) -> dict[str, Counters]:
+    """These tables in one new map, after the `start` of each row.
 
     Wide entries go last: the verifier allows an offset 512 MB, and theirs may add up to that.
     """
-    offsets, end = {}, start
+    offsets, end = {}, start.size
     for name, spec in sorted(specs.items(), key=lambda item: item[1].value.size):
         offsets[name] = _aligned(end)
         end = offsets[name] + spec.value.size * spec.entries
-    rows = Rows.create(end)
+    tables = {name: (specs[name].value, specs[name].entries, at) for name, at in offsets.items()}
+    size, count = _aligned(end), libbpf.possible_cpus() + 1
+    types = btf.of_rows(size, start, tables)
+    rows = Rows(create(libbpf.ARRAY, "cores", 4, size, count, libbpf.MMAPABLE, types))
     return {name: Counters(spec, rows, offsets[name]) for name, spec in specs.items()}
 
 

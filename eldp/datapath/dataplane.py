@@ -8,7 +8,7 @@ from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -46,7 +46,11 @@ _XDP_PASS, _XDP_REDIRECT, _HANDED_OVER = 2, 4, 6
 
 
 def compile_dataplane(settings: Settings, cache: pathlib.Path | None = None) -> Compiled:
-    return compile_file(SOURCES / "eldp.c", settings.defines(), cache)
+    """Twice, side by side; see bpf/packet.h."""
+    both = settings.defines(in_line=True), settings.defines()
+    with ThreadPoolExecutor() as threads:
+        in_line, rest = threads.map(partial(compile_file, SOURCES / "eldp.c", cache=cache), both)
+    return replace(rest, functions=rest.functions | in_line.functions)
 
 
 Programs = dict[str, Program]
@@ -297,7 +301,7 @@ class Dataplane:
         if kind == TC:
             return load("eldp_queue", maps, kind=libbpf.PROGRAM_TC)
         if kind == PROBE:
-            return load("eldp", maps | {"ports": self._probe_port}, name="eldp_probe")
+            return load("eldp_probe", maps | {"ports": self._probe_port})
         program = load("eldp", maps, name=PROGRAM_NAME)
         facts = {
             "state_dir": self._state_dir,

@@ -97,12 +97,6 @@ class _Decoder:
             if (value & number if flags else value == number)
         ]
 
-    def _ports(self, row: Row) -> Row:
-        del row["slices"]  # they repeat the classifier
-        return row
-
-    _vlans = _ports
-
     def _actions(self, row: Row) -> Row:
         if row["kind"] == "replicate":
             return row

@@ -18,7 +18,8 @@ Field = tuple[str, str, int]
 class Layout:
     """A struct of unsigned integers and arrays of them. A bare integer has one field, `value`."""
 
-    def __init__(self, fields: Iterable[Field]) -> None:
+    def __init__(self, fields: Iterable[Field], name: str = "") -> None:
+        self.name = name
         self.fields = [(name, code, count) for name, code, count in fields]
         codes = [
             f"{count}s" if code == "B" and count else f"{count or ''}{code}"
@@ -34,11 +35,12 @@ class Layout:
             return cls([])
         if isinstance(description, str):
             return cls([("value", _CODES.get(description, "I"), 0)])
-        return cls(
+        fields = (
             (name, _CODES[kind], shape[0][0] if shape else 0)
             for name, kind, *shape in description[1]
             if not name.startswith("__pad")
         )
+        return cls(fields, description[0])
 
     def offset(self, field: str) -> int:
         position = [name for name, _, _ in self.fields].index(field)

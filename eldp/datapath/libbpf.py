@@ -5,6 +5,7 @@ import errno
 import functools
 import os
 import struct
+from array import array
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -38,7 +39,7 @@ def library() -> ctypes.CDLL:
             "libbpf is missing; it comes with bcc (apt install python3-bpfcc)"
         ) from None
     lib.libbpf_set_print(None)
-    lib.ring_buffer__new.restype = ctypes.c_void_p
+    lib.ring_buffer__new.restype = lib.btf__new_empty.restype = ctypes.c_void_p
     return lib
 
 
@@ -75,8 +76,25 @@ class Descriptor:
         return buffer.raw
 
 
-def create_map(kind: int, name: str, key: int, value: int, entries: int, flags: int) -> Descriptor:
-    opts = options("IIIIII", 0, 0, 0, 0, 0, flags)
+class Btf(NamedTuple):
+    descriptor: Descriptor
+    key: int
+    value: int
+
+
+class ProgramBtf(NamedTuple):
+    descriptor: Descriptor
+    functions: "array[int]"
+    """Two words for each."""
+    lines: "array[int]"
+    """Four words for each."""
+
+
+def create_map(
+    kind: int, name: str, key: int, value: int, entries: int, flags: int, btf: Btf | None = None
+) -> Descriptor:
+    described = (btf.descriptor.fd, btf.key, btf.value) if btf else (0, 0, 0)
+    opts = options("IIIIII", *described, 0, 0, flags)
     return Descriptor(call("bpf_map_create", kind, name[:15].encode(), key, value, entries, opts))
 
 
@@ -107,12 +125,14 @@ class RunResult(NamedTuple):
 
 class Program(Descriptor):
     @classmethod
-    def load(cls, kind: int, name: str, code: bytes) -> "Program":
+    def load(cls, kind: int, name: str, code: bytes, btf: ProgramBtf | None = None) -> "Program":
         flags = _XDP_HAS_FRAGS if kind == PROGRAM_XDP else 0  # or it refuses jumbo MTUs
+        settings = 0, 0, btf.descriptor.fd if btf else 0, flags, *[0] * 5
+        described = (*_records(btf.functions, 2), *_records(btf.lines, 4)) if btf else (0,) * 6
 
         def attempt(log: Buffer | None) -> "Program":
             level, size, address = (1, len(log), ctypes.addressof(log)) if log else (0, 0, 0)
-            opts = options("iIIIIIIIIPPIIPIIIIP", 0, 0, 0, flags, *[0] * 12, level, size, address)
+            opts = options("iIIIIIIIIPPIIPIIIIP", *settings, 0, *described, level, size, address)
             count = ctypes.c_size_t(len(code) // 8)
             return cls(call("bpf_prog_load", kind, name.encode(), b"GPL", code, count, opts))
 
@@ -143,6 +163,10 @@ class Program(Descriptor):
     def name(self) -> str:
         return self.info(80)[64:].rstrip(b"\0").decode()
 
+    @property
+    def verified_instructions(self) -> int:
+        return int(struct.unpack_from("I", self.info(220), 216)[0])
+
     def map_ids(self) -> list[int]:
         ids = (ctypes.c_uint * 128)()
         info = self.info(64, struct.pack("52xIQ", len(ids), ctypes.addressof(ids)))
@@ -162,6 +186,11 @@ class Program(Descriptor):
         call("bpf_prog_test_run_opts", self.fd, opts)
         fields = struct.unpack_from(f"N{layout}", opts.raw)
         return RunResult(fields[9], result.raw[: fields[4]], fields[11])
+
+
+def _records(words: "array[int]", width: int) -> tuple[int, int, int]:
+    """Their address, their number and the size of each."""
+    return words.buffer_info()[0], len(words) // width, 4 * width
 
 
 def program_ids() -> Iterator[int]:

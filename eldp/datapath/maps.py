@@ -8,18 +8,21 @@ from array import array
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from eldp.datapath import libbpf
+from eldp import ordering
+from eldp.datapath import btf, libbpf
 from eldp.datapath.layout import MapSpec
-from eldp.datapath.libbpf import Descriptor, call
+from eldp.datapath.libbpf import Btf, Descriptor, call
 from eldp.errors import CapacityError
 from eldp.steps import Steps
 
 _PIECE, _AUDITED_PIECE = 1 << 19, 1 << 16
 
 
-def create(kind: int, name: str, key: int, value: int, entries: int, flags: int) -> Descriptor:
+def create(
+    kind: int, name: str, key: int, value: int, entries: int, flags: int, types: Btf | None
+) -> Descriptor:
     try:
-        return libbpf.create_map(kind, name, key, value, entries, flags)
+        return libbpf.create_map(kind, name, key, value, entries, flags, types)
     except OSError as error:
         if error.errno in (errno.ENOMEM, errno.E2BIG):
             raise CapacityError(f"no memory for {value * entries:,} bytes of {name}") from None
@@ -33,19 +36,21 @@ class Map:
         self.spec = spec
         self.layout = spec.value
         self.stride = -(-spec.value.size // 8) * 8
-        self.descriptor = descriptor or self._create(spec.entries)
+        self.descriptor = descriptor or self._create()
         self._copies = libbpf.possible_cpus() if spec.type == libbpf.PERCPU_ARRAY else 1
 
     def __len__(self) -> int:
         return self.spec.entries
 
-    def _create(self, entries: int) -> Descriptor:
-        spec = self.spec
-        sizes = (0, 0) if spec.type == libbpf.RINGBUF else (spec.key.size, spec.value.size)
-        shape = *sizes, entries, spec.flags
-        if spec.type == libbpf.ARRAY:  # one large value; see entry_of() in bpf/settings.h
-            shape = spec.key.size, self.stride * entries, 1, libbpf.MMAPABLE
-        return create(spec.type, spec.name, *shape)
+    def _create(self) -> Descriptor:
+        name, kind, entries, flags, key, value = self.spec
+        if kind == libbpf.RINGBUF:
+            return create(kind, name, 0, 0, entries, flags, None)
+        if kind == libbpf.ARRAY:  # one large value; see entry_of() in bpf/compiler.h
+            whole = btf.of_map(key, value, self.stride, entries)
+            return create(kind, name, key.size, self.stride * entries, 1, libbpf.MMAPABLE, whole)
+        types = btf.of_map(key, value) if kind in (libbpf.HASH, libbpf.PERCPU_ARRAY) else None
+        return create(kind, name, key.size, value.size, entries, flags, types)
 
     def get(self, key: bytes) -> bytes | None:
         value = ctypes.create_string_buffer(self.stride * self._copies)
@@ -109,6 +114,7 @@ class Array(Map):
         self._store(index * self.stride + offset, data)
 
     def set_word(self, position: int, word: int) -> None:
+        ordering.fence()
         self.words[position] = self._wanted_words[position] = word
 
     def publish(self, index: int, **fields: Any) -> None:

@@ -37,7 +37,7 @@ def wire_word(entry: StackEntry) -> int:
 
 
 def stack_fields(stack: Stack, *, outer_ttl: int = 0) -> dict[str, Any]:
-    """A stack as `push_labels` in bpf/output.h wants it.
+    """A stack as `rewrite` in bpf/rewrite.h wants it.
 
     `outer_ttl` goes into the labels above the last. ORed with the packet's TTL, 255 stays 255.
     """

@@ -25,10 +25,6 @@ class Ports:
         enums = self._store.enums
         return {
             "rules": port.rules,
-            "slices": [
-                (enums["ASK_SOURCE"] if rule.sources else rule.slice + 1) if rule else 0
-                for rule in port.by_dscp
-            ],
             "options": port.control_word * enums["PORT_CONTROL_WORD"]
             | port.flow_label * enums["PORT_FLOW_LABEL"],
             "lanes": self._slice_counters.row(

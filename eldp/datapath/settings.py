@@ -23,7 +23,7 @@ class Settings:
     pseudowires: bool = False
     p2mp: bool = False
 
-    def defines(self) -> dict[str, str]:
+    def defines(self, *, in_line: bool = False) -> dict[str, str]:
         values = {name.upper(): value for name, value in vars(self).items()}
         table = values.pop("DSCP_TO_TC")
         defines = {
@@ -32,4 +32,4 @@ class Settings:
         for bit in range(3):
             plane = sum((tc >> bit & 1) << dscp for dscp, tc in enumerate(table))
             defines[f"TC_PLANE{bit}"] = f"{plane:#x}ULL"
-        return defines
+        return defines | {"IN_LINE": str(int(in_line))}

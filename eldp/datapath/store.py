@@ -34,7 +34,7 @@ class Store:
             else Map(spec)
             for name, spec in compiled.maps.items()
         }
-        self.row_start = compiled.core.size
+        self.row_start = compiled.core
         self.counters = lay_out(compiled.counters, self.row_start)
         self.enums = {
             name: value for enum in compiled.enums.values() for name, value in enum.items()

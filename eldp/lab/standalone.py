@@ -108,6 +108,6 @@ class Standalone:
         rewrite = L2Rewrite(
             2 + zlib.crc32(hop.dev.encode()) % 1000, 0, MAC, mac_of(hop), 1500, True
         )
-        return replace(
-            rewrite, edge=hop.dev in self.config.node.edge, **self._rewrites.get(hop.dev, {})
-        )
+        customer = self.config.routes.customers.get(hop.dev)
+        edge, circuit = hop.dev in self.config.node.edge, bool(customer and customer.circuit)
+        return replace(rewrite, edge=edge, circuit=circuit, **self._rewrites.get(hop.dev, {}))

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from eldp.model.labels import Stack
 from eldp.model.route import NextHop, Path
-from eldp.model.slices import Rule
 
 
 class Role(StrEnum):
@@ -31,8 +30,6 @@ class Port:
     flow_label: bool = False
     rules: int = 0
     """Those of the slice classifier that apply, a bit each."""
-    by_dscp: tuple[Rule | None, ...] = ()
-    """The first of them that can match each DSCP."""
 
 
 @dataclass(frozen=True)

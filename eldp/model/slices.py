@@ -69,11 +69,3 @@ class Slicing:
     def rules_for(self, name: str, vlan: int) -> int:
         """The rules that apply on an interface, one bit each."""
         return sum(rule.applies_to(name, vlan) << n for n, rule in enumerate(self.rules))
-
-    def by_dscp(self, name: str, vlan: int) -> tuple[Rule | None, ...]:
-        """For each DSCP, the first rule on an interface that can match it."""
-        rules = [rule for rule in self.rules if rule.applies_to(name, vlan)]
-        return tuple(
-            next((rule for rule in rules if dscp in rule.dscps or not rule.dscps), None)
-            for dscp in range(64 if rules else 0)
-        )

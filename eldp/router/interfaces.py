@@ -24,11 +24,7 @@ class Assignment:
     flow_label: bool = False
 
     def applied_to(self, port: Port, slicing: Slicing) -> Port:
-        rules, by_dscp = (
-            slicing.rules_for(port.name, port.vlan),
-            slicing.by_dscp(port.name, port.vlan),
-        )
-        return replace(port, **vars(self), rules=rules, by_dscp=by_dscp)
+        return replace(port, **vars(self), rules=slicing.rules_for(port.name, port.vlan))
 
 
 def assignments(config: Config) -> dict[str, Assignment]:

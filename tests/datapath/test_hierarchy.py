@@ -63,7 +63,7 @@ def test_a_switched_label_and_a_pseudowire_follow_their_lsp_in_the_pipe_model():
         assert written(box.out(frame(ip())).labels) == (label, "EL", 300)
 
 
-def test_the_short_cuts_change_nothing_over_an_lsp(box):
+def test_in_line_and_out_of_line_agree_over_an_lsp(box):
     rows = [
         fec(spread(30, "EL"), str(PE)),
         {"prefix": LABELLED, "over": str(PE), "service_label": 31},

@@ -88,7 +88,7 @@ def test_a_packet_cut_off_anywhere_is_dropped_and_counted(router, whole):
     assert {router.fate(data[:length]) for length in range(14, len(data))} == {"truncated"}
 
 
-def test_mutated_frames_are_accounted_for_and_the_short_cuts_change_nothing(router):
+def test_mutated_frames_are_accounted_for_and_in_line_and_out_of_line_agree(router):
     verdicts = {check_frame(router, data) for data in mutated_frames(random.Random(1), 3000)}
     verdicts |= {check_frame(router, file.read_bytes()) for file in FINDINGS.glob("frames/*")}
     assert {"forward", "kernel", "truncated", "bad_ip_header", "unknown_label"} <= verdicts
@@ -101,7 +101,7 @@ def test_mutated_frames_are_accounted_for_and_the_short_cuts_change_nothing(rout
         [(30,), (30, "EL", 31, "EL"), range(30, 36), (30, 31, 32, "EL", 33)],
     ],
 )
-def test_the_short_cuts_change_nothing_at_any_depth(stacks):
+def test_in_line_and_out_of_line_agree_at_any_depth(stacks):
     router = ordinary([path(n, *stack) for n, stack in enumerate(stacks)])
     for version, destination in ((4, "198.18.5.1"), (6, "2001:db8:5::1")):
         frames = [frame(ip(version, dst=destination, sport=n, size=n % 9)) for n in range(60)]
@@ -121,7 +121,7 @@ def test_rfc1624_a_new_ttl_leaves_a_sound_checksum_wherever_it_carries(router, s
         assert header[10:12] == checksum(header[:10] + bytes(2) + header[12:])
 
 
-def test_the_short_cuts_change_nothing_in_the_pipe_model():
+def test_in_line_and_out_of_line_agree_in_the_pipe_model():
     paths = [path(0, 30), path(1, 30, "EL"), path(2, *range(30, 37)), path(3)]
     router = ordinary(paths, ttl="pipe", dscp_to_tc={46: 7, 8: 0})
     assert "forward" in {

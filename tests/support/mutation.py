@@ -76,7 +76,7 @@ def mutated_frames(rng, count):
 
 
 def check_frame(router, data):
-    """It is forwarded, passed or counted; and the general code alone would do the very same."""
+    """It is forwarded, passed or counted; and out of line the very same would happen."""
     packets = router.loads().ever.packets
     fate = router.fate(data)
     assert router.loads().ever.packets - packets == (fate == "forward"), data.hex()

@@ -1,0 +1,125 @@
+/* All that only serves the compiler, the verifier or eldp/datapath/linker.py. */
+#pragma once
+
+#define INLINE static inline __attribute__((always_inline))
+#define likely(condition) __builtin_expect(!!(condition), 1)
+#define unlikely(condition) __builtin_expect(!!(condition), 0)
+#define is_constant(value) __builtin_constant_p(value)
+
+#if IN_LINE
+#define UNROLL_IN_LINE _Pragma("unroll")
+#else
+#define UNROLL_IN_LINE _Pragma("nounroll")
+#endif
+
+#define READ_ONCE(place) (*(const volatile typeof(place) *)&(place))
+#define barrier() asm volatile("" : : : "memory")
+
+/* Hides a value's origin from the compiler, which then keeps the checks that the verifier needs. */
+#define barrier_var(value) asm("" : "+r"(value))
+
+/* Has a value worked out here, beside other work, and not later while all else waits for it. */
+#define compute_now(value) asm volatile("" : "+r"(value))
+
+/* Steps a loop's counter. The compiler would otherwise merge the loop's constant bound with its
+ * other one, and Linux 6.1 would see none.
+ */
+#define step(counter)                                                                              \
+    ({                                                                                             \
+        (counter)++;                                                                               \
+        compute_now(counter);                                                                      \
+    })
+
+/* Through a function, or the compiler would split the access by the alignment of a header's field.
+ */
+INLINE void *any_address(const void *pointer)
+{
+    return (void *)pointer;
+}
+#define u16_at(pointer) (*(u16 *)any_address(pointer))
+#define u32_at(pointer) (*(u32 *)any_address(pointer))
+#define u64_at(pointer) (*(u64 *)any_address(pointer))
+
+/* Ends the program on the spot. A `return` would lead every way out through one shared tail. */
+INLINE void end_with(u64 action)
+{
+    asm volatile("r0 = %0; exit" : : "ri"(action));
+    __builtin_unreachable();
+}
+
+/* In one jump. Left to itself, the compiler uses a comparison that takes no constant. */
+INLINE bool is_within(u64 value, u64 least, u64 most)
+{
+    value -= least;
+    barrier_var(value);
+    return likely(value <= most - least);
+}
+
+/* Moves bit `from` to bit `to`. With index_in(), this takes an index out of a word and scales it.
+ */
+INLINE u64 moved(u64 word, int from, int to)
+{
+    return from > to ? word >> (from - to) : word << (to - from);
+}
+
+/* The helper again, declared so that its result needs no sign extension. */
+static long (*const move_start)(struct xdp_md *, long) = (void *)BPF_FUNC_xdp_adjust_head;
+
+/* In assembly, or the compiler may keep a pointer into the context, which the verifier refuses. */
+#define load_bounds(ctx, start, end)                                                               \
+    asm volatile("%0 = *(u32 *)(%2 + 0); %1 = *(u32 *)(%2 + 4)"                                    \
+                 : "=&r"(start), "=r"(end)                                                         \
+                 : "r"(ctx))
+
+/* Marks an operand that the linker fills in. Its lowest byte says which table, constant or
+ * subprogram is meant; eldp/datapath/compiler.py numbers them.
+ */
+#define PLACEHOLDER 0x7e1d0000
+
+#define wide_placeholder(number)                                                                   \
+    ({                                                                                             \
+        u64 wide;                                                                                  \
+        asm("%0 = %1 ll" : "=r"(wide) : "i"(PLACEHOLDER | (number)));                              \
+        wide;                                                                                      \
+    })
+
+/* A constant of `enum linked`. */
+#define linked(name) wide_placeholder(1 << 8 | LINKED_##name)
+
+/* An array is loaded as one large value and indexed directly. A lookup, even one that the kernel
+ * inlines, is a call to the compiler, which then keeps all but four variables on the stack.
+ */
+#define base_of(table) ((u8 *)wide_placeholder(TABLE_##table))
+#define stride_of(table) ((sizeof(table.leaf) + 7) & ~7)
+#define entry_at(table, offset) ((typeof(table.leaf) *)(base_of(table) + (offset)))
+#define entry_of(table, index) entry_at(table, index_in(table, index, 0) * stride_of(table))
+
+/* Sizes are powers of two, so a mask proves the bounds. This keeps the bits of an index that starts
+ * at bit `from` of `word`, where they are.
+ */
+#define index_in(table, word, from)                                                                \
+    ({                                                                                             \
+        u64 kept = (word);                                                                         \
+        asm("%0 &= %1" : "+r"(kept) : "i"(PLACEHOLDER | (from) << 8 | TABLE_##table));             \
+        kept;                                                                                      \
+    })
+
+/* Only declares a table's layout. The daemon gives it its place in each core's row. */
+#define COUNTERS(type, name, entries) BPF_TABLE("percpu_array", u32, type, name, entries)
+#define counter_of(core, table, index)                                                             \
+    ({                                                                                             \
+        u8 *place = (u8 *)(core) + index_in(table, index, 0) * stride_of(table);                   \
+        asm("%0 += %1" : "+r"(place) : "i"(PLACEHOLDER | TABLE_##table));                          \
+        (typeof(table.leaf) *)place;                                                               \
+    })
+
+/* bcc compiles a function of one argument as a program, and cannot join two. So a subprogram is
+ * called as if it were a helper, and the linker appends it.
+ */
+#if IN_LINE
+#define SUBPROGRAM static inline /* only its type is wanted */
+#else
+#define SUBPROGRAM
+#endif
+#define call_subprogram(name, argument)                                                            \
+    ((typeof(name) *)(PLACEHOLDER | SUBPROGRAM_##name))(argument)
