@@ -74,7 +74,7 @@ INLINE u64 uncover(struct packet *p, u64 *type)
 }
 
 /* Steps over an 802.1Q tag to the port that it stands for. A priority tag names no other port. */
-INLINE u64 enter_vlan(const struct packet *p, const struct port **port, u64 *type)
+INLINE u64 enter_vlan(const struct packet *p, const struct port **port, u64 *vlan, u64 *type)
 {
     const struct tag *tag = at_offset(p, ETHERNET_SIZE);
 
@@ -83,8 +83,12 @@ INLINE u64 enter_vlan(const struct packet *p, const struct port **port, u64 *typ
 
     struct vlan_key key = {p->ctx->ingress_ifindex, be16(tag->control) & VLAN_BITS};
 
-    if (key.vlan && !(*port = vlans.lookup(&key)))
-        return XDP_PASS;
+    const struct port *tagged = key.vlan ? vlans.lookup(&key) : *port;
+
+    if (!tagged)
+        return refuse_tag(p, *port, key.vlan);
+    *port = tagged;
+    *vlan = key.vlan;
     *type = tag->type;
     p->meta->at += TAG_SIZE;
     return GO_ON;
@@ -116,11 +120,11 @@ INLINE u64 receive(struct packet *p)
         return DROP_TRUNCATED;
     p->proven = IN_LINE ? SHORTEST : ETHERNET_SIZE;
 
-    u64 type = frame->type;
+    u64 type = frame->type, vlan = 0;
 
     meta->at = ETHERNET_SIZE;
     if (!IN_LINE && type == be16(TYPE_VLAN) && port->role != ROLE_CIRCUIT &&
-        (verdict = enter_vlan(p, &port, &type)) != GO_ON)
+        (verdict = enter_vlan(p, &port, &vlan, &type)) != GO_ON)
         return verdict;
     meta->role = port->role;
     meta->options = port->options;
@@ -142,7 +146,12 @@ INLINE u64 receive(struct packet *p)
         meta->role = ROLE_CORE; /* the original has passed the checks of its own port */
         frame->destination[0] = frame->source[0] = 0;
     } else if (!is_addressed(p, frame, port, type)) {
-        return XDP_PASS;
+        if (IN_LINE)
+            return START_OVER;
+        if (meta->in_vrf && (verdict = enter_stacked(p, frame, vlan)) != GO_ON)
+            return verdict;
+        if (!meta->in_vrf)
+            return type == be16(TYPE_ARP) ? screen_arp(p) : XDP_PASS;
     }
     settle();
     if (likely(type == be16(TYPE_MPLS))) {
@@ -156,6 +165,8 @@ INLINE u64 receive(struct packet *p)
         return route_ip(afresh(p), false);
     if (likely(type == be16(TYPE_IPV6)))
         return route_ip(afresh(p), true);
+    if (!IN_LINE && type == be16(TYPE_ARP))
+        return screen_arp(p);
     /* The kernel strips any number of priority tags, and would then route by the global table. */
     return meta->in_vrf && is_tag(type) ? DROP_NO_ROUTE : XDP_PASS;
 }

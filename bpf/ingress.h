@@ -1,6 +1,7 @@
 /* IP packets, as they arrive or as the egress uncovers them: route, hash, push (RFC 6790 4.2). */
 #pragma once
 #include "flow.h"
+#include "isolation.h"
 #include "queue.h"
 #include "rewrite.h"
 #include "transmit.h"
@@ -57,6 +58,11 @@ INLINE bool is_forwarded(const struct packet *p, const union ip *ip, bool v6, u6
 {
     const struct meta *meta = p->meta;
 
+    if (!IN_LINE && meta->stray)
+        return false;
+    /* Where an LSP ends, the kernel does what the options ask. */
+    if (!IN_LINE && has_options(ip, v6) && !is_lsp(kind) && !meta->in_vrf && !meta->branch)
+        return false;
     return (is_lsp(kind) ||
             (is_plain(kind) && (came_labelled(meta) || meta->in_vrf || meta->branch))) &&
            !is_for_kernel(p, ip, v6) && !came_to_group(p);
@@ -81,13 +87,12 @@ INLINE u64 refuse_ip(struct packet *p, union ip *ip, bool v6)
 
     if (IN_LINE)
         return START_OVER;
+    if (meta->in_vrf)
+        return refuse_in_vrf(p, ip, v6, kind);
     if (kind == KIND_OAM && meta->role == ROLE_CORE)
         return probe_verdict(p, ip, v6);
     if (kind == KIND_DROP)
         return DROP_NO_ROUTE;
-    /* The kernel would route a customer's packet by the global table. It gets only its own. */
-    if (meta->in_vrf)
-        return kind == KIND_KERNEL && !came_labelled(meta) ? XDP_PASS : DROP_NO_ROUTE;
     if (!is_for_kernel(p, ip, v6)) {
         if (P2MP && kind == KIND_REPLICATE && !came_labelled(meta))
             return replicate(p, meta->action);

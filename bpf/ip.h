@@ -55,6 +55,7 @@ enum protocol {
     IP_GRE = 47,
     IP_ESP = 50,
     IP_AH = 51,
+    IP_ICMPV6 = 58,
     IP_NOTHING = 59,
     IP_DESTINATION = 60,
     IP_L2TP = 115,
@@ -143,6 +144,8 @@ INLINE bool is_sound(u64 sum)
 /* Unspecified, loopback, link-local or multicast: no router may pass such a packet on. */
 INLINE bool has_local_source(const union ip *ip, bool v6)
 {
+    if (v6 && !IN_LINE && !u64_at(ip->v6.source)) /* an IPv4-mapped one is a 6PE router's */
+        return be64(u64_at(ip->v6.source + 8)) <= 1;
     if (v6)
         return unlikely(be64(u64_at(ip->v6.source)) - 1 >= 0xfe80000000000000 - 1);
 

@@ -34,6 +34,7 @@ struct tag {
 };
 
 #define TYPE_IPV4 0x0800
+#define TYPE_ARP 0x0806
 #define TYPE_ETHERNET 0x6558
 #define TYPE_VLAN 0x8100
 #define TYPE_IPV6 0x86dd
@@ -64,6 +65,7 @@ struct meta {
     u64 options;
     u64 root;   /* the table to look IP up in */
     u64 in_vrf; /* whether that is a customer's */
+    u64 stray;  /* whether it came to a VRF's port for an address that does not route */
     u64 rules;  /* of the slice classifier */
     u64 branch; /* the action for this copy of a replicated packet, or 0 */
     u64 at;     /* the first header that is still to be dealt with */

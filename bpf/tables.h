@@ -73,6 +73,27 @@ struct vlan_key {
 };
 BPF_F_TABLE("hash", struct vlan_key, struct port, vlans, 4096, BPF_F_NO_PREALLOC);
 
+/* The devices on a VRF's port, by their MAC address or, with an address of 0, by their tag. */
+struct stacked_key {
+    u64 mac; /* and above it a VLAN id */
+    u64 ifindex;
+};
+enum stacked_kind {
+    STACKED_JOINED = 1, /* in the port's VRF */
+    STACKED_APART,      /* the kernel's */
+};
+BPF_F_TABLE("hash", struct stacked_key, u64, stacked, 8192, BPF_F_NO_PREALLOC);
+
+/* Where there are VRFs: the host's IPv4 addresses, each under its tables' roots and ANY_ROOT. */
+struct owner_key {
+    u32 root;
+    u32 address;
+};
+enum any_root {
+    ANY_ROOT = 0x7fffffff,
+};
+BPF_F_TABLE("hash", struct owner_key, u64, owners, 32768, BPF_F_NO_PREALLOC);
+
 enum kind {
     KIND_NONE,
     KIND_FORWARD,

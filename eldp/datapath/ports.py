@@ -1,6 +1,7 @@
 """The interfaces that packets arrive on."""
 
-from collections.abc import Iterable, Set
+from collections.abc import Iterable, Mapping, Set
+from ipaddress import IPv4Address
 
 from eldp.datapath.adjacencies import mac_word
 from eldp.datapath.fib import Fib
@@ -8,6 +9,7 @@ from eldp.datapath.slices import LOCAL, SliceCounters
 from eldp.datapath.store import Store
 from eldp.errors import CapacityError
 from eldp.model.forwarding import Port, Role
+from eldp.steps import Steps
 
 _MAX_SLOTS = 1 << 20
 
@@ -18,6 +20,7 @@ class Ports:
         """By interface index and VLAN id."""
         self._store = store
         self._fib = fib
+        self._written: dict[str, dict[bytes, int]] = {}
         self._slice_counters = slice_counters
 
     def fields(self, port: Port) -> dict[str, object]:
@@ -53,7 +56,37 @@ class Ports:
                 vlans.put(vlans.spec.key.pack(ifindex=ifindex, vlan=vlan), vlans.layout.pack(**row))
             else:
                 table.publish(ifindex & mask, **row)
+        self._set_stacked(wanted.values())
         self.all = wanted
+
+    def set_owners(self, owners: Mapping[IPv4Address, Set[str | None]]) -> Steps[None]:
+        """Says which tables have each of the host's addresses. Those without a port need none."""
+        key, served = self._store.maps["owners"].spec.key, {port.vrf for port in self.all.values()}
+        rows = {}
+        for address, tables in owners.items():
+            roots = [self._fib.trie(table).root for table in tables & served]
+            for root in (*roots, self._store.enums["ANY_ROOT"]):
+                rows[key.pack(root=root, address=int.from_bytes(address.packed, "little"))] = 1
+            yield None
+        self._fill("owners", rows)
+
+    def _set_stacked(self, ports: Iterable[Port]) -> None:
+        key, enums, rows = self._store.maps["stacked"].spec.key, self._store.enums, {}
+        for port in ports:
+            for mac, vlan, joined in port.stacked:
+                which = key.pack(mac=mac_word(mac) | vlan << 48, ifindex=port.ifindex)
+                rows[which] = enums["STACKED_JOINED" if joined else "STACKED_APART"]
+        self._fill("stacked", rows)
+
+    def _fill(self, name: str, rows: Mapping[bytes, int]) -> None:
+        table, written = self._store.maps[name], self._written.setdefault(name, {})
+        for key in written.keys() - rows.keys():
+            table.delete(key)
+            del written[key]
+        for key, value in rows.items():
+            if written.get(key) != value:
+                table.put(key, value.to_bytes(8, "little"))
+                written[key] = value
 
 
 def slots_for(devices: Set[int]) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from eldp.model.host import Customers, Link, Links
 
-_SAME_SEGMENT = frozenset({"macvlan", "macvtap", "ipvlan", "ipvtap", "bridge", "vrf"})
+_SAME_SEGMENT = frozenset({"macvlan", "ipvlan", "bridge", "vrf"})
 _PAIRED = frozenset({"veth", "netkit"})
 """Kinds whose `parent` is a peer."""
 
@@ -23,8 +23,10 @@ def find_customers(links: Links, tables: Mapping[str, str | None]) -> Customers:
     def climb(port: str, lower: Link, joins: bool) -> Iterator[tuple[Link, bool]]:
         """Each link above `lower`, and whether it is on the port's own segment."""
         uppers = [upper for upper in children.get(lower.index, ()) if not is_named(upper, lower)]
-        for upper in [upper for upper in uppers if links.vrf_device(upper)]:
-            if upper.master != lower.master:  # the kernel keeps that one apart
+        for upper in list(uppers):
+            if upper.kind == "macvtap" or (
+                links.vrf_device(upper) and upper.master != lower.master
+            ):
                 found.apart.setdefault(port, []).append(upper)
                 uppers.remove(upper)
         if (master := links.by_index.get(lower.master)) and master.name not in tables:

@@ -16,6 +16,15 @@ class Role(StrEnum):
     CIRCUIT = "circuit"
 
 
+class Stacked(NamedTuple):
+    """A device on a VRF's port: the frames for its address, or with no address, for its tag."""
+
+    mac: bytes
+    vlan: int
+    joined: bool
+    """Whether it is in the VRF, or else the kernel's."""
+
+
 @dataclass(frozen=True)
 class Port:
     """A configured interface, as it appears on one device that runs the program."""
@@ -30,6 +39,7 @@ class Port:
     flow_label: bool = False
     rules: int = 0
     """Those of the slice classifier that apply, a bit each."""
+    stacked: frozenset[Stacked] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -81,7 +91,7 @@ class Punt(NamedTuple):
     """A frame that the program did not finish, as it arrived but for its VLAN tag."""
 
     reason: str
-    """One of ttl_expired, too_big, fragment, resolve, echo, bfd and sample."""
+    """The name of a punt, or of a drop that ICMP reports."""
     port: Port
     frame: bytes
     excess: int

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from ipaddress import IPv4Address
 
 from eldp.config.load import Config
 from eldp.config.reader import suggest
-from eldp.model.forwarding import Port, Role
+from eldp.model.forwarding import Port, Role, Stacked
 from eldp.model.host import Host
-from eldp.model.interface import find_interface
+from eldp.model.interface import Interface, find_interface
 from eldp.model.prefix import Address
 from eldp.model.slices import Slicing
 from eldp.router.settings import slicing_of
@@ -50,7 +51,30 @@ def ports(host: Host, assigned: Mapping[str, Assignment], slicing: Slicing) -> I
         if (interface := find_interface(host, name)) and interface.link.ethernet:
             for device in interface.devices:
                 port = Port(name, assignment.role, device.index, interface.link.mac, interface.vlan)
+                port = replace(port, stacked=frozenset(_stacked(host, name, interface)))
                 yield assignment.applied_to(port, slicing)
+
+
+def _stacked(host: Host, name: str, interface: Interface) -> Iterator[Stacked]:
+    for link in host.customers.stacked.get(name, ()):
+        if link.kind != "vrf":
+            yield Stacked(link.mac, interface.vlan, joined=True)
+    for link in host.customers.apart.get(name, ()):
+        if not link.vlan:
+            yield Stacked(link.mac, interface.vlan, joined=False)
+        elif not interface.vlan:
+            yield Stacked(bytes(6), link.vlan, joined=False)
+
+
+def owners(host: Host) -> Iterator[tuple[IPv4Address, set[str | None]]]:
+    """If there are VRFs: each IPv4 address of the host, with the tables that have it."""
+    vrf_of = host.customers.vrf_of
+    for address, names in host.links.addresses.items() if host.private else ():
+        if isinstance(address, IPv4Address):
+            known = (name for name in names if name in vrf_of or host.is_global(host.links[name]))
+            tables = set(map(vrf_of.get, known))
+            if tables or not host.private.isdisjoint(names):
+                yield address, tables
 
 
 def check_against_host(config: Config, host: Host, running: Config | None) -> Steps[None]:

@@ -63,6 +63,7 @@ class PortKeeper:
             yield None
         yield from self._attachments.keep_only({port.ifindex for port in ports})
         yield from dataplane.set_ports(ports)
+        yield from dataplane.ports.set_owners(dict(interfaces.owners(self._host)))
 
     def install(self, dataplane: Dataplane) -> Steps[None]:
         attachments, p2mp = self._attachments, dataplane.settings.p2mp

@@ -2,6 +2,9 @@
 
 import re
 import signal
+import socket
+from ipaddress import ip_address
+from itertools import count
 
 import pytest
 
@@ -11,6 +14,7 @@ from tests.support.edge_router import (
     LOCAL_LABELS,
     REMOTE,
     REMOTE_LABELS,
+    SUBNETS,
     EdgeRouter,
     address,
     datagram,
@@ -19,6 +23,7 @@ from tests.support.edge_router import (
 from tests.support.networks import drops
 
 both = pytest.mark.parametrize("version", [4, 6])
+ROUNDS = count()
 
 
 @pytest.fixture(scope="module")
@@ -80,12 +85,107 @@ def test_the_router_and_a_local_site_reach_each_other(net, version):
 @both
 def test_the_kernel_answers_a_customer_within_its_vrf_alone(net, version):
     own, before = address("blue", 1, version), drops(net.router).get("no_route", 0)
-    for count, other in enumerate(("red", "edge", "mgmt"), 1):
+    for sent, other in enumerate(("red", "edge", "mgmt"), 1):
         net.send("blue", datagram(address(other, 2, version), own, b"forged"))
-        wait_for(lambda: drops(net.router).get("no_route") == before + count)  # noqa: B023
+        wait_for(lambda: drops(net.router).get("no_route") == before + sent)  # noqa: B023
     assert not net.seen(b"forged")
     net.send("blue", datagram(REMOTE[version], own, mark := b"closed port %d" % version))
     assert net.first(mark)[1].labels == [1000, REMOTE_LABELS["blue"]]
+
+
+@both
+@pytest.mark.parametrize("vrf", LOCAL_LABELS)
+def test_a_vrfs_own_address_answers_a_remote_site(net, vrf, version):
+    own, mark = address(vrf, 1, version), f"relayed {vrf} {version}".encode()
+    with net.router.socket(socket.AF_INET if version == 4 else socket.AF_INET6) as server:
+        server.bind((own, 0))
+        server.settimeout(30)
+        ports = 4000, server.getsockname()[1]
+        for label in sorted(LOCAL_LABELS.values(), key=LOCAL_LABELS[vrf].__eq__):
+            net.send("core", datagram(REMOTE[version], own, b"%d" % label, ports), [7, 99, label])
+        data, peer = server.recvfrom(100)
+        assert int(data) == LOCAL_LABELS[vrf]
+        server.sendto(mark, peer)
+    port, reply = net.first(mark)
+    assert (port, reply.labels, reply.ip.ttl) == ("core", [1000, REMOTE_LABELS[vrf]], 64)
+
+
+def reached(net, mark, **fields):
+    """Where blue's packets come out, of those for its own far site and for every other link."""
+    for version in (4, 6):
+        others = (address(port, 2, version) for port in ("red", "edge", "mgmt", "core"))
+        for target in (*others, REMOTE[version]):
+            net.send("blue", datagram(address("blue", 2, version), target, mark), **fields)
+    net.send("blue", datagram(address("blue", 2), "198.19.77.1", after := mark[::-1]))
+    net.first(after)
+    return {(port, *frame.labels) for port, frame in net.seen(mark) if port != "blue"}
+
+
+def test_a_vrrp_address_is_a_gateway_of_the_vrf(net):
+    mac, virtual = bytes.fromhex("00005e000107"), address("blue", 254)
+    assert not reached(net, b"nobody's address", destination=mac)
+    net.router.ip(
+        f"link add vrrp link blue address {mac.hex(':')} up type macvlan mode bridge",
+        f"address add {virtual}/24 dev vrrp metric 1024",
+    )
+    found = wait_for(lambda: reached(net, b"virtual %d" % next(ROUNDS), destination=mac))
+    assert found == {("core", 1000, REMOTE_LABELS["blue"])}
+    wait_for(lambda: net.kernel_way(f"{REMOTE[4]} from {virtual}") == "eldp")
+    net.hosts["blue"].run("ping", "-c", 1, "-W", 30, virtual)
+    net.router.ip("link delete vrrp")
+
+
+def test_a_bridge_over_the_port_is_in_the_vrf(net):
+    mac, gateway, host = bytes.fromhex("02000000aa01"), "198.19.210.1", "198.19.210.2"
+    net.router.ip(
+        f"link add br0 address {mac.hex(':')} up type bridge",
+        "link set blue master br0",
+        f"address add {gateway}/24 dev br0",
+    )
+    net.hosts["blue"].ip(f"address add {host}/24 dev eth0")
+    try:
+        found = wait_for(lambda: reached(net, b"bridged %d" % next(ROUNDS), destination=mac))
+        assert found == {("core", 1000, REMOTE_LABELS["blue"])}
+        back = "core", datagram(REMOTE[4], host, b"over the bridge"), [LOCAL_LABELS["blue"]]
+        wait_for(lambda: net.send(*back) or "blue" in dict(net.seen(b"over the bridge")))
+        wait_for(lambda: net.kernel_way(f"{host} from {address('edge', 2)} iif edge") == "mgmt")
+        wait_for(lambda: not net.kernel_way(f"{address('edge', 2)} from {host} iif br0"))
+    finally:
+        net.router.ip("link delete br0")
+
+
+@pytest.mark.parametrize("fields", [{"vlans": (7,)}, {"destination": b"\xff" * 6}])
+def test_no_tag_or_broadcast_takes_a_customer_to_the_hosts_other_addresses(net, fields):
+    before = drops(net.router).get("stray", 0)
+    net.send("blue", datagram(address("blue", 2), address("mgmt", 1)), **fields)
+    wait_for(lambda: drops(net.router).get("stray") == before + 1)
+
+
+def test_arp_finds_only_the_addresses_of_its_own_table(net):
+    def answered(port):
+        with net.far[port].capture() as capture:
+            for target in (*(other for other in SUBNETS if other != port), port):
+                asker = net.far[port].mac + ip_address(address(port, 2)).packed
+                body = asker + bytes(6) + ip_address(address(target, 1)).packed
+                request = bytes.fromhex("0001080006040001") + body
+                net.send(port, request, ethertype=0x0806, destination=b"\xff" * 6)
+
+            def replies():
+                arp = (f.payload for f in capture.frames() if f.ethertype == 0x0806)
+                found = {str(ip_address(one[14:18])) for one in arp if one[7] == 2}
+                return address(port, 1) in found and found - {address(port, 2)}
+
+            return wait_for(replies)
+
+    assert answered("blue") == {address("blue", 1)}
+    assert answered("edge") == {address(port, 1) for port in ("edge", "core", "mgmt")}
+
+
+def test_a_link_may_be_numbered_from_the_link_local_range(net):
+    net.router.ip("address add 169.254.10.1/30 dev blue")
+    net.hosts["blue"].ip("address add 169.254.10.2/30 dev eth0")
+    ping = ("ping", "-c", 1, "-W", 1, "169.254.10.1")
+    wait_for(lambda: not net.hosts["blue"].run(*ping, check=False).returncode)
 
 
 def test_a_link_numbered_with_a_peer_has_it_as_its_connected_route(net):
@@ -136,8 +236,13 @@ def test_a_tool_that_keeps_removing_them_is_not_fought_in_a_loop(net):
     wait_for(lambda: net.router.ip("rule show priority 32000"), "the rule")
 
 
-def test_detach_leaves_nothing(net):
+def test_the_rules_outlast_the_daemon_but_not_the_vrfs_or_a_detach(net):
     net.router.stop(signal.SIGKILL)
     assert net.kernel_way(f"{address('red', 2)} from {address('edge', 2)} iif edge") == "mgmt"
+    net.router.start({"node": {"core": ["core"], "edge": ["blue"]}})
+    assert not re.search("1001:|32765:", net.router.ip("rule"))
+    net.router.reload(net.settings)
+    assert "1001:" in net.router.ip("rule")
+    net.router.stop(signal.SIGKILL)
     net.router.eldp("detach")
     assert furniture(net) == net.before

@@ -84,6 +84,17 @@ def test_nothing_crosses_between_a_vrf_and_the_global_table(network):
     assert line.delivers()
 
 
+@pytest.mark.parametrize("name", LABELS)
+def test_a_gateway_that_both_have_answers_only_the_one_who_asks(network, name):
+    line, hosts = network
+    other = next(one for one in LABELS if one != name)
+    with hosts[other, 0].capture("eth0") as stranger:
+        for gateway in (address for v4, v6 in SITES for address in (f"{v4}.1", f"{v6}:1")):
+            hosts[name, 0].run("ping", "-c", 1, "-W", 30, "-p", "5a", gateway)
+    assert not [frame for frame in stranger.frames() if b"ZZZZ" in frame.payload]
+    assert "another table has 198.19.1.1 too" in str(line.first.show("status")["notices"])
+
+
 def test_traceroute_within_a_vpn_gets_an_answer_from_every_hop(network):
     _, hosts = network
     hops = (

@@ -26,7 +26,7 @@ def enslaved(host: Host, names: Iterable[str]) -> Iterator[Notice]:
     for name in names:
         interface = find_interface(host, name)
         master = interface and host.link_at(interface.link.master)
-        if master and master.kind not in _SEEN_THROUGH:
+        if master and master.kind not in _SEEN_THROUGH and master.name not in host.private:
             text = (
                 f"it is a port of the {master.kind or 'device'} {master.name}, "
                 f"and eldp does not take the frames that are addressed to {master.name}"

@@ -8,7 +8,7 @@ from prometheus_client.metrics_core import Metric
 from eldp.config.load import Config
 from eldp.features.icmp.errors import Errors
 from eldp.features.icmp.packets import Problem, fragments
-from eldp.model.forwarding import Fate, Punt
+from eldp.model.forwarding import Fate, Port, Punt
 from eldp.model.host import HostChange
 from eldp.model.interface import find_interface
 from eldp.model.packet import Frame, IpPacket
@@ -54,6 +54,8 @@ class Icmp(Service[Core]):
     def _take(self, punt: Punt) -> None:
         frame = Frame.decode(punt.frame)
         if (packet := frame.ip) is None or frame.vlans:
+            return
+        if punt.reason == "path_down" and not _is_as_it_came(frame, punt.port):
             return
         mtu = len(packet.header) + len(packet.payload) - punt.excess
         if problem := _PROBLEMS.get(punt.reason):
@@ -122,3 +124,8 @@ class Icmp(Service[Core]):
                 self.node.dataplane.count("DROP_NO_NEIGHBOR")
                 if place < _ANSWERED:
                     self._errors.send(Problem.NO_NEIGHBOR, punt.port, frame)
+
+
+def _is_as_it_came(frame: Frame, port: Port) -> bool:
+    """That a bond has no member shows only after the rewrite, when the frame's table is lost."""
+    return frame.destination in (bytes(6), port.mac, *(one.mac for one in port.stacked))
