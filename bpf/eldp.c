@@ -105,6 +105,15 @@ INLINE bool is_addressed(const struct packet *p, const struct ethernet *frame,
            (P2MP && !IN_LINE && multicast && type != be16(TYPE_MPLS) && !p->meta->in_vrf);
 }
 
+/* The kernel cuts such a packet up again, and routes the pieces to the program as its own. The
+ * port's MTU is no guide: several packets of the usual size fit in one jumbo frame.
+ */
+INLINE bool may_be_merged(const struct meta *meta, u64 type)
+{
+    return meta->options & PORT_MERGES && meta->out.length - meta->at > 1500 &&
+           (type == be16(TYPE_IPV4) || type == be16(TYPE_IPV6));
+}
+
 INLINE u64 receive(struct packet *p)
 {
     struct meta *meta = p->meta;
@@ -135,7 +144,7 @@ INLINE u64 receive(struct packet *p)
         meta->out.slice_row = port->lanes;
     /* With any option, a routed port's packets are taken out of line. */
     if (!is_within(u32_at(&port->role), ROLE_EDGE, ROLE_VRF)) {
-        if (PSEUDOWIRES && meta->role == ROLE_CIRCUIT)
+        if (PSEUDOWIRES && meta->role == ROLE_CIRCUIT && !(IN_LINE && meta->options & PORT_VIA_TC))
             return enter_pseudowire(afresh(p));
         if (IN_LINE)
             return START_OVER;
@@ -153,6 +162,8 @@ INLINE u64 receive(struct packet *p)
         if (!meta->in_vrf)
             return type == be16(TYPE_ARP) ? screen_arp(p) : XDP_PASS;
     }
+    if (!IN_LINE && may_be_merged(meta, type))
+        return XDP_PASS;
     settle();
     if (likely(type == be16(TYPE_MPLS))) {
         if (unlikely(meta->role != ROLE_CORE))
@@ -181,6 +192,8 @@ SUBPROGRAM u64 resume(const struct context *context)
         *p->meta = (struct meta){};
         follow_clock(p->core);
         out->verdict = receive(p);
+    } else {
+        p->meta->options = 0; /* they are an earlier packet's */
     }
     afresh(p);
     if (out->verdict == REWRITTEN) {
@@ -188,6 +201,10 @@ SUBPROGRAM u64 resume(const struct context *context)
 
         out->verdict = transmit(p, &selected);
     }
+    afresh(p);
+    if (out->verdict == HANDED_OVER && p->meta->options & PORT_VIA_TC && !is_traced() &&
+        !add_tag(p, TYPE_QINQ, 0)) /* for check_tags() */
+        out->verdict = DROP_NO_HEADROOM;
     afresh(p);
 
     u64 verdict = out->verdict;

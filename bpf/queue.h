@@ -37,7 +37,7 @@ INLINE u64 leave_note(struct packet *p, u64 mark, u64 target, u64 detail)
     return HANDED_OVER;
 }
 
-/* A customer's source address is nothing that TC could look up, so it rides in three 802.1Q tags,
+/* A source address that TC could not look up, such as a customer's, rides in three 802.1Q tags,
  * the one kind of header that TC can remove from any frame. There may be no room behind the frame.
  */
 INLINE bool stow_source(struct packet *p)
@@ -64,7 +64,7 @@ INLINE bool stow_source(struct packet *p)
 INLINE u64 hand_over(struct packet *p, u64 ifindex, u64 class, bool foreign_source)
 {
     TRACE(priority, class ? QUEUE_HANDLE << 16 | class : 0);
-    if (!PSEUDOWIRES || !foreign_source || is_traced())
+    if (!foreign_source || is_traced())
         return leave_note(p, NOTE_SEND, ifindex, class);
     return stow_source(p) ? leave_note(p, NOTE_SEND_FOREIGN, ifindex, class) : DROP_NO_HEADROOM;
 }
@@ -85,14 +85,15 @@ INLINE u64 branch_of(const struct packet *p, const struct ethernet *frame)
     return note->mark_and_target >> 8;
 }
 
-INLINE void count_failure(void)
+INLINE int count_drop(u64 verdict)
 {
     struct core *core = this_core();
 
-    if (!core)
-        return;
-    core->used = true;
-    count_verdict(core, DROP_SEND_FAILED);
+    if (core) {
+        core->used = true;
+        count_verdict(core, verdict);
+    }
+    return TC_ACT_SHOT;
 }
 
 INLINE int make_copies(struct __sk_buff *skb, struct note note)
@@ -101,7 +102,7 @@ INLINE int make_copies(struct __sk_buff *skb, struct note note)
     for (u64 copy = 0; copy < MAX_BRANCHES && copy < note.detail; copy++) {
         if (bpf_skb_store_bytes(skb, MAC_SIZE, &note, sizeof(note), 0) ||
             bpf_clone_redirect(skb, *entry_of(relay, 0), 0))
-            count_failure();
+            count_drop(DROP_SEND_FAILED);
         note.mark_and_target += 1 << 8;
     }
     return TC_ACT_STOLEN;
@@ -142,6 +143,22 @@ INLINE bool regain_header(struct __sk_buff *skb, const u8 header[ETHERNET_SIZE])
            !bpf_skb_store_bytes(skb, 0, header, ETHERNET_SIZE, 0);
 }
 
+/* A frame from a PORT_VIA_TC comes with an 802.1ad tag in front, as no other does. The kernel takes
+ * one tag out of each frame before TC: this one, unless it had taken one out before XDP already.
+ */
+INLINE u64 check_tags(struct __sk_buff *skb, u64 type)
+{
+    if (type == be16(TYPE_QINQ)) {
+        if (skb->vlan_tci & VLAN_BITS)
+            return DROP_FOREIGN_VLAN;
+        if (bpf_skb_vlan_pop(skb)) /* a priority tag */
+            return DROP_SEND_FAILED;
+    }
+    if (skb->vlan_present && skb->vlan_proto == be16(TYPE_QINQ) && bpf_skb_vlan_pop(skb))
+        return DROP_SEND_FAILED;
+    return GO_ON;
+}
+
 INLINE int follow_note(struct __sk_buff *skb)
 {
     struct {
@@ -154,20 +171,21 @@ INLINE int follow_note(struct __sk_buff *skb)
     if (bpf_skb_load_bytes_relative(skb, 0, header.destination, ETHERNET_SIZE, BPF_HDR_START_MAC) ||
         !is_note((u8)header.note.mark_and_target))
         return TC_ACT_UNSPEC;
-    if (!regain_header(skb, header.destination)) {
-        count_failure();
-        return TC_ACT_SHOT;
-    }
+    if (!regain_header(skb, header.destination))
+        return count_drop(DROP_SEND_FAILED);
+
+    u64 verdict = check_tags(skb, header.type);
+
+    if (verdict != GO_ON)
+        return count_drop(verdict);
 
     struct note note __attribute__((aligned(8))) = header.note;
     u64 mark = (u8)note.mark_and_target, ifindex = note.mark_and_target >> 8;
 
     if (mark == NOTE_REPLICATE)
         return make_copies(skb, note);
-    if (!restore_source(skb, mark, ifindex)) {
-        count_failure();
-        return TC_ACT_SHOT;
-    }
+    if (!restore_source(skb, mark, ifindex))
+        return count_drop(DROP_SEND_FAILED);
     skb->priority = note.detail ? QUEUE_HANDLE << 16 | note.detail : 0;
     return bpf_redirect(ifindex, 0);
 }

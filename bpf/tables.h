@@ -53,6 +53,8 @@ enum role {
 enum port_option {
     PORT_CONTROL_WORD = 1,
     PORT_FLOW_LABEL = 2,
+    PORT_VIA_TC = 64,  /* it keeps tags, and unfinished checksums, out of XDP's sight */
+    PORT_MERGES = 128, /* its long IP packets are the kernel's */
 };
 
 struct port {

@@ -27,7 +27,7 @@ INLINE void count_sent(const struct packet *p, const struct adjacency *adjacency
     count_departure(p, adjacency->lanes);
 }
 
-INLINE bool add_tag(struct packet *p, u64 vlan)
+INLINE bool add_tag(struct packet *p, u64 type, u64 vlan)
 {
     if (!make_room(p, 0, TAG_SIZE))
         return false;
@@ -36,7 +36,7 @@ INLINE bool add_tag(struct packet *p, u64 vlan)
 
     if (!holds(p, was, sizeof(*was)))
         return false;
-    write_ethernet(header, u64_at(was->destination), u64_at(was->source), be16(TYPE_VLAN));
+    write_ethernet(header, u64_at(was->destination), u64_at(was->source), be16(type));
     ((struct tag *)(header + 1))->control = be16(vlan);
     return true;
 }
@@ -48,15 +48,16 @@ INLINE u64 transmit(struct packet *p, const struct selected_path *selected)
     const struct adjacency *adjacency = selected->adjacency;
     u64 flags = adjacency->flags, ifindex = adjacency->ifindex, member = 0;
     u64 verdict = XDP_REDIRECT;
+    bool via_tc = !IN_LINE && p->meta->options & PORT_VIA_TC;
 
     if (unlikely(out->inner) && !fill_holes(p, selected->path))
         return DROP_NO_HEADROOM;
     if (!IN_LINE)
         afresh(p);
-    if (unlikely(flags & ADJACENCY_INDIRECT)) {
+    if (unlikely(flags & ADJACENCY_INDIRECT) || via_tc) {
         if (IN_LINE)
             return REWRITTEN;
-        if (flags & ADJACENCY_TAGGED && !add_tag(p, adjacency->source >> 48))
+        if (flags & ADJACENCY_TAGGED && !add_tag(p, TYPE_VLAN, adjacency->source >> 48))
             return DROP_NO_HEADROOM;
         if (flags & ADJACENCY_BOND) { /* its members are a group of their own */
             action_word members = READ_ONCE(u64_at(entry_of(bonds, adjacency->bond)));
@@ -70,9 +71,9 @@ INLINE u64 transmit(struct packet *p, const struct selected_path *selected)
             ifindex = link.adjacency->ifindex;
             TRACE(member, member + 1);
         }
-        if (flags & ADJACENCY_QUEUED)
-            verdict =
-                hand_over(p, ifindex, class_in(out, adjacency->lanes), flags & ADJACENCY_CIRCUIT);
+        if (flags & ADJACENCY_QUEUED || via_tc)
+            verdict = hand_over(p, ifindex, class_in(out, adjacency->lanes),
+                                via_tc || (PSEUDOWIRES && flags & ADJACENCY_CIRCUIT));
     }
     TRACE(ifindex, ifindex);
     if (verdict > GO_ON || is_traced())

@@ -25,6 +25,7 @@ enum verdict {
     DROP_SEND_FAILED,
     DROP_POLICED,
     DROP_BAD_PSEUDOWIRE,
+    DROP_FOREIGN_VLAN,
     /* These are also shown to the daemon, which answers with ICMP. */
     DROP_TTL_EXPIRED,
     DROP_TOO_BIG,

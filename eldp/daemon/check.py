@@ -14,6 +14,7 @@ from eldp.daemon.metrics import MetricsServer
 from eldp.daemon.services import needed_by
 from eldp.errors import EldpError
 from eldp.features.offloads.needs import left_to_the_operator, needs_of, survey
+from eldp.features.offloads.via_tc import hidden_tags
 from eldp.kernel.watch import read_links
 from eldp.router.core import Core
 from eldp.state import State
@@ -21,7 +22,9 @@ from eldp.state import State
 
 def check_on_host(config: Config, folder: Path) -> None:
     """Raises what a reload or a start would, and adds to the warnings."""
-    config.warnings += map(str, left_to_the_operator(survey(needs_of(read_links(), config))))
+    host = read_links()
+    config.warnings += map(str, left_to_the_operator(survey(needs_of(host, config))))
+    config.warnings += map(str, filter(None, hidden_tags(host, config)))
     running = _listens(folder)
     if running and os.geteuid() == 0:
         file = config.file.absolute()

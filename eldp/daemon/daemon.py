@@ -20,6 +20,7 @@ from eldp.daemon.explain import explain
 from eldp.daemon.memory import collector_paused, limit_pauses
 from eldp.daemon.metrics import MetricsServer, core_metrics
 from eldp.daemon.notices import Notices
+from eldp.daemon.queues import labelled_by_core
 from eldp.daemon.services import needed_by
 from eldp.daemon.systemd import notify
 from eldp.datapath.libbpf import require_privilege
@@ -240,6 +241,7 @@ class Daemon:
             "paths": lambda: views.paths(core),
             "bonds": lambda: views.bonds(core),
             "tables": lambda: views.tables(core),
+            "labelled by core": lambda: labelled_by_core(core.dataplane),
             "drops": lambda: core.dataplane.verdicts("DROP"),
         }
         if view := answers.get(str(table)):

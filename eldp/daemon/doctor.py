@@ -10,12 +10,14 @@ from typing import Any
 from eldp.config.load import Config, load_config
 from eldp.config.reader import suggest
 from eldp.control import request
+from eldp.daemon.queues import examine_queues
 from eldp.datapath.dataplane import Dataplane, compile_dataplane
 from eldp.datapath.libbpf import require_privilege
 from eldp.datapath.settings import Settings
 from eldp.errors import ConfigError, EldpError
 from eldp.features.host.foreign import enslaved
 from eldp.features.offloads.needs import diagnose, needs_for, needs_of, survey
+from eldp.features.offloads.via_tc import hidden_tags
 from eldp.kernel import ethtool
 from eldp.kernel.devices import RedirectTargets
 from eldp.kernel.watch import read_links
@@ -72,6 +74,15 @@ def examine(state: State, file: Path | None, further: Sequence[str] = ()) -> Ite
         text = "BPF is interpreted, which is slow"
         yield Notice(Level.WARNING, "sysctl", text, _set(1, "core", "bpf_jit_enable"))
     yield from _interfaces(state if privileged else None, config, further)
+    if config:
+        yield from examine_queues(read_links(), config, _labelled_by_core(state))
+
+
+def _labelled_by_core(state: State) -> dict[int, int]:
+    try:
+        return dict(request(state.folder, "show", table="labelled by core"))
+    except EldpError:
+        return {}
 
 
 def _kernel() -> Notice:
@@ -130,6 +141,7 @@ def _interfaces(
     others = {name: Role.CORE for name in further if name not in roles}
     needs = [*(needs_of(host, config) if config else ()), *needs_for(host, others, managed=True)]
     yield from diagnose(survey(needs))
+    yield from filter(None, hidden_tags(host, config) if config else ())
     yield from enslaved(host, (link.name for link in links))
     yield from _mtus(links)
     if links:

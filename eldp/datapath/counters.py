@@ -67,6 +67,16 @@ class Counters:
             yield {index: counts for index, counts in enumerate(found, first) if any(counts)}
             first += size
 
+    def scan_by_core(self, count: int) -> Iterator[tuple[int, dict[int, list[int]]]]:
+        """Likewise, but what each core has counted in this map."""
+        entries = max(_PIECE // self.width, 1)
+        for core in (core for core, used in enumerate(bytes(self._rows.marks)) if used):
+            row = self._view(self._rows.all[core])
+            for first in range(0, count, entries):
+                indexes = range(first, min(first + entries, count))
+                found = {index: row[self._span(index)].tolist() for index in indexes}
+                yield core, {index: counts for index, counts in found.items() if any(counts)}
+
     def named(self, counts: Iterable[int]) -> dict[str, Any]:
         """An entry's counts by the names of its fields."""
         return self.layout.unpack(array("Q", counts).tobytes())

@@ -29,7 +29,9 @@ class Ports:
         return {
             "rules": port.rules,
             "options": port.control_word * enums["PORT_CONTROL_WORD"]
-            | port.flow_label * enums["PORT_FLOW_LABEL"],
+            | port.flow_label * enums["PORT_FLOW_LABEL"]
+            | port.via_tc * enums["PORT_VIA_TC"]
+            | port.merges * enums["PORT_MERGES"],
             "lanes": self._slice_counters.row(
                 port.name if port.role is Role.CORE and port.name else LOCAL
             ),

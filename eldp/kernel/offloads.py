@@ -24,7 +24,7 @@ class Offload(NamedTuple):
         return ethtool.features_of(self.name)
 
 
-_MERGES = "merges packets before XDP sees them, which stalls TCP"
+_MERGES = "merges packets before XDP sees them"
 _UNKNOWN_TAGS = "filters out the tags that have no VLAN device"
 
 LRO = Offload("lro", _MERGES)

@@ -40,6 +40,10 @@ class Port:
     rules: int = 0
     """Those of the slice classifier that apply, a bit each."""
     stacked: frozenset[Stacked] = frozenset()
+    via_tc: bool = False
+    """Whether its device shows XDP less of a frame than TC, through which all then leave."""
+    merges: bool = False
+    """Whether long IP packets may have been merged, and are left to the kernel."""
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 from eldp.model.host import Host, Link
 
+HIDING_TAGS = frozenset({"bridge", "ipvlan", "ipvtap", "macvlan", "macvtap", "openvswitch", "team"})
+"""Kinds of link that get a frame from one below, after the kernel has taken its tag out."""
+
 
 class Interface(NamedTuple):
     """A name in the configuration, taken down to the devices that carry its frames."""
@@ -26,7 +29,8 @@ def find_interface(host: Host, name: str) -> Interface | None:
     base, _, digits = name.rpartition(".")
     if link := host.links.get(name):
         trunk = (link.vlan and host.link_at(link.parent)) or link
-        trunk = link if trunk.vlan else trunk  # two tags are more than the data plane reads
+        if trunk.vlan or trunk.kind in HIDING_TAGS:  # a program on that would not read this tag
+            trunk = link
         vlan = link.vlan if trunk is not link else 0
     elif (link := host.links.get(base)) and digits.isdecimal() and 1 <= int(digits) <= 4094:
         trunk, vlan = link, int(digits)

@@ -1,12 +1,13 @@
 """Fits a data plane to the host's devices: ports, bonds, and which of them need the TC program."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 from eldp.datapath.dataplane import TC, XDP, Dataplane
 from eldp.errors import EldpError
 from eldp.model.forwarding import Port, Role
 from eldp.model.host import Host
-from eldp.model.interface import Interface, find_interface
+from eldp.model.interface import HIDING_TAGS, Interface, find_interface
 from eldp.model.slices import Slicing
 from eldp.router import interfaces
 from eldp.router.attachments import Attachments, Wanted
@@ -24,6 +25,10 @@ class PortKeeper:
         self.assigned: Mapping[str, Assignment] = {}
         self.xdp_mode = "auto"
         self.slicing = Slicing()
+        self.fixed_offloads: set[int] = set()
+        """The NICs that strip tags or merge packets, whatever they are told."""
+        self.steers = False
+        """Whether what the kernel routes to a FEC comes back to the program."""
         self.redirects = Redirects(state, host)
         self._host, self._attachments, self.wake = host, attachments, wake
         self._needs_hooks = False
@@ -59,7 +64,7 @@ class PortKeeper:
     def set_ports(self, dataplane: Dataplane) -> Steps[None]:
         ports: list[Port] = []
         for port in interfaces.ports(self._host, self.assigned, self.slicing):
-            ports.append(port)
+            ports.append(self._fitted(port))
             yield None
         yield from self._attachments.keep_only({port.ifindex for port in ports})
         yield from dataplane.set_ports(ports)
@@ -78,6 +83,14 @@ class PortKeeper:
         yield from self.poll()
         if refusals:
             raise EldpError("; ".join(refusals[:10]))
+
+    def _fitted(self, port: Port) -> Port:
+        device = self._host.link_at(port.ifindex)
+        if not device or not (device.kind in HIDING_TAGS or device.index in self.fixed_offloads):
+            return port
+        self._needs_hooks = True
+        merges = self.steers and port.role in (Role.EDGE, Role.CORE)
+        return replace(port, via_tc=True, merges=merges)
 
     def is_queued(self, name: str, interface: Interface) -> bool:
         """A redirect skips the qdisc; and from native XDP, it needs that on the device too."""

@@ -8,7 +8,9 @@ VM_KERNEL ?= linux-image-$(VM_ARCH)
 VM_NEWER_KERNEL ?= linux-image-6.12-$(VM_ARCH)
 VM_BOOT := $(BIN)/python tests/vm/boot.py
 VM_GUESTS := $(if $(VM_TESTS),guest-main,guest-main guest-newer)
-VM_TESTS ?= tests/vm tests/datapath --ignore tests/vm/ipv4_only
+# Hashes, the trie and the routes' hierarchy come out the same on any kernel.
+VM_SPARED := $(patsubst %,tests/datapath/test_%.py,balance captures hierarchy prefix_table)
+VM_TESTS ?= tests/vm tests/datapath $(addprefix --ignore=,tests/vm/ipv4_only $(VM_SPARED))
 
 .PHONY: test-vm guest-main guest-newer
 

@@ -8,6 +8,7 @@ from functools import partial
 from eldp.config.load import Config
 from eldp.features.offloads.changes import Change, Changes
 from eldp.features.offloads.needs import AGAINST_NATIVE, Finding, needs_of, survey
+from eldp.features.offloads.via_tc import hidden_tags, with_fixed_offloads
 from eldp.kernel.netlink import Events
 from eldp.kernel.programs import attached_xdp
 from eldp.model.host import HostChange
@@ -49,6 +50,7 @@ class Offloads(Service[Core]):
     async def prepare(self, config: Config) -> None:
         self._configs, self._coming, self._settled = [*self._configs, config], None, False
         self._restraint.forgive()
+        self.node.forwarder.ports.steers = config.node.host_traffic
         await self._run()
 
     async def configure(self, config: Config) -> None:
@@ -114,12 +116,22 @@ class Offloads(Service[Core]):
             if spare := (yield from self._spare(findings)):
                 refusals += yield from changes.undo(spare)
                 findings = yield from self._survey()
-            self._notices = [self._notice(found) for found in findings if found.active]
+            notices = [self._notice(found) for found in findings if found.active]
+            self._notices = notices + (
+                yield from gather(hidden_tags(self.node.host, self._configs[-1]))
+            )
+        self._fit_ports(with_fixed_offloads(findings))
         off = [found for found in findings if not found.switchable] + ([] if refusals else due)
         self._off = {found.need.key for found in off}
         yield from changes.save()
         if refusals:
             raise refusals[0]
+
+    def _fit_ports(self, fixed: set[int]) -> None:
+        forwarder = self.node.forwarder
+        if self._configs and forwarder.ports.fixed_offloads != fixed:
+            forwarder.ports.fixed_offloads = fixed
+            forwarder.follow(HostChange(links=True))
 
     def _due(self, findings: list[Finding]) -> list[Finding]:
         """A change may reset the NIC, so eldp does not go on making it against another tool."""
