@@ -189,6 +189,10 @@ SUBPROGRAM u64 resume(const struct context *context)
     struct departure *out = &p->meta->out;
 
     if (!out->verdict) {
+        u64 *mark = entry_of(heard, p->ctx->ingress_ifindex);
+
+        if (!*mark)
+            *mark = true;
         *p->meta = (struct meta){};
         follow_clock(p->core);
         out->verdict = receive(p);

@@ -105,7 +105,7 @@ INLINE int make_copies(struct __sk_buff *skb, struct note note)
             count_drop(DROP_SEND_FAILED);
         note.mark_and_target += 1 << 8;
     }
-    return TC_ACT_STOLEN;
+    return TC_ACT_SHOT; /* tcx knows no TC_ACT_STOLEN */
 }
 
 INLINE bool restore_source(struct __sk_buff *skb, u64 mark, u32 ifindex)

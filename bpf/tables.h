@@ -69,6 +69,11 @@ struct port {
 /* By interface index, masked. The daemon widens the mask until no two ports collide. */
 BPF_TABLE("array", u32, struct port, ports, 16);
 
+/* By interface index, masked: whether the program has ever been out of line there, as it is for all
+ * that it passes to the kernel. Some drivers accept a program and do not run it.
+ */
+BPF_TABLE("array", u32, u64, heard, 4096);
+
 struct vlan_key {
     u32 ifindex;
     u32 vlan;
@@ -202,6 +207,7 @@ enum adjacency_flag {
     ADJACENCY_FIXED_MAC = 16,
     ADJACENCY_CIRCUIT = 32,
     ADJACENCY_TAGGED = 64,
+    ADJACENCY_ONE_BUFFER = 128, /* a frame of several cannot be redirected, and is queued */
 };
 #define ADJACENCY_INDIRECT (ADJACENCY_BOND | ADJACENCY_QUEUED | ADJACENCY_TAGGED)
 

@@ -41,6 +41,12 @@ INLINE bool add_tag(struct packet *p, u64 type, u64 vlan)
     return true;
 }
 
+INLINE bool needs_queue(const struct packet *p, u64 flags)
+{
+    return flags & ADJACENCY_QUEUED ||
+           (flags & ADJACENCY_ONE_BUFFER && p->meta->out.length > p->end - p->start);
+}
+
 /* In line, this leaves a frame REWRITTEN if a tag, a bond or a queue is in its way. */
 INLINE u64 transmit(struct packet *p, const struct selected_path *selected)
 {
@@ -54,7 +60,8 @@ INLINE u64 transmit(struct packet *p, const struct selected_path *selected)
         return DROP_NO_HEADROOM;
     if (!IN_LINE)
         afresh(p);
-    if (unlikely(flags & ADJACENCY_INDIRECT) || via_tc) {
+    if (via_tc || (unlikely(flags & (ADJACENCY_INDIRECT | ADJACENCY_ONE_BUFFER)) &&
+                   (flags & ADJACENCY_INDIRECT || needs_queue(p, flags)))) {
         if (IN_LINE)
             return REWRITTEN;
         if (flags & ADJACENCY_TAGGED && !add_tag(p, TYPE_VLAN, adjacency->source >> 48))
@@ -71,7 +78,7 @@ INLINE u64 transmit(struct packet *p, const struct selected_path *selected)
             ifindex = link.adjacency->ifindex;
             TRACE(member, member + 1);
         }
-        if (flags & ADJACENCY_QUEUED || via_tc)
+        if (via_tc || needs_queue(p, flags))
             verdict = hand_over(p, ifindex, class_in(out, adjacency->lanes),
                                 via_tc || (PSEUDOWIRES && flags & ADJACENCY_CIRCUIT));
     }

@@ -26,6 +26,12 @@ enum verdict {
     DROP_POLICED,
     DROP_BAD_PSEUDOWIRE,
     DROP_FOREIGN_VLAN,
+    /* These happen after the program has returned; see losses.c. */
+    DROP_TX_FULL,
+    DROP_TX_DOWN,
+    DROP_TX_TOO_BIG,
+    DROP_TX_UNSUPPORTED,
+    DROP_SPREAD_FULL,
     /* These are also shown to the daemon, which answers with ICMP. */
     DROP_TTL_EXPIRED,
     DROP_TOO_BIG,

@@ -32,6 +32,8 @@ def _uses_host_port(config: Config) -> bool:
 _SERVICES: dict[str, Callable[[Config], bool]] = {
     "eldp.daemon.files:OpenFiles": _always,
     "eldp.features.ports.programs:PortPrograms": _always,
+    "eldp.features.ports.hearing:Hearing": _always,
+    "eldp.features.ports.losses:Losses": _always,
     "eldp.features.host.foreign:ForeignThings": _always,
     "eldp.features.host.backups:BackupRoutes": _always,
     "eldp.features.offloads.service:Offloads": _always,

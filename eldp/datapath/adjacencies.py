@@ -89,7 +89,7 @@ class Adjacencies:
             self._store.maps["senders"].delete(rewrite.ifindex.to_bytes(4, "little"))
 
     def _write(self, hop: NextHop, index: int, rewrite: L2Rewrite) -> None:
-        if rewrite.queued:
+        if rewrite.queued or rewrite.one_buffer:
             sender = mac_word(rewrite.source).to_bytes(8, "little")
             self._store.maps["senders"].put(rewrite.ifindex.to_bytes(4, "little"), sender)
         self.rewrites[hop] = rewrite
@@ -97,6 +97,7 @@ class Adjacencies:
         flags = {
             "BOND": rewrite.bond is not None,
             "QUEUED": rewrite.queued,
+            "ONE_BUFFER": rewrite.one_buffer,
             "EDGE": rewrite.edge,
             "CIRCUIT": rewrite.circuit,
             "TAGGED": rewrite.vlan and not rewrite.circuit,

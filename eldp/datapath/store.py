@@ -12,8 +12,8 @@ from eldp.steps import Steps
 
 _CHEAP = 4 << 20
 """Up to this many bytes a live map grows in larger steps, since each step loads a program."""
-_NOT_AUDITED = ("lanes", "traces", "watches", "nodes", "heads")
-"""Others write the first three too. A copy of the trie would be too large; see `Nodes.audit`."""
+_NOT_AUDITED = ("heard", "lanes", "traces", "watches", "nodes", "heads")
+"""Others write the first four too. A copy of the trie would be too large; see `Nodes.audit`."""
 _LONGEST_READING = 10
 
 

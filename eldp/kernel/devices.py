@@ -10,7 +10,7 @@ from eldp.kernel.netlink import Netlink, build, decode
 from eldp.model.host import Link
 
 _NETLINK_GENERIC = 16
-_DEVICE_GET, _RUNS_XDP, _CAN_TRANSMIT = 1, 1 << 0, 1 << 2
+_DEVICE_GET, _RUNS_XDP, _CAN_TRANSMIT, _CAN_GATHER = 1, 1 << 0, 1 << 2, 1 << 6
 _VIRTIO_MTU, _VIRTIO_LARGE_FRAMES, _VIRTIO_MERGEABLE = 3, {7, 8, 9, 10}, 15  # feature bits
 
 
@@ -40,21 +40,28 @@ class RedirectTargets:
 
     def unable(self) -> set[int]:
         """The devices that cannot: above all, a veth whose peer has neither XDP nor GRO."""
-        return self._lacking(_CAN_TRANSMIT)
+        return self.abilities()[0]
+
+    def abilities(self) -> tuple[set[int], set[int]]:
+        """Those that cannot, and those that can even if a frame has several buffers."""
+        found = self._features().items()
+        unable = {ifindex for ifindex, features in found if not features & _CAN_TRANSMIT}
+        return unable, {ifindex for ifindex, features in found if features & _CAN_GATHER}
 
     def without_xdp(self) -> set[int]:
         """Those whose driver runs no program."""
-        return self._lacking(_RUNS_XDP)
+        return {
+            ifindex for ifindex, features in self._features().items() if not features & _RUNS_XDP
+        }
 
-    def _lacking(self, feature: int) -> set[int]:
+    def _features(self) -> dict[int, int]:
         if not self._family:
-            return set()
+            return {}
         request = build(_DeviceMessage, cmd=_DEVICE_GET, version=1)
         devices = (decode(_DeviceMessage, raw) for raw in self._netlink.dump(request, self._family))
         return {
-            device.get_attr("NETDEV_A_IFINDEX")
+            device.get_attr("NETDEV_A_IFINDEX"): device.get_attr("NETDEV_A_XDP_FEATURES")
             for device in devices
-            if not device.get_attr("NETDEV_A_XDP_FEATURES") & feature
         }
 
 

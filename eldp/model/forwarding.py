@@ -61,6 +61,8 @@ class L2Rewrite:
     circuit: bool = False
     queued: bool = False
     """Through the kernel's transmit path, instead of an XDP redirect."""
+    one_buffer: bool = False
+    """Only a frame that lies in one buffer can be redirected. Any other is queued."""
     bond: str | None = None
     watch: int = 0
     """The word by which the liveness process can take it out of use, or 0."""

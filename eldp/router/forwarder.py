@@ -73,6 +73,7 @@ class Forwarder:
         self.ports = PortKeeper(state, watcher.host, self.attachments, wake)
         self.next_hops = NextHops(watcher.host, watcher.solicit)
         self.next_hops.is_queued = self.ports.is_queued
+        self.next_hops.takes_one_buffer = self.ports.takes_one_buffer
         self.previous: PreviousDataplane | None = None
         """What is forwarding while a successor is built."""
         self.relinking = False

@@ -17,6 +17,7 @@ class NextHops:
         self.watches: Watches | None = None
         self.roles: dict[str, Role] = {}
         self.is_queued: Callable[[str, Interface], bool] = lambda name, interface: False
+        self.takes_one_buffer: Callable[[Interface], bool] = lambda interface: False
         self._host = host
         self._solicit = solicit
 
@@ -43,6 +44,7 @@ class NextHops:
             edge=role in (Role.EDGE, Role.VRF),
             circuit=role is Role.CIRCUIT,
             queued=queued,
+            one_buffer=not queued and self.takes_one_buffer(interface),
             bond=device.name if device.kind == "bond" and not queued else None,
             watch=watch,
         )

@@ -44,7 +44,8 @@ class PortKeeper:
 
     def poll(self) -> Steps[bool]:
         """Whether other devices can take a redirect now. No event tells."""
-        return self.redirects.poll()
+        modes = self._attachments.modes
+        return self.redirects.poll([ifindex for ifindex in modes if modes[ifindex] == "native"])
 
     def populate(self, dataplane: Dataplane) -> Steps[None]:
         """What routes rest on."""
@@ -103,8 +104,17 @@ class PortKeeper:
             modes.get(device.index) != "native" or not self.redirects.reach(device)
             for device in interface.devices
         )
-        queued = shaped or (unable and "native" in modes.values())
-        if queued and not self._needs_hooks:
+        # TC knows one source address for each device.
+        own_address = any(device.mac != interface.link.mac for device in interface.devices)
+        unable |= own_address and not self.redirects.reach_whole(interface)
+        return (shaped or (unable and "native" in modes.values())) and self._has_hooks()
+
+    def takes_one_buffer(self, interface: Interface) -> bool:
+        return not self.redirects.reach_whole(interface) and self._has_hooks()
+
+    def _has_hooks(self) -> bool:
+        """Asks for them too."""
+        if not self._needs_hooks:
             self._needs_hooks = True
             self.wake()
-        return queued and self._attachments.hooked
+        return self._attachments.hooked

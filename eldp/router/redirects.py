@@ -5,11 +5,14 @@ from collections.abc import Iterable, Iterator
 
 from eldp.kernel.devices import RedirectTargets
 from eldp.model.host import Host, Link
+from eldp.model.interface import Interface
 from eldp.model.notice import Level, Notice
 from eldp.state import State
 from eldp.steps import Steps, blocking
 
 _FILE = "refusing-redirects"
+_ONE_BUFFER = 1600
+"""Up to this MTU, no driver splits a frame."""
 _PROOF = 2
 """Seconds in which a device has refused frames. A link that fails does so for a moment too."""
 
@@ -21,11 +24,24 @@ class Redirects:
         self._state, self._host = state, host
         self._targets = RedirectTargets()
         self._unable: set[int] = set()
+        self._gathering: set[int] = set()
+        self._jumbo = False
+        """Whether frames may arrive in several buffers."""
         self._refusing: set[int] = set(state.load(_FILE, []))
         self._refusals = Counter(dict.fromkeys(self._refusing, _PROOF))
 
     def reach(self, device: Link) -> bool:
         return not device.up or not (device.index in self._unable or device.index in self._refusing)
+
+    def reach_whole(self, interface: Interface) -> bool:
+        """Whether frames of every size do. Linux 6.1 redirects none that has several buffers."""
+        if not self._jumbo or interface.link.mtu <= _ONE_BUFFER:
+            return True
+        master = self._host.link_at(interface.link.master)  # a bond's members go by the bond
+        devices = (
+            self._host.members_of(master) if master and master.kind == "bond" else interface.devices
+        )
+        return all(device.index in self._gathering for device in devices if device.up)
 
     def refused(self, devices: Iterable[int]) -> None:
         """In the last second."""
@@ -38,15 +54,19 @@ class Redirects:
             if not link or not link.up or ifindex in self._unable:
                 del self._refusals[ifindex]
 
-    def poll(self) -> Steps[bool]:
-        """Whether any answer has changed."""
-        before, self._unable = self._unable, (yield from blocking(self._targets.unable))
+    def poll(self, native: Iterable[int]) -> Steps[bool]:
+        """Whether any answer has changed. `native` are the devices that redirect."""
+        before = self._unable, self._gathering, self._jumbo
+        self._jumbo = any(
+            link.mtu > _ONE_BUFFER for link in map(self._host.link_at, native) if link
+        )
+        self._unable, self._gathering = yield from blocking(self._targets.abilities)
         self.follow_links()
         refusing = {ifindex for ifindex, times in self._refusals.items() if times >= _PROOF}
         if learnt := refusing != self._refusing:
             self._refusing = refusing
             self._state.keep(_FILE, sorted(refusing))
-        return learnt or before != self._unable
+        return learnt or before != (self._unable, self._gathering, self._jumbo)
 
     def notices(self) -> Iterator[Notice]:
         for link in filter(None, map(self._host.link_at, self._refusing)):

@@ -6,14 +6,19 @@ import re
 import signal
 import socket
 import struct
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from eldp.datapath import attach, libbpf
 from eldp.datapath.libbpf import Program
+from eldp.datapath.losses import CPUMAP_EVENTS, DEVICE_EVENTS, LossTracer
 from eldp.kernel.programs import Swap, attached_xdp, swap_xdp
 from eldp.lab import Lab, wait_for
 from eldp.router import queue_hook
+from tests.support.frames import frame, ip
+from tests.support.metrics import metric
+from tests.support.networks import drops
 from tests.support.ports import Star, stranger
 
 HAS_TCX = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (6, 6)
@@ -144,9 +149,63 @@ def test_a_restart_asks_again_unless_the_driver_has_no_xdp_at_all(star):
     assert "does not support XDP in native mode" in star.notices("br0")
 
 
+def test_what_is_lost_after_the_program_is_counted_by_reason(star):
+    before = drops(star.router)
+    with unaware(star):
+        star.others.ip("link set out mtu 1000")  # its peer's ring takes no such frame
+        star.send("in", "out", 3, size=1200)
+        star.others.ip("link set out mtu 1500")
+        star.router.ip("link set out mtu 1000")
+        star.send("in", "out", 5, size=1200)
+        star.router.ip("link set out mtu 1500")
+        star.others.run("ethtool", "-K", "out", "gro", "off")
+        star.send("in", "out", 7)
+        star.others.run("ethtool", "-K", "out", "gro", "on")
+    lost = {"tx_full": 3, "tx_too_big": 5, "tx_unsupported": 7}
+    wait_for(lambda: drops(star.router) == before | lost)
+    for reason, count in lost.items():
+        assert metric(star.router, "eldp_unsent_packets_total", dev="out", reason=reason) == count
+    assert star.carries("in", "out")
+
+
 def test_detach_leaves_what_is_someone_elses(star):
     theirs = [hooks(star, name).count(False) for name in ("filtered", "tcx")]
     star.router.eldp("detach")
     assert [hooks(star, name) for name in ("filtered", "tcx")] == [[False] * n for n in theirs]
     assert "ingress" in star.tc("qdisc show dev cleared")
     assert "clsact" not in star.tc("qdisc show dev in")
+
+
+def test_a_full_cpumap_queue_is_counted_once(lab):
+    near, far = lab.link(lab.host("near"), lab.host("far"))
+    core = min(os.sched_getaffinity(0))
+    cpumap = libbpf.create_map(16, "queues", 4, 4, core + 1, 0)
+    key, length = struct.pack("I", core), struct.pack("I", 4)
+    libbpf.call("bpf_map_update_elem", cpumap.fd, key, length, 0)
+    instructions = (  # return bpf_redirect_map(&cpumap, core, 0)
+        *((0x18, 0x11, cpumap.fd), (0, 0, 0), (0xB7, 2, core), (0xB7, 3, 0)),
+        *((0x85, 0, 51), (0x95, 0, 0)),
+    )
+    code = b"".join(struct.pack("BB2xi", *one) for one in instructions)
+    program = Program.load(libbpf.PROGRAM_XDP, "dispatch", code)
+    with near.node.entered():
+        assert swap_xdp(socket.if_nametoindex(near.dev), Swap("native", None, program.fd)) == [None]
+        tracer = LossTracer()
+    tracer.trace(DEVICE_EVENTS + CPUMAP_EVENTS)
+    ours, lost = libbpf.map_info(cpumap).id, []
+
+    def flood():
+        """The queue's thread gets no turn on this core meanwhile."""
+        os.sched_setaffinity(0, {core})
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
+        far.node.inject(far.dev, *[frame(16, ip()).encode()] * 100)
+
+    def accounted():
+        for loss, frames in tracer.take(lambda loss: not loss.in_cpumap or loss.source == ours):
+            lost.extend([loss.verdict] * frames)
+        return len(lost) + len(capture.labelled()) >= 100
+
+    with near.capture() as capture, ThreadPoolExecutor() as thread:
+        thread.submit(flood).result()
+        wait_for(accounted)
+    assert set(lost) == {"DROP_SPREAD_FULL"} and len(lost) < 100

@@ -204,7 +204,7 @@ def test_a_damaged_compiled_program_is_set_aside_and_made_again(lab, monkeypatch
         (cache / file.name).write_bytes(file.read_bytes().replace(b"AAAA", b"AAAB", 1))
     monkeypatch.setenv("ELDP_CACHE_DIR", str(cache))
     pe.router.start()
-    assert "is damaged; compiling again" in pe.router.log and len([*cache.glob("*.damaged")]) == 1
+    assert "is damaged; compiling again" in pe.router.log and len([*cache.glob("*.damaged")]) == 3
     assert pe.on_the_wire(KEPT) == [(16, 100)]
 
 
