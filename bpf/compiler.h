@@ -121,5 +121,6 @@ static long (*const move_start)(struct xdp_md *, long) = (void *)BPF_FUNC_xdp_ad
 #else
 #define SUBPROGRAM
 #endif
+#define address_of(name) ((void *)wide_placeholder(2 << 8 | SUBPROGRAM_##name))
 #define call_subprogram(name, argument)                                                            \
     ((typeof(name) *)(PLACEHOLDER | SUBPROGRAM_##name))(argument)

@@ -44,12 +44,6 @@ INLINE u64 resolve(struct meta *meta, u64 route)
     return route;
 }
 
-struct failure {
-    action_word group;
-    u64 bucket;
-    u64 slot; /* of the bucket's path, which is unusable */
-};
-
 /* The slot of the path, or else of its backup, or 0 if neither is usable. */
 INLINE u64 usable_slot(u64 slot)
 {
@@ -63,23 +57,47 @@ INLINE u64 usable_slot(u64 slot)
     return is_usable(&backup) ? backup.slot : 0;
 }
 
-/* The failed path's backup; or else the bucket's standby; or else any that is usable. */
-SUBPROGRAM u64 reroute(const struct failure *failure)
+/* A search for a usable path. It is in the core's row, where each turn finds it. */
+struct search {
+    action_word group;
+    u64 bucket;
+    u64 slot; /* at first of the bucket's path, which is unusable */
+};
+
+INLINE struct search *search_of(struct core *core)
 {
-    u64 group = failure->group, first = ACTION(group, first), count = ACTION(group, count);
-    u64 standby = entry_of(standbys, ACTION(group, buckets))->members[failure->bucket % BUCKETS];
-    u64 slot = usable_slot(failure->slot) ?: usable_slot(first + standby);
+    return (struct search *)&meta_of(core)->flow; /* which has been hashed by now */
+}
 
-    if (slot)
-        return slot;
-#pragma nounroll
-    for (u64 tried = 0; tried < MAX_PATHS; tried++) {
-        struct selected_path other = path_at(first + (failure->bucket + tried) % count);
+/* One turn of bpf_loop(), which is verified once however many there are. 1 ends it. */
+SUBPROGRAM u64 try_member(u32 turn)
+{
+    struct core *core = this_core();
 
-        if (is_usable(&other))
-            return other.slot;
-    }
-    return failure->slot;
+    if (!core)
+        return 1;
+
+    struct search *search = search_of(core);
+    u64 group = search->group, bucket = search->bucket % BUCKETS, first = ACTION(group, first);
+    u64 standby = entry_of(standbys, ACTION(group, buckets))->members[bucket];
+    u64 slot = usable_slot(turn == 0   ? search->slot
+                           : turn == 1 ? first + standby
+                                       : first + (bucket + turn) % ACTION(group, count));
+
+    if (!slot)
+        return 0;
+    search->slot = slot;
+    return 1;
+}
+
+/* The failed path's backup; or else the bucket's standby; or else any that is usable. */
+INLINE u64 reroute(struct core *core, action_word group, u64 bucket, u64 failed)
+{
+    struct search *search = search_of(core);
+
+    *search = (struct search){group, bucket, failed};
+    bpf_loop(ACTION(group, count) + 2, address_of(try_member), NULL, 0);
+    return search->slot;
 }
 
 INLINE struct selected_path select_in(const struct packet *p, action_word group, u64 bucket)
@@ -93,7 +111,7 @@ INLINE struct selected_path select_in(const struct packet *p, action_word group,
 
     if (IN_LINE || is_usable(&selected))
         return selected;
-    return path_at(call_subprogram(reroute, (&(struct failure){group, bucket, selected.slot})));
+    return path_at(reroute(p->core, group, bucket, selected.slot));
 }
 
 /* Among the paths of the packet's action, by its entropy. */

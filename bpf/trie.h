@@ -18,6 +18,14 @@
 
 #define REFERENCE 1
 
+/* Action 0 is always zero, which the verifier cannot know. With this in a number, all the ways that
+ * led to it become one.
+ */
+INLINE u64 unknown_zero(void)
+{
+    return action_at(0);
+}
+
 INLINE u64 slot_at(u64 node, u64 byte)
 {
     return READ_ONCE(entry_of(nodes, node)->slots[byte]);
@@ -76,7 +84,7 @@ INLINE u64 sparse_slot_at(u64 node, const struct head *head, u64 byte)
 INLINE u64 match_ipv6(u64 root, const u8 *address)
 {
     u64 high = be64(u64_at(address)), low = be64(u64_at(address + 8));
-    u64 slot = slot_at(root, high >> 56), best = 0;
+    u64 slot = slot_at(root, high >> 56), best = unknown_zero();
 
     for (u64 level = 1; level < 16 && slot & REFERENCE; level++) {
         u64 node = slot >> 8, shift = 56 - ((slot & 14) << 2);
@@ -87,7 +95,7 @@ INLINE u64 match_ipv6(u64 root, const u8 *address)
                              : (high ^ head->key[0]) >> shift >> 8;
         u64 byte = word >> shift & 255;
 
-        slot = sparse_slot_at(node, head, byte);
+        slot = (IN_LINE ? sparse_slot_at(node, head, byte) : slot_at(node, byte)) ^ unknown_zero();
         if (fallback)
             best = fallback;
         if (skipped)

@@ -12,10 +12,14 @@ from eldp.datapath.maps import Map
 
 _SIZE = 8
 _ADD, _WIDE_LOAD, _AND, _CALL = 0x07, 0x18, 0x57, 0x85
-_MAP, _MAP_VALUE, _SUBPROGRAM = 1, 2, 1
-"""What the source register's place says to the kernel."""
+_NUMBER, _MAP, _MAP_VALUE, _FUNCTION = 0, 1, 2, 4
+"""What the source register's place in a wide load says to the kernel."""
+_SUBPROGRAM = 1
+"""Likewise in a call."""
 _PLACEHOLDER = 0x7E1D
 """The upper half of an operand that is to be filled in; see bpf/compiler.h."""
+_TABLE, _CONSTANT = 0, 1
+"""What a wide one stands for, if not for the address of a subprogram."""
 
 
 def link(
@@ -29,58 +33,76 @@ def link(
     name: str | None = None,
 ) -> Program:
     """`constants` are named as in `enum linked`, less the prefix. Those left out are zero."""
-    numbers = compiled.enums.get("linked", {})
-    values = {numbers[f"LINKED_{key}"]: value for key, value in (constants or {}).items()}
-    tables: dict[str, Map | Counters] = {**maps, **counters}
-    if counters:  # any table of them has the descriptor of the map that they share
-        tables[CORES] = next(iter(counters.values()))
-    names = _members(compiled, "table")
+    linker = _Linker(compiled, maps, counters, constants or {})
+    linker.start_of(function)
+    described = btf.of_program(linker.starts, linker.lines)
+    return Program.load(kind, name or function, bytes(linker.code), described)
 
-    def fill(part: Function) -> bytearray:
-        code = bytearray(part.code)
-        for at, table, shift in _placeholders(code, _AND):
-            struct.pack_into("i", code, at + 4, len(tables[names[table]]) - 1 << shift)
-        for at, table, _ in _placeholders(code, _ADD):
-            struct.pack_into("i", code, at + 4, counters[names[table]].offset)
-        for at in _instructions(code, _WIDE_LOAD):
-            if code[at + 1] >> 4 == _MAP:
-                (stand_in,) = struct.unpack_from("i", code, at + 4)
-                _set_wide(code, at, _MAP, tables[part.maps[stand_in]].descriptor.fd)
-        for at, number, is_constant in list(_placeholders(code, _WIDE_LOAD)):
-            if is_constant:
-                _set_wide(code, at, 0, values.get(number, 0))
+
+class _Linker:
+    def __init__(
+        self,
+        compiled: Compiled,
+        maps: Mapping[str, Map],
+        counters: Mapping[str, Counters],
+        constants: Mapping[str, int],
+    ) -> None:
+        self.code = bytearray()
+        self.starts: dict[str, int] = {}
+        self.lines: dict[int, Line] = {}
+        self._compiled, self._counters, self._constants = compiled, counters, constants
+        self._tables: dict[str, Map | Counters] = {**maps, **counters}
+        if counters:  # any table of them has the descriptor of the map that they share
+            self._tables[CORES] = next(iter(counters.values()))
+        self._names = {
+            enum: [member.partition("_")[2] for member in members]
+            for enum, members in compiled.enums.items()
+        }
+
+    def start_of(self, name: str) -> int:
+        """The number of a function's first instruction. Appends it, and what it calls, once."""
+        if name not in self.starts:
+            function = self._compiled.functions[name]
+            self.starts[name] = start = len(self.code) // _SIZE
+            self.lines[start] = Line("", 0, name)  # the kernel wants one there
+            self.lines |= {start + at: line for at, line in function.lines.items()}
+            self.code += function.code
+            self._fill(function, start * _SIZE)
+        return self.starts[name]
+
+    def _fill(self, function: Function, base: int) -> None:
+        tables, names = self._tables, self._names
+        for at, number, shift in _placeholders(function.code, _AND):
+            self._set(base + at, len(tables[names["table"][number]]) - 1 << shift)
+        for at, number, _ in _placeholders(function.code, _ADD):
+            self._set(base + at, self._counters[names["table"][number]].offset)
+        for at, number, _ in _placeholders(function.code, _CALL):
+            self._set(base + at, self._distance(base + at, number), _SUBPROGRAM)
+        for at in _instructions(function.code, _WIDE_LOAD):
+            if function.code[at + 1] >> 4 == _MAP:
+                (stand_in,) = struct.unpack_from("i", function.code, at + 4)
+                self._set_wide(base + at, tables[function.maps[stand_in]].descriptor.fd, _MAP)
+        for at, number, what in _placeholders(function.code, _WIDE_LOAD):
+            if what == _TABLE:
+                self._set_wide(base + at, tables[names["table"][number]].descriptor.fd, _MAP_VALUE)
+            elif what == _CONSTANT:
+                self._set_wide(base + at, self._constants.get(names["linked"][number], 0), _NUMBER)
             else:
-                _set_wide(code, at, _MAP_VALUE, maps[names[number]].descriptor.fd)
-        return code
+                self._set(base + at, self._distance(base + at, number), _FUNCTION)
 
-    code, starts, lines = bytearray(), dict[str, int](), dict[int, Line]()
+    def _distance(self, at: int, subprogram: int) -> int:
+        return self.start_of(self._names["subprogram"][subprogram]) - at // _SIZE - 1
 
-    def append(part: str) -> None:
-        starts[part] = start = len(code) // _SIZE
-        code.extend(fill(compiled.functions[part]))
-        lines[start] = Line("", 0, part)  # the kernel wants one there
-        lines.update((start + at, line) for at, line in compiled.functions[part].lines.items())
+    def _set(self, at: int, operand: int, source: int = 0) -> None:
+        self.code[at + 1] = source << 4 | self.code[at + 1] & 15
+        struct.pack_into("I", self.code, at + 4, operand & 0xFFFFFFFF)
 
-    append(function)
-    while calls := list(_placeholders(code, _CALL)):
-        for at, number, _ in calls:
-            if (callee := _members(compiled, "subprogram")[number]) not in starts:
-                append(callee)
-            distance = starts[callee] - at // _SIZE - 1
-            struct.pack_into("BBhi", code, at, _CALL, _SUBPROGRAM << 4, 0, distance)
-    return Program.load(kind, name or function, bytes(code), btf.of_program(starts, lines))
+    def _set_wide(self, at: int, operand: int, source: int) -> None:
+        self._set(at, operand, source)
+        self._set(at + _SIZE, operand >> 32)
 
 
-def _members(compiled: Compiled, enum: str) -> list[str]:
-    return [member.partition("_")[2] for member in compiled.enums.get(enum, ())]
-
-
-def _set_wide(code: bytearray, at: int, source: int, value: int) -> None:
-    high, low = divmod(value, 1 << 32)
-    struct.pack_into("BBhI4xI", code, at, _WIDE_LOAD, source << 4 | code[at + 1] & 15, 0, low, high)
-
-
-def _placeholders(code: bytearray, opcode: int) -> Iterator[tuple[int, int, int]]:
+def _placeholders(code: bytes, opcode: int) -> Iterator[tuple[int, int, int]]:
     """The offset of each, and the two lower bytes of its operand."""
     for at in _instructions(code, opcode):
         low, high, mark = struct.unpack_from("BBH", code, at + 4)
@@ -88,6 +110,6 @@ def _placeholders(code: bytearray, opcode: int) -> Iterator[tuple[int, int, int]
             yield at, low, high
 
 
-def _instructions(code: bytearray, opcode: int) -> list[int]:
+def _instructions(code: bytes, opcode: int) -> list[int]:
     """Their offsets."""
-    return [match.start() * _SIZE for match in re.finditer(bytes([opcode]), bytes(code[::_SIZE]))]
+    return [match.start() * _SIZE for match in re.finditer(bytes([opcode]), code[::_SIZE])]
