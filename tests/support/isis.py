@@ -3,7 +3,7 @@
 import json
 from ipaddress import IPv4Address
 
-from eldp.lab import wait_for
+from eldp.lab import Router, wait_for
 from eldp.lab.traffic import Flows
 from tests.support.frames import written
 
@@ -65,6 +65,11 @@ def kernel_routes(node, *selector, version=4):
 
 def wire_stacks(end, sender, source, receiver, destination, flows=20):
     """Sends flows, all of which must arrive. Returns their stacks at `end`, with "EL" for pairs."""
+    if isinstance(sender, Router):  # its own packets get labels once they are steered
+        rows = sender.show("fecs", prefix=str(destination))
+        if any(path["labels"] for row in rows for path in row["paths"]):
+            lookup = ("ip", "route", "get", destination, "from", source)
+            wait_for(lambda: " dev eldp" in sender.run(*lookup, check=False).stdout, "its steering")
     with Flows(sender, source, receiver, destination) as probe:
         wait_for(lambda: not probe.send([0], timeout=0.5), f"a way to {destination}")
     with end.capture() as capture, Flows(sender, source, receiver, destination) as traffic:
