@@ -102,8 +102,10 @@ def _print_routes(routes: list[Row], key: str, as_json: bool) -> None:
 
 
 def _route_lines(route: Row) -> Iterator[Row]:
-    """A line for each path; only the first names the route."""
-    paths: list[Row] = route["paths"] or [{}]
+    """A line for each path; only the first names the route. A backup follows its path."""
+    paths: list[Row] = []
+    for path in route["paths"] or [{}]:
+        paths += [path, path["backup"] | {"weight": "backup"}] if "backup" in path else [path]
     for position, path in enumerate(paths):
         yield (dict.fromkeys(route, " ") if position else route) | path
 

@@ -1,7 +1,7 @@
 """`[[fec]]` and `[[label]]`: static routes."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path as FilePath
 from typing import Any, Literal, NamedTuple
@@ -20,6 +20,7 @@ MAX_PREFIXES = 2_000_000
 MAX_PREFIX_FILE_SIZE = 128 * MEGABYTE
 TRANSPORT_KEYS = ("paths", "segments", "over", "tunnel", "service_label", "entropy")
 """The keys that say which LSP carries a FEC or a service."""
+_NEXT_HOP_KEYS = ("via", "dev", "labels", "pop_pair", "mac")
 
 
 @dataclass(frozen=True)
@@ -169,13 +170,19 @@ class StaticRoutes:
             raise table.error("paths", f"must list from 1 to {MAX_PATHS} paths")
         paths: dict[object, Path] = {}
         for row in rows:
+            row.only(*_NEXT_HOP_KEYS, "weight", "backup")
             path = self._path(table, row, below, switched, entropy)
+            if spare := row.table("backup") if "backup" in row else None:
+                spare.only(*_NEXT_HOP_KEYS)
+                backup = self._path(table, spare, below, switched, entropy)
+                if backup.next_hop == path.next_hop:
+                    raise spare.error("via", "the path's own next hop; name another")
+                path = replace(path, backup=backup)
             if paths.setdefault((path.next_hop, path.labels), path) is not path:
                 raise row.error("via", "the same path twice; keep one, and raise its weight")
         return tuple(paths.values())
 
     def _path(self, table: Table, row: Table, below: Stack, switched: bool, entropy: bool) -> Path:
-        row.only("via", "dev", "labels", "weight", "pop_pair", "mac")
         stack = _stack(row)
         stack = (stack if entropy else mpls.without_pairs(stack)) + below
         if mpls.depth(stack) > self.node.msd:

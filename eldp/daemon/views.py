@@ -163,7 +163,7 @@ def _path(node: Core, path: Path) -> Row:
         "labels": list(path.labels),
         "weight": path.weight,
         "up": bool(rewrite and rewrite.usable),
-    }
+    } | ({"backup": _path(node, path.backup)} if path.backup else {})
 
 
 def paths(node: Core, use: Use = Use.INGRESS) -> Rows:

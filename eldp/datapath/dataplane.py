@@ -34,7 +34,7 @@ from eldp.datapath.trie import Nodes
 from eldp.errors import EldpError
 from eldp.model.forwarding import Fate, L2Rewrite, PathKey, Port
 from eldp.model.labels import filled
-from eldp.model.route import NextHop, Path
+from eldp.model.route import NextHop, Path, with_backups
 from eldp.model.slices import Slicing
 from eldp.steps import Steps, blocking, finish
 
@@ -212,7 +212,7 @@ class Dataplane:
         try:
             counted, ever = yield from self.paths.loads()
             for group in list(self.groups.all):
-                for path in () if group.shared else group.paths:
+                for path in () if group.shared else with_backups(group.paths):
                     key = PathKey.of(path, group.use)
                     found(key, path, counted.pop(key, Load()))
                 yield None

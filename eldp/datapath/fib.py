@@ -6,7 +6,7 @@ label would send its packets to someone else.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
 from functools import partial
 from typing import Any
@@ -19,7 +19,7 @@ from eldp.datapath.trie import Nodes, Trie
 from eldp.errors import EldpError
 from eldp.model import labels as mpls
 from eldp.model.prefix import Prefix
-from eldp.model.route import Action, Path, Source
+from eldp.model.route import Action, Path, Source, with_backups
 from eldp.rib.rib import Change, Rib
 from eldp.rib.table import Entry
 from eldp.steps import Steps, in_order, pieces
@@ -235,10 +235,10 @@ def _is_still_true(old: Binding, entry: Entry) -> bool:
     return alike and _is_within(old, entry.paths, inner)
 
 
-def _is_within(binding: Binding, paths: Iterable[Path], inner: tuple[int, ...]) -> bool:
+def _is_within(binding: Binding, paths: Sequence[Path], inner: tuple[int, ...]) -> bool:
     """Whether all that the binding does is also among `paths`."""
-    valid = {(path.next_hop, path.labels) for path in paths}
-    written = (path for group in binding.groups for path in group.paths)
+    valid = {(path.next_hop, path.labels) for path in with_backups(paths)}
+    written = (path for group in binding.groups for path in with_backups(group.paths))
     return all(
         (path.next_hop, mpls.filled(path.labels, inner) if inner else path.labels) in valid
         for path in written

@@ -4,7 +4,7 @@ Groups that differ only in their labels share a bucket table. Losing a next hop 
 for each set of next hops that it is in, however many routes and label stacks use that set.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,16 +13,26 @@ from eldp.datapath.adjacencies import Adjacencies
 from eldp.datapath.paths import Paths
 from eldp.datapath.store import Slots, Store
 from eldp.model.forwarding import Use
-from eldp.model.route import NextHop, Path
+from eldp.model.route import NextHop, Path, with_backups
 from eldp.rib import buckets
 from eldp.steps import Steps
 
 MAX_BUCKET_TABLES = 65_535
 MAX_FORMER = 8
 
-Members = tuple[tuple[NextHop, int], ...]
+
+class Member(NamedTuple):
+    hop: NextHop
+    weight: int
+    backup: NextHop | None = None
+
+
+Members = tuple[Member, ...]
 Former = tuple[tuple[Members, bytes], ...]
-"""The last few sets of members that led to a table, each with its buckets, the latest last."""
+"""The last few sets of members that led to a table, each with its buckets, the latest last.
+
+These members have no backups, which may come and go.
+"""
 
 
 class Precedent(NamedTuple):
@@ -59,6 +69,8 @@ class Groups:
         self.slots = Slots(store, "next-hop sets", MAX_BUCKET_TABLES, *tables)
         self.all: dict[Group, None] = {}
         self.tables: dict[Members, list[BucketTable]] = {}
+        self.protected: Counter[str] = Counter()
+        """How many paths with a backup each interface has."""
         self._store, self._paths, self._adjacencies = store, paths, adjacencies
         self._buckets = store.array("buckets")
         self._by_paths: dict[tuple[tuple[Path, ...], Use], Group] = {}
@@ -79,11 +91,12 @@ class Groups:
             try:
                 table = self._table_for(paths, precedent)
             except Exception:
-                self._paths.retire(first, len(paths))
+                self._paths.retire(first, len(with_backups(paths)))
                 raise
             table.users += 1
             group = Group(paths, use, first, table, bool(by_route))
             self.all[group] = None
+            self.protected.update(_protected(paths))
             if not by_route:
                 self._by_paths[paths, use] = group
         group.users += 1
@@ -94,6 +107,7 @@ class Groups:
         if group.users:
             return
         del self.all[group]
+        self.protected.subtract(_protected(group.paths))
         if not group.shared:
             del self._by_paths[group.paths, group.use]
         table = group.table
@@ -102,18 +116,18 @@ class Groups:
             self.tables[table.members].remove(table)
             if not self.tables[table.members]:
                 del self.tables[table.members]
-            for hop in {hop for hop, _ in table.members}:
+            for hop in _hops(table.members):
                 self._tables_with[hop].discard(table)
                 if not self._tables_with[hop]:
                     del self._tables_with[hop]
             self.slots.retire(table.index)
-        self._paths.retire(group.first, len(group.paths))
+        self._paths.retire(group.first, len(with_backups(group.paths)))
 
     def precedent(self, group: Group) -> Precedent:
         table, content = group.table, self.read(group.table)
         if table is self._only_one:
             return Precedent(group.paths, content)
-        latest = table.members, buckets.home_of(content, table.claims)
+        latest = _unprotected(table.members), buckets.home_of(content, table.claims)
         return Precedent(group.paths, content, (*table.former, latest)[-MAX_FORMER:])
 
     def read(self, table: BucketTable) -> bytes:
@@ -143,7 +157,7 @@ class Groups:
                     self._buckets.write_bytes(table.index, content)
                     self._without_standbys.add(table)
             elif (table := self._without_standbys.pop()).users:
-                hops = [hop for hop, _ in table.members]
+                hops = [member.hop for member in table.members]
                 before = self.read(table), *self._shares(table.members)
                 content = yield from buckets.standbys(*before, table.claims, hops)
                 if table.users and (self._store.frozen or self.read(table) != before[0]):
@@ -153,9 +167,10 @@ class Groups:
             yield None
 
     def _shares(self, members: Members) -> tuple[tuple[int, ...], tuple[bool, ...]]:
-        """The weight of each, and whether it is usable."""
-        up = tuple(self._adjacencies.rewrites[hop].usable for hop, _ in members)
-        return tuple(weight for _, weight in members), up
+        """The weight of each, and whether it or its backup is usable."""
+        rewrites = self._adjacencies.rewrites
+        up = tuple(any(rewrites[hop].usable for hop in _hops((one,))) for one in members)
+        return tuple(member.weight for member in members), up
 
     def _table_for(self, paths: tuple[Path, ...], precedent: Precedent | None) -> BucketTable:
         if len(paths) == 1:
@@ -166,13 +181,13 @@ class Groups:
             return existing[0]
         weights, up = self._shares(members)
         former = dict(precedent.former if precedent else ())
-        home = former.pop(members, None)  # a protocol withdraws a failed path, and brings it back
+        home = former.pop(_unprotected(members), None)  # a protocol brings a failed path back
         if precedent is None:
             content = buckets.fresh(weights)
             content, _ = buckets.follow(content, weights, up, buckets.Claims(content))
         else:
             content = buckets.renumber(precedent.buckets, _successors(precedent.paths, paths))
-            unchanged = members == members_of(precedent.paths)
+            unchanged = _unprotected(members) == _unprotected(members_of(precedent.paths))
             if not unchanged or set(content) != {n for n, usable in enumerate(up) if usable}:
                 content = buckets.rebalance(content, weights, up, home)  # or adaptive moves stay
         if same := next((table for table in existing if self.read(table) == content), None):
@@ -186,13 +201,28 @@ class Groups:
         self._store.array("standbys").write_bytes(table.index, content)
         self._without_standbys.add(table)
         self.tables.setdefault(members, []).append(table)
-        for hop, _ in members:
+        for hop in _hops(members):
             self._tables_with[hop].add(table)
         return table
 
 
 def members_of(paths: Sequence[Path]) -> Members:
-    return tuple((path.next_hop, path.weight) for path in paths)
+    return tuple(
+        Member(path.next_hop, path.weight, path.backup.next_hop if path.backup else None)
+        for path in paths
+    )
+
+
+def _protected(paths: Sequence[Path]) -> list[str]:
+    return [path.next_hop.dev for path in paths if path.backup]
+
+
+def _unprotected(members: Members) -> Members:
+    return tuple(Member(hop, weight) for hop, weight, _ in members)
+
+
+def _hops(members: Members) -> set[NextHop]:
+    return {hop for member in members for hop in (member.hop, member.backup) if hop}
 
 
 def _successors(old: Sequence[Path], new: Sequence[Path]) -> list[int | None]:

@@ -15,7 +15,7 @@ from eldp.datapath.paths import Load, Paths, wire_word
 from eldp.datapath.store import Full, Slots, Store
 from eldp.model.forwarding import PathKey, Use
 from eldp.model.labels import EL, Stack, StackEntry, filled, hole
-from eldp.model.route import Path
+from eldp.model.route import Path, with_backups
 from eldp.steps import Steps
 
 MAX_INNER_LABELS = (1 << 22) - 1
@@ -40,6 +40,7 @@ class Member:
 class Pathlist:
     use: Use
     paths: Sequence[Path] = ()
+    """With their backups, in the order of their slots."""
     first: int = 0
     """The slot of its first path."""
     width: int = 1
@@ -70,14 +71,16 @@ class Pathlists:
         self, pathlist: Pathlist, paths: Sequence[Path], publish: Callable[[list[int]], int]
     ) -> None:
         """`publish` takes each path's block, and returns the first path's slot."""
+        paths = with_backups(paths)
         keys, old = pathlist.keys(paths), pathlist.blocks
-        new = self._take([key for key in keys if key not in old], pathlist.width)
+        distinct = dict.fromkeys(keys)  # a backup may be another path of the group
+        new = self._take([key for key in distinct if key not in old], pathlist.width)
         try:
             pathlist.first = publish([new.get(key) or old[key] for key in keys])
         except Exception:
             self._retire(new, pathlist.width)
             raise
-        pathlist.blocks = {key: new.get(key) or old.pop(key) for key in keys}
+        pathlist.blocks = {key: new.get(key) or old.pop(key) for key in distinct}
         pathlist.paths = paths
         self._retire(old, pathlist.width)
         self.all[pathlist] = None
@@ -136,7 +139,7 @@ class Pathlists:
         """Tells of each whole stack; past the `most`, of each path's others as one, with holes."""
         unclaimed = dict(self.carried) if most == math.inf else {}
         for pathlist in list(self.all):
-            for path in pathlist.paths:
+            for path in {PathKey.of(one, pathlist.use): one for one in pathlist.paths}.values():
                 most -= yield from self._read(pathlist, path, found, most)
         for key, load in unclaimed.items():
             if self.carried.get(key) is load:

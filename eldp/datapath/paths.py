@@ -7,7 +7,7 @@ from eldp.datapath.adjacencies import Adjacencies
 from eldp.datapath.store import Slots, Store
 from eldp.model.forwarding import PathKey, Use
 from eldp.model.labels import EL, ELI, Stack, StackEntry, decode_stack, depth, hole
-from eldp.model.route import Path
+from eldp.model.route import Path, with_backups
 from eldp.steps import Steps
 
 MAX_PATH_SLOTS = (1 << 21) - 1
@@ -81,10 +81,13 @@ class Paths:
         """Retired slots too, whose counts have yet to be handed on. None of a pathlist."""
 
     def add(self, paths: Sequence[Path], use: Use, by_route: Sequence[int] = ()) -> int:
-        """Writes paths next to each other, and returns the first one's slot.
+        """Writes paths next to each other, then their backups, and returns the first slot.
 
-        For a pathlist, `by_route` has where each path's counters for its routes are.
+        For a pathlist, `by_route` has where the counters of each for its routes are.
         """
+        protected = (n for n, path in enumerate(paths) if path.backup)
+        backups = {n: position - n for position, n in enumerate(protected, len(paths))}
+        paths = with_backups(paths)
         first, enums = self.slots.take(len(paths)), self._store.enums
         common = enums.get(use.value, 0) | bool(by_route) * enums["PATH_SHARED"]
         try:
@@ -92,6 +95,7 @@ class Paths:
                 self._store.array("paths").write(
                     slot,
                     adjacency=self._adjacencies.acquire(path.next_hop),
+                    backup=backups.get(slot - first, 0),
                     flags=common
                     | path.pop_pair * enums["PATH_POP_PAIR"]
                     | (EL in path.labels) * enums["PATH_PAIRS"],

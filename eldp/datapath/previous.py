@@ -6,6 +6,7 @@ compiled constants and a migration from an older layout are therefore one and th
 
 import operator
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from ipaddress import ip_address
 from typing import Any
 
@@ -16,7 +17,7 @@ from eldp.datapath.pathlists import inner_labels
 from eldp.datapath.paths import Load, stack_of
 from eldp.datapath.slices import SliceKey, SliceLoad
 from eldp.model.forwarding import PathKey, Use
-from eldp.model.route import NextHop, Path
+from eldp.model.route import NextHop, Path, with_backups
 from eldp.steps import Steps, pieces
 
 Row = Mapping[str, Any]
@@ -43,6 +44,7 @@ class PreviousDataplane:
         self.watches = self.tables.get("watches")
         self._blocks: dict[int, int] = {}
         """For each path of a pathlist, where its routes' counters are."""
+        self._backups: dict[int, int] = {}
         self._over: list[Row] = []
         self._taken: dict[tuple[str, int], list[int]] = {}
         self._precedents: dict[object, Precedent] = {}
@@ -62,7 +64,7 @@ class PreviousDataplane:
         if not over:
             return tuple(self.paths[slot][0] for slot in self._slots(action))
         shared = self.paths_of(self.pathlist_of(action), over=False)
-        stacks = (path.labels for path in shared)
+        stacks = (path.labels for path in with_backups(shared))
         inner = inner_labels(self.tables["inner_labels"], action["first"], stacks)
         return tuple(path.filled(inner) for path in shared)
 
@@ -85,9 +87,11 @@ class PreviousDataplane:
             yield None
         for action in self._over if fresh else ():
             rank = self.tables["inner_labels"].read(action["first"])["rank"]
-            for number, slot in enumerate(self._slots(self.pathlist_of(action))):
+            slots = list(self._slots(self.pathlist_of(action)))
+            slots += [self._backups[slot] for slot in slots if slot in self._backups]
+            for number, slot in enumerate(slots):
                 if counts := fresh.pop(self._blocks[slot] + rank, None):
-                    path = self.paths_of(action, over=True)[number]
+                    path = with_backups(self.paths_of(action, over=True))[number]
                     credit(PathKey.of(path, self.paths[slot][1]), Load(*counts))
             yield None
 
@@ -134,6 +138,12 @@ class PreviousDataplane:
                 self.paths[index] = path, use
                 if row["flags"] & flags.get("PATH_SHARED", 0):
                     self._blocks[index] = row["by_route"]
+                if row.get("backup"):
+                    self._backups[index] = index + row["backup"]
+            yield None
+        for index, slot in self._backups.items():
+            path, use = self.paths[index]
+            self.paths[index] = replace(path, backup=self.paths.get(slot, (None,))[0]), use
             yield None
 
     def _read_groups(self) -> Steps[None]:

@@ -33,6 +33,8 @@ class _Demand:
                 if route is not last and (last := route) and route not in self.routes:
                     self.routes.add(route)
                     hops = [p.next_hop if isinstance(p, Path) else p.lsp for p in route.paths]
+                    spares = (path.backup for path in route.paths if isinstance(path, Path))
+                    hops += [spare.next_hop for spare in spares if spare]
                     self.paths += len(hops)
                     self.over += sum(isinstance(path, Over) for path in route.paths)
                     self.hops.update(hops)

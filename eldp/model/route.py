@@ -1,5 +1,6 @@
 """Routes, as every source hands them to the RIB."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, StrEnum
 from typing import NamedTuple
@@ -82,6 +83,8 @@ class Path:
     """The neighbour's address, where the kernel cannot resolve it."""
     branch: int = 0
     """In a route that replicates, one copy goes over one of the paths that have the same branch."""
+    backup: "Path | None" = None
+    """Takes this path's flows, with its own stack, while this next hop is unusable."""
 
     @property
     def next_hop(self) -> NextHop:
@@ -89,8 +92,13 @@ class Path:
 
     def filled(self, inner: tuple[int, ...]) -> "Path":
         """A pathlist's path, as it is for the route with these labels."""
-        labels = filled(self.labels, inner)
-        return Path(self.via, self.dev, labels, self.weight, self.pop_pair, self.mac)
+        labels, backup = filled(self.labels, inner), self.backup and self.backup.filled(inner)
+        return Path(self.via, self.dev, labels, self.weight, self.pop_pair, self.mac, 0, backup)
+
+
+def with_backups(paths: Sequence[Path]) -> tuple[Path, ...]:
+    """The paths, and then their backups."""
+    return (*paths, *(path.backup for path in paths if path.backup))
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,7 +8,7 @@ from typing import Any
 from eldp.model.host import Host
 from eldp.model.labels import EL, Stack, depth, without_pairs
 from eldp.model.prefix import Address, Prefix
-from eldp.model.route import MAX_PATHS, MAX_WEIGHT, Action, Over, Path, Source
+from eldp.model.route import MAX_PATHS, MAX_WEIGHT, Action, Over, Path, Source, with_backups
 from eldp.rib.table import Entry, Table
 from eldp.steps import Steps
 
@@ -105,12 +105,13 @@ class Resolver:
             for path in found:
                 if depth(path.labels) > self.msd:
                     problem = f"{depth(path.labels)} labels are deeper than the MSD of {self.msd}"
-                    path = replace(path, labels=_fitted(path.labels, self.msd))
-                if depth(path.labels) <= self.msd:
-                    paths.setdefault((path.next_hop, path.labels), path)
+                if fitted := _fitted(path, self.msd):
+                    paths.setdefault((fitted.next_hop, fitted.labels), fitted)
         return tuple(paths.values())[:MAX_PATHS], problem
 
     def _on(self, path: Path) -> Path:
+        if path.backup:
+            path = replace(path, backup=self._on(path.backup))
         if path.dev is not None or path.via is None:
             return path
         if path.via not in self._devices:
@@ -142,13 +143,15 @@ class Resolver:
 
 def _gateways(entry: Entry) -> set[Address]:
     """The next hops whose interface follows from the connected subnets."""
-    return {p.via for p in entry.route.paths if isinstance(p, Path) and p.dev is None and p.via}
+    paths = with_backups([path for path in entry.route.paths if isinstance(path, Path)])
+    return {path.via for path in paths if path.dev is None and path.via}
 
 
 def _nested(carrier: Path, over: Over) -> Path:
     outer = carrier.labels if over.entropy else without_pairs(carrier.labels)
     weight = min(carrier.weight * over.weight, MAX_WEIGHT)
-    return replace(carrier, labels=_joined(outer, over.labels), weight=weight)
+    backup = carrier.backup and _nested(carrier.backup, over)
+    return replace(carrier, labels=_joined(outer, over.labels), weight=weight, backup=backup)
 
 
 def _rests_on(entry: Entry, lsp: Address) -> bool:
@@ -160,9 +163,13 @@ def _joined(outer: Stack, inner: Stack) -> Stack:
     return outer + (inner[1:] if outer[-1:] == inner[:1] == (EL,) else inner)
 
 
-def _fitted(stack: Stack, msd: int) -> Stack:
+def _fitted(path: Path, msd: int) -> Path | None:
     """Gives up pairs from the top: the deepest one stays in the packet longest."""
-    while depth(stack) > msd and EL in stack:
+    stack, backup = path.labels, path.backup and _fitted(path.backup, msd)
+    while depth(stack) > msd:
+        if EL not in stack:
+            return None
         first = stack.index(EL)
         stack = stack[:first] + stack[first + 1 :]
-    return stack
+    same = stack is path.labels and backup is path.backup
+    return path if same else replace(path, labels=stack, backup=backup)

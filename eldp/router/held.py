@@ -175,9 +175,10 @@ def _encode_entry(entry: Entry) -> dict[str, Any]:
 
 
 def _encode_path(path: Path | Over) -> dict[str, Any]:
-    common = {"labels": path.labels, "weight": path.weight}
+    common: dict[str, Any] = {"labels": path.labels, "weight": path.weight}
     if isinstance(path, Path):
         via = path.via and str(path.via)
+        common |= {"backup": _encode_path(path.backup)} if path.backup else {}
         return common | {"via": via, "dev": path.dev, "pop_pair": path.pop_pair}
     kind = "tunnel" if isinstance(path.lsp, str) else "over"
     return common | {kind: str(path.lsp), "entropy": path.entropy}
@@ -193,6 +194,8 @@ def _decode_path(stored: dict[str, Any]) -> Path | Over:
     labels, weight = tuple(stored["labels"]), stored["weight"]
     if "via" in stored:
         via = stored["via"] and ip_address(stored["via"])
-        return Path(via, stored["dev"], labels, weight, stored["pop_pair"])
+        backup = _decode_path(stored["backup"]) if "backup" in stored else None
+        assert not isinstance(backup, Over)
+        return Path(via, stored["dev"], labels, weight, stored["pop_pair"], backup=backup)
     lsp = stored["tunnel"] if "tunnel" in stored else ip_address(stored["over"])
     return Over(lsp, labels, weight, stored["entropy"])

@@ -44,7 +44,7 @@ class Liveness(Service[Core]):
         self._supervisor = Supervisor(node.state.folder, node.liveness, self._follow, self._wake)
         self._neighbors: dict[tuple[str, Address], Neighbor] = {}
         self._alternatives: set[str] = set()
-        """The interfaces of next hops that share a route with another."""
+        """The interfaces of next hops that have a backup, or share a route with another."""
         self._sessions: list[Row] = []
         self._seen: object = None
         self._forwarding = False
@@ -159,9 +159,10 @@ class Liveness(Service[Core]):
         ]
 
     def _choose(self) -> Steps[None]:
-        names: set[str] = set()
-        for piece in pieces(list(self.node.dataplane.groups.tables)):
-            names.update(hop.dev for members in piece for hop, _ in members)
+        groups = self.node.dataplane.groups
+        names = set(+groups.protected)
+        for piece in pieces(list(groups.tables)):
+            names.update(member.hop.dev for members in piece for member in members)
             yield None
         if names != self._alternatives:
             self._alternatives = names

@@ -229,3 +229,40 @@ def test_a_state_folder_may_have_a_path_too_long_for_a_socket(lab, monkeypatch):
     assert pid_of(router) == pid
     router.eldp("detach")
     assert has_ended(pid)
+
+
+def test_a_backup_takes_over_with_the_daemon_stopped_and_outlives_a_restart(lab):
+    router, other, sender = lab.router("eldp"), lab.host("other"), lab.host("sender")
+    (_, entry), sink = lab.link(sender, router), "198.19.0.9"
+    (_, first), (_, second) = (lab.link(router, other) for _ in range(2))
+    backup = {"via": second.address, "labels": [90, 16]}
+    path = {"via": first.address, "labels": [16], "backup": backup}
+    settings = {
+        "node": {"edge": entry.dev, "core": ["eth1", "eth2"]},
+        "fec": [{"prefix": sink, "paths": [path]}],
+    }
+    router.start(settings)
+    sender.ip(f"route add {sink} via {entry.address}")
+
+    def arrives(end):
+        with other.capture(end.dev) as capture, sender.socket() as udp:
+            udp.sendto(b"x", (sink, 9))
+            return [frame.labels for frame in capture.labelled()]
+
+    assert wait_for(lambda: arrives(first), "the first packet") == [[16]]
+    (shown,) = router.show("fecs")[0]["paths"]
+    assert shown["backup"] == {
+        "via": str(second.address),
+        "dev": "eth2",
+        "labels": [90, 16],
+        "weight": 1,
+        "up": True,
+    }
+    assert " backup " in router.eldp("show", "fecs").stdout
+    with stopped(router.daemon.pid):
+        other.ip(f"link set {first.dev} down")
+        assert wait_for(lambda: arrives(second), "the backup", 15) == [[90, 16]]
+    router.stop(signal.SIGKILL)
+    router.start(settings)
+    assert arrives(second) == [[90, 16]]
+    assert {tuple(row["labels"]): row["packets"] for row in router.show("paths")}[90, 16] == 2

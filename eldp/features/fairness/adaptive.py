@@ -50,7 +50,7 @@ class AdaptiveTables:
         move = balancer.step(now, sent, groups.read(table), live_weights(self._dataplane, table))
         if move:
             groups.move_bucket(table, move.bucket, move.target)
-            source, target = (table.members[m][0].dev for m in (move.source, move.target))
+            source, target = (table.members[m].hop.dev for m in (move.source, move.target))
             log.debug("moved bucket %d from %s to %s", move.bucket, source, target)
         return move is not None
 

@@ -21,7 +21,7 @@ _MEAN_LIFE = HALF_LIFE / log(2)
 def live_weights(dataplane: Dataplane, table: BucketTable) -> tuple[int, ...]:
     """0 for each member that is down."""
     rewrites = dataplane.adjacencies.rewrites
-    return tuple(weight * rewrites[hop].usable for hop, weight in table.members)
+    return tuple(member.weight * rewrites[member.hop].usable for member in table.members)
 
 
 @dataclass(slots=True)

@@ -11,7 +11,7 @@ from eldp.model.host import HostChange
 from eldp.model.interface import find_interface
 from eldp.model.notice import Level, Notice
 from eldp.model.prefix import Prefix
-from eldp.model.route import Action, Over, Path, Source
+from eldp.model.route import Action, Over, Path, Source, with_backups
 from eldp.rib.rib import Change
 from eldp.rib.table import Entry
 from eldp.router.core import Core
@@ -100,7 +100,7 @@ class BackupRoutes(Service[Core]):
         """A route over an LSP loses its paths when that has given way."""
         if entry.resolved:
             return entry.route.action is Action.FORWARD and not any(
-                map(self._is_up, entry.resolved)
+                map(self._is_up, with_backups(entry.resolved))
             )
         ends = (path.lsp for path in entry.route.paths if isinstance(path, Over))
         holders = (
