@@ -139,6 +139,7 @@ INLINE u64 receive(struct packet *p)
     meta->options = port->options;
     meta->root = port->root;
     meta->rules = port->rules;
+    meta->policy = port->policy;
     meta->in_vrf = port->role == ROLE_VRF;
     if (MARK_BIT)
         meta->out.slice_row = port->lanes;

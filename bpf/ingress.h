@@ -2,6 +2,7 @@
 #pragma once
 #include "flow.h"
 #include "isolation.h"
+#include "policy.h"
 #include "queue.h"
 #include "rewrite.h"
 #include "transmit.h"
@@ -203,6 +204,8 @@ INLINE u64 forward_ip(struct packet *p, union ip *ip, bool v6, u64 kind, u64 rou
     settle();
     if (unlikely(!is_forwarded(p, ip, v6, kind)))
         return refuse_ip(p, ip, v6);
+    if (is_diverted(p, ip, v6))
+        return to_kernel(p, ip, v6);
     if (unlikely((verdict = check_ip_header(p, ip, v6)) != GO_ON))
         return verdict;
     if (!fills_frame(p, ip, meta->at, v6)) {

@@ -44,6 +44,7 @@ struct udp {
 
 enum protocol {
     IP_HOP_BY_HOP = 0,
+    IP_ICMP = 1,
     IP_IPV4 = 4,
     IP_TCP = 6,
     IP_UDP = 17,

@@ -56,6 +56,18 @@ struct flow {
     u64 in_ipv6; /* whether extension headers may follow */
 };
 
+/* What the host's policy is asked about; see policy.h. */
+struct screening {
+    u64 left; /* the selectors that it may still match */
+    u32 first;
+    u32 length;
+    u16 protocol;
+    u8 dscp;
+    u8 ports_known;
+    u16 source_port;
+    u16 destination_port;
+};
+
 /* Scalars are u64 throughout: bcc targets the first BPF instruction set, where each narrower
  * operation costs two more instructions. Places are offsets from the start of the frame.
  */
@@ -67,6 +79,7 @@ struct meta {
     u64 in_vrf; /* whether that is a customer's */
     u64 stray;  /* whether it came to a VRF's port for an address that does not route */
     u64 rules;  /* of the slice classifier */
+    u64 policy; /* its port's */
     u64 branch; /* the action for this copy of a replicated packet, or 0 */
     u64 at;     /* the first header that is still to be dealt with */
     action_word action;
@@ -80,6 +93,7 @@ struct meta {
     u64 stack_end; /* the place of the payload */
 
     struct flow flow;
+    struct screening screening;
 
     /* What is needed to send and count it, once it is rewritten. */
     struct departure {

@@ -28,7 +28,7 @@ struct core {
     u64 now;   /* what the clock said */
     u64 mark;  /* the colour that an ingress gives at that time */
     u64 unsampled;
-    u64 meta[35]; /* a struct meta, for the packet that it has out of line */
+    u64 meta[39]; /* a struct meta, for the packet that it has out of line */
 };
 BPF_TABLE("array", u32, struct core, cores, 1);
 
@@ -53,6 +53,7 @@ enum role {
 enum port_option {
     PORT_CONTROL_WORD = 1,
     PORT_FLOW_LABEL = 2,
+    PORT_POLICY = 4,
     PORT_VIA_TC = 64,  /* it keeps tags, and unfinished checksums, out of XDP's sight */
     PORT_MERGES = 128, /* its long IP packets are the kernel's */
 };
@@ -64,7 +65,7 @@ struct port {
     u32 lanes; /* its row; see slices.h */
     u16 role;
     u16 options;
-    u32 unused;
+    u32 policy; /* see policy.h; 0 for none */
 };
 /* By interface index, masked. The daemon widens the mask until no two ports collide. */
 BPF_TABLE("array", u32, struct port, ports, 16);

@@ -15,11 +15,13 @@ from eldp.datapath.dataplane import Dataplane, compile_dataplane
 from eldp.datapath.libbpf import require_privilege
 from eldp.datapath.settings import Settings
 from eldp.errors import ConfigError, EldpError
+from eldp.features.host.concerns import find_concerns
 from eldp.features.host.foreign import enslaved
 from eldp.features.offloads.needs import diagnose, needs_for, needs_of, survey
 from eldp.features.offloads.via_tc import hidden_tags
 from eldp.kernel import ethtool
 from eldp.kernel.devices import RedirectTargets
+from eldp.kernel.policy import PolicyWatcher
 from eldp.kernel.watch import read_links
 from eldp.model.forwarding import L2Rewrite, Role
 from eldp.model.host import Link
@@ -29,6 +31,7 @@ from eldp.router.interfaces import assignments
 from eldp.router.settings import settings_for
 from eldp.router.xdp import own_program
 from eldp.state import State
+from eldp.steps import finish
 
 DEFAULT_FILE = Path("/etc/eldp/eldp.toml")
 OLDEST_KERNEL = (6, 1)
@@ -73,6 +76,8 @@ def examine(state: State, file: Path | None, further: Sequence[str] = ()) -> Ite
     if _sysctl("core", "bpf_jit_enable") == 0:
         text = "BPF is interpreted, which is slow"
         yield Notice(Level.WARNING, "sysctl", text, _set(1, "core", "bpf_jit_enable"))
+    if privileged and config and not status.get("ready"):
+        yield from _policy(config)
     yield from _interfaces(state if privileged else None, config, further)
     if config:
         yield from examine_queues(read_links(), config, _labelled_by_core(state))
@@ -118,6 +123,19 @@ def _data_plane(state: State, config: Config | None) -> Notice:
     except (EldpError, OSError) as error:
         return Notice.of(Level.ERROR, "bcc", error)
     return Notice(Level.OK, "bcc", f"compiles the program {program.name}, and the kernel loads it")
+
+
+def _policy(config: Config) -> Sequence[Notice]:
+    """What a daemon would say."""
+    host = read_links()
+    watcher = PolicyWatcher(host.skipped)
+    try:
+        for read in (watcher.read_rules, watcher.read_ipsec, watcher.read_firewall):
+            finish(read())
+    except OSError as error:
+        return [Notice(Level.WARNING, "policy", f"cannot be read: {error.strerror}")]
+    roles = {name: one.role for name, one in assignments(config).items()}
+    return finish(find_concerns(watcher.policy, host, roles)).notices
 
 
 def _interfaces(

@@ -11,7 +11,7 @@ from eldp.model.host import Obstacle
 from eldp.model.labels import ELI, MAX_LABEL, StackEntry
 from eldp.model.packet import Frame, ip_packet
 from eldp.model.prefix import Prefix
-from eldp.model.route import Route
+from eldp.model.route import Action, Route
 from eldp.router.core import Core
 from eldp.router.service import Row
 
@@ -43,7 +43,7 @@ def explain(node: Core, arguments: dict[str, Any]) -> Row:
         and {"via": path.hop.via and str(path.hop.via), "dev": path.hop.dev, "labels": path.labels},
         "member": outcome.member and outcome.member.hop.dev,
         "stack": Frame.decode(outcome.frame).labels if forwarded else None,
-        "why": _why(node, outcome, match[1].route if match else None),
+        "why": _why(node, outcome, match[1].route if match else None, bool(frame.stack)),
     }
 
 
@@ -82,11 +82,18 @@ def _frame(given: Table) -> Frame:
     return Frame(b"", b"", tuple(stack), payload)
 
 
-def _why(node: Core, outcome: Fate, route: Route | None) -> str:
+def _why(node: Core, outcome: Fate, route: Route | None, labelled: bool) -> str:
     erld = node.config.node.erld
     if outcome.verdict == "kernel":
         if route and isinstance(route.note, Obstacle) and route.note is not Obstacle.INTERFACE:
             return f"the longest match is a route that {route.note}, so the kernel gets the packet"
+        if (
+            route
+            and route.paths
+            and node.forwarder.ports.selectors
+            and (labelled or route.action is Action.FORWARD)
+        ):
+            return "the host's policy may concern the packet, so the kernel gets it"
         return "no labelled route is the longest match, so the kernel gets the packet"
     if outcome.basis is None:
         return f"{outcome.verdict.replace('_', ' ')}, before any path is chosen"

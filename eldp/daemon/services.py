@@ -35,6 +35,7 @@ _SERVICES: dict[str, Callable[[Config], bool]] = {
     "eldp.features.ports.hearing:Hearing": _always,
     "eldp.features.ports.losses:Losses": _always,
     "eldp.features.host.foreign:ForeignThings": _always,
+    "eldp.features.host.policy:HostPolicy": _always,
     "eldp.features.host.backups:BackupRoutes": _always,
     "eldp.features.offloads.service:Offloads": _always,
     "eldp.features.host_traffic.service:HostTraffic": _uses_host_port,

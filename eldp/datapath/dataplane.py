@@ -25,6 +25,7 @@ from eldp.datapath.manifest import PROGRAM_NAME, attach_manifest
 from eldp.datapath.maps import Array, Map
 from eldp.datapath.pathlists import Pathlists, inner_labels
 from eldp.datapath.paths import Load, Paths
+from eldp.datapath.policy import Policies
 from eldp.datapath.ports import Ports
 from eldp.datapath.previous import PreviousDataplane
 from eldp.datapath.settings import Settings
@@ -34,6 +35,7 @@ from eldp.datapath.trie import Nodes
 from eldp.errors import EldpError
 from eldp.model.forwarding import Fate, L2Rewrite, PathKey, Port
 from eldp.model.labels import filled
+from eldp.model.policy import Selector
 from eldp.model.route import NextHop, Path, with_backups
 from eldp.model.slices import Slicing
 from eldp.steps import Steps, blocking, finish
@@ -97,7 +99,8 @@ class Dataplane:
         self.groups = Groups(store, self.paths, self.adjacencies)
         self.pathlists = Pathlists(store, self.paths)
         self.fib = Fib(store, self.groups, self.pathlists, Nodes(store), self.with_room)
-        self.ports = Ports(store, self.fib, self.slice_counters)
+        self._policies = Policies(store, self.fib.nodes)
+        self.ports = Ports(store, self.fib, self.slice_counters, self._policies)
         self.verdict_names = {n: name for name, n in compiled.enums["verdict"].items()}
         self._state_dir, self._locate = state_dir, locate
         self._probe_port = Array(compiled.maps["ports"]._replace(entries=1))
@@ -176,8 +179,10 @@ class Dataplane:
         if needs:
             yield from self.grow(needs)
 
-    def set_ports(self, ports: Sequence[Port]) -> Steps[None]:
-        return self.with_room(partial(self.ports.set, ports))
+    def set_ports(self, ports: Sequence[Port], selectors: Sequence[Selector] = ()) -> Steps[None]:
+        yield from self._policies.build(selectors, self.with_room)
+        yield from self.with_room(partial(self.ports.set, ports))
+        self._policies.retire_outdated()
 
     def set_bonds(self, bonds: Mapping[str, tuple[str, ...]]) -> Steps[None]:
         write = partial(self.fib.actions.set_bonds, bonds)

@@ -5,6 +5,7 @@ from ipaddress import IPv4Address
 
 from eldp.datapath.adjacencies import mac_word
 from eldp.datapath.fib import Fib
+from eldp.datapath.policy import Policies
 from eldp.datapath.slices import LOCAL, SliceCounters
 from eldp.datapath.store import Store
 from eldp.errors import CapacityError
@@ -15,23 +16,30 @@ _MAX_SLOTS = 1 << 20
 
 
 class Ports:
-    def __init__(self, store: Store, fib: Fib, slice_counters: SliceCounters) -> None:
+    def __init__(
+        self, store: Store, fib: Fib, slice_counters: SliceCounters, policies: Policies
+    ) -> None:
         self.all: dict[tuple[int, int], Port] = {}
         """By interface index and VLAN id."""
         self._store = store
         self._fib = fib
         self._written: dict[str, dict[bytes, int]] = {}
         self._slice_counters = slice_counters
+        self._policies = policies
+        self._written_with: list[int] = []
+        """The policy of each."""
 
     def fields(self, port: Port) -> dict[str, object]:
         """Its `struct port`."""
-        enums = self._store.enums
+        enums, policy = self._store.enums, self._policies.index_for(port)
         return {
             "rules": port.rules,
             "options": port.control_word * enums["PORT_CONTROL_WORD"]
             | port.flow_label * enums["PORT_FLOW_LABEL"]
             | port.via_tc * enums["PORT_VIA_TC"]
-            | port.merges * enums["PORT_MERGES"],
+            | port.merges * enums["PORT_MERGES"]
+            | bool(policy) * enums["PORT_POLICY"],
+            "policy": policy,
             "lanes": self._slice_counters.row(
                 port.name if port.role is Role.CORE and port.name else LOCAL
             ),
@@ -43,7 +51,8 @@ class Ports:
     def set(self, ports: Iterable[Port]) -> None:
         """A device that loses its last port must have lost the program already."""
         wanted = {(port.ifindex, port.vlan): port for port in ports}
-        if wanted == self.all:
+        policies = list(map(self._policies.index_for, wanted.values()))
+        if (wanted, policies) == (self.all, self._written_with):
             return
         table, vlans = self._store.array("ports"), self._store.maps["vlans"]
         self._store.require(slots_for({ifindex for ifindex, _ in wanted}), "ports")
@@ -59,7 +68,7 @@ class Ports:
             else:
                 table.publish(ifindex & mask, **row)
         self._set_stacked(wanted.values())
-        self.all = wanted
+        self.all, self._written_with = wanted, policies
 
     def set_owners(self, owners: Mapping[IPv4Address, Set[str | None]]) -> Steps[None]:
         """Says which tables have each of the host's addresses. Those without a port need none."""

@@ -26,8 +26,8 @@ from eldp.kernel.messages import (
     split_route,
 )
 from eldp.kernel.netlink import PROTOCOL, Netlink, attribute, dump_in_steps, packed
-from eldp.kernel.routes import MAIN
 from eldp.model.host import Host, HostChange, KernelRoute
+from eldp.model.policy import MAIN
 from eldp.model.prefix import Prefix
 from eldp.model.route import Path
 from eldp.steps import Steps, pieces

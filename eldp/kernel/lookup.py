@@ -4,21 +4,37 @@ from collections.abc import Sequence
 
 from eldp.kernel.messages import UNICAST, UNKNOWN_ROUTE, Candidate
 from eldp.kernel.netlink import PROTOCOL
-from eldp.model.host import KernelRoute, Links, Obstacle
+from eldp.model.host import Confinement, KernelRoute, Links, Obstacle
+from eldp.model.prefix import V6, Prefix
 
 
-def route_taken(candidates: Sequence[Candidate], version: int, links: Links) -> KernelRoute | None:
+def confinement(version: int, tos: int, length: int, source: bytes) -> Confinement:
+    return Confinement(
+        tos, Prefix((V6 if version == 6 else 0) | int.from_bytes(source) << 8 | length)
+    )
+
+
+def confinements(candidates: Sequence[Candidate], prefix: Prefix) -> frozenset[Confinement]:
+    """A default route's would take the packets of every longer prefix off the fast path."""
+    found = (route.selector for route in candidates if any(route.selector) and prefix.length)
+    return frozenset(confinement(prefix.version, *selector) for selector in found)
+
+
+def route_taken(
+    candidates: Sequence[Candidate], prefix: Prefix, links: Links
+) -> KernelRoute | None:
     """None if the kernel goes on to a shorter prefix. eldp never loses sight of its own routes."""
+    version, is_default = prefix.version, not prefix.length
     alive = [route for route in candidates if not route.dead or route.protocol == PROTOCOL]
     general = [route for route in alive if not any(route.selector)]
     if not general:
-        return KernelRoute((), obstacle=Obstacle.CONFINED) if alive else None
+        return KernelRoute((), obstacle=Obstacle.CONFINED) if alive and is_default else None
     best, *others = general
     hops, obstacle = best.hops, _without_paths(best, links)
     if obstacle:
         hops = ()
-    elif len(general) < len(alive):
-        obstacle = Obstacle.CONFINED
+    elif (is_default or version == 6) and any(any(route.selector) for route in candidates):
+        obstacle = Obstacle.CONFINED  # some kernels let an IPv6 route for a source hide the rest
     elif version == 6 and others and others[0].metric == best.metric:
         obstacle = Obstacle.TIED  # it weighs their preferences, and their routers' state
     elif best.mtu:

@@ -44,8 +44,8 @@ from eldp.kernel.netlink import (
     u32,
 )
 from eldp.kernel.records import Records
-from eldp.kernel.routes import MAIN
 from eldp.model.labels import FIRST_UNRESERVED, Stack
+from eldp.model.policy import MAIN
 from eldp.model.prefix import Address, Prefix
 from eldp.steps import Steps
 

@@ -33,6 +33,7 @@ HEADER = struct.Struct("IHHII")
 _SOL_NETLINK, _CAP_ACK, _EXTENDED_ACK, _STRICT_CHECK = 270, 10, 11, 12
 _HAS_REASON, _REASON = 0x200, 1
 _SO_ATTACH_FILTER, _SO_RCVBUFFORCE = 26, 33
+_LOAD_BYTE, _JUMP_IF_EQUAL, _GIVE = 0x30, 0x15, 0x06
 _ATTRIBUTE = struct.Struct("HH")
 _NOTHING_THERE = errno.ENOENT, errno.ENODEV, errno.EAFNOSUPPORT, errno.EOPNOTSUPP
 """A table that is still empty, a device that is gone, or a family that the kernel lacks."""
@@ -112,6 +113,21 @@ def dump_in_steps(kind: int, body: bytes, take: Callable[[bytes], object]) -> St
                     else:
                         return
                 yield None
+
+
+def ask(protocol: int, kind: int, body: bytes, *, dump: bool = False) -> Steps[list[bytes]]:
+    """The answers of a part of the kernel. There are none if it was built without that."""
+
+    def exchange() -> list[bytes]:
+        with Netlink(protocol=protocol) as netlink:
+            return netlink.send(kind, body, NLM_F_DUMP * dump)
+
+    try:
+        return (yield from blocking(exchange))
+    except OSError as error:
+        if error.errno not in (*_NOTHING_THERE, errno.EPROTONOSUPPORT, errno.EINVAL):
+            raise
+        return []
 
 
 def send_all(
@@ -198,8 +214,8 @@ class Netlink:
 class Events(Netlink):
     """A subscription. Make it before a dump, so that nothing is missed."""
 
-    def __init__(self, groups: int) -> None:
-        super().__init__(groups)
+    def __init__(self, groups: int, protocol: int = socket.NETLINK_ROUTE) -> None:
+        super().__init__(groups, protocol)
         self.overruns = 0
         self.lost = False
         """Set at an overrun, for whoever then reads everything again to clear."""
@@ -221,10 +237,16 @@ class Events(Netlink):
 
     def keep_only(self, offset: int, values: Collection[int]) -> None:
         """Has the kernel drop the events whose byte at `offset` is none of these. It adds up."""
-        load_byte, jump_if_equal, give = 0x30, 0x15, 0x06
-        tests = [(jump_if_equal, len(values) - n, 0, value) for n, value in enumerate(values)]
-        self._filter += [(load_byte, 0, 0, offset), *tests, (give, 0, 0, 0)]
-        program = [*self._filter, (give, 0, 0, 0xFFFFFFFF)]
+        tests = [(_JUMP_IF_EQUAL, len(values) - n, 0, value) for n, value in enumerate(values)]
+        self._drop_after(offset, tests)
+
+    def leave_out(self, offset: int, value: int) -> None:
+        """Likewise for the events whose byte at `offset` is this."""
+        self._drop_after(offset, [(_JUMP_IF_EQUAL, 0, 1, value)])
+
+    def _drop_after(self, offset: int, tests: list[tuple[int, int, int, int]]) -> None:
+        self._filter += [(_LOAD_BYTE, 0, 0, offset), *tests, (_GIVE, 0, 0, 0)]
+        program = [*self._filter, (_GIVE, 0, 0, 0xFFFFFFFF)]
         code = ctypes.create_string_buffer(b"".join(struct.pack("HBBI", *op) for op in program))
         where = struct.pack("HP", len(program), ctypes.addressof(code))
         self.socket.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, where)

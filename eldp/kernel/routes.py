@@ -25,8 +25,6 @@ from eldp.model.host import unlist
 from eldp.model.prefix import Prefix
 from eldp.steps import Steps, pieces, snapshot
 
-MAIN, LOCAL = 254, 255
-
 Candidates = tuple[Candidate, ...]
 """Every route of a prefix, best first, since deleting one uncovers the next."""
 Support = tuple[str, int | bytes]
@@ -135,13 +133,14 @@ class RouteTable:
         """The prefixes in doubt, and the devices whose routes are enough to settle them."""
         if supports is None:
             return snapshot(self.routes), _EVERY_DEVICE
-        prefixes: list[Prefix] = []
+        prefixes: dict[Prefix, None] = {}
         devices: set[int] = set()
         for support in supports:
             for piece in pieces(snapshot(self.resting_on.get(support, ()))):
-                prefixes += piece
-                for route in {route for prefix in piece for route in self.routes.get(prefix, ())}:
-                    if support in _supports(route):
+                news = [prefix for prefix in piece if prefix not in prefixes]
+                prefixes |= dict.fromkeys(news)
+                for route in {route for prefix in news for route in self.routes.get(prefix, ())}:
+                    if any(one in supports for one in _supports(route)):
                         devices |= _devices(route) or _EVERY_DEVICE
                 yield None
         return prefixes, _EVERY_DEVICE if devices >= _EVERY_DEVICE else devices

@@ -6,13 +6,15 @@ rest back.
 
 import contextlib
 import errno
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
+from itertools import starmap
 from socket import AF_INET, AF_INET6
 from typing import NamedTuple
 
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_REPLACE, rtnl
 
+from eldp.kernel.lookup import confinement
 from eldp.kernel.messages import (
     ATTRIBUTES_AT,
     FAMILIES,
@@ -21,6 +23,7 @@ from eldp.kernel.messages import (
     RTA_METRICS,
     RTA_OIF,
     RTA_PREFSRC,
+    RTA_SRC,
     RTA_TABLE,
     UNICAST,
     split_route,
@@ -34,23 +37,27 @@ from eldp.kernel.netlink import (
     dump_in_steps,
     number,
     packed,
+    send_all,
     u32,
 )
 from eldp.kernel.own_rules import OwnRule, OwnRules, add_rules, delete_rules
+from eldp.kernel.rules import read_rules
 from eldp.kernel.veth import VethPair, tag_of
-from eldp.model.host import Host
+from eldp.model.host import Confinement, Host
+from eldp.model.policy import MAIN, Condition, Match, Rule, RuleAction
 from eldp.model.prefix import V6, Prefix
 from eldp.steps import Steps, blocking, pieces
 
 RULE_PRIORITY = 32000
+"""Unless someone else's rule has to come first."""
 UNSTEERED = 1 << 23
 """A bit of SO_MARK that keeps a socket's packets on the main table."""
 AT_ONCE = 1024
 """Routes in one write."""
 
 _THROW, _ANY_SCOPE, _METRIC_MTU = 9, 255, 2
-_NO_FAULT = errno.ESRCH, errno.EAFNOSUPPORT, errno.EOPNOTSUPP
-"""Deleted already, or a kernel without IPv6."""
+_NO_FAULT = errno.ESRCH, errno.EAFNOSUPPORT, errno.EOPNOTSUPP, errno.EACCES
+"""Deleted already, or IPv6 is missing or turned off."""
 _SET = rtnl.RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE
 _DELETE = rtnl.RTM_DELROUTE, 0
 
@@ -73,17 +80,21 @@ class SteeringTable:
         tag = tag_of(owner)
         self.veth = VethPair(f"eldp{tag:04x}", f"eldp{tag:04x}x")
         self.table = 6790 << 16 | tag
+        self._confined: set[tuple[Prefix, Confinement]] = set()
+        """The throw routes for a TOS or a source, as last read or written."""
 
     def is_intact(self, host: Host) -> Steps[bool]:
         """Of the pair and the rules."""
-        rules = yield from OwnRules.read({self.table})
-        return self.veth.is_intact(host) and not rules.missing(self._rules())
+        moves = yield from self._rules_to_move()
+        return self.veth.is_intact(host) and not any(moves)
 
     def create(self, host: Host) -> Steps[None]:
         """Makes whatever is missing of the pair and the rules."""
         if not self.veth.is_intact(host):
             yield from self.veth.create(host)
-        yield from add_rules((yield from OwnRules.read({self.table})).missing(self._rules()))
+        missing, misplaced = yield from self._rules_to_move()
+        yield from add_rules(missing)
+        yield from delete_rules(misplaced)  # of two that are alike, the kernel deletes the first
 
     def remove(self, netlink: Netlink) -> Steps[None]:
         with contextlib.suppress(OSError):
@@ -91,6 +102,7 @@ class SteeringTable:
         yield from self.veth.remove()
         left: list[Prefix] = []
         yield from self.read(0, lambda prefix, _: left.append(prefix))
+        yield from self.throw_confined({})
         for piece in pieces(left, AT_ONCE):
             yield from self.write(netlink, [(prefix, None) for prefix in piece], 0)
 
@@ -108,12 +120,33 @@ class SteeringTable:
 
         def decode(raw: bytes) -> None:
             prefix, rest = split_route(raw)
-            take(prefix, steer_of(rest))
+            length, tos = raw[HEADER.size + 2 : HEADER.size + 4]
+            if length or tos:
+                source = attributes(raw, ATTRIBUTES_AT).get(RTA_SRC, b"")
+                confined.add((prefix, confinement(prefix.version, tos, length, source)))
+            else:
+                take(prefix, steer_of(rest))
 
+        confined: set[tuple[Prefix, Confinement]] = set()
         for family in FAMILIES.values():
             request = ROUTE.pack(family, 0, 0, 0, 0, PROTOCOL, 0, 0, 0)
             request += attribute(RTA_TABLE, u32(self.table))
             yield from dump_in_steps(rtnl.RTM_GETROUTE, request, decode)
+        self._confined = confined
+
+    def throw_confined(self, routes: Mapping[Prefix, frozenset[Confinement]]) -> Steps[None]:
+        """Keeps a FEC from capturing the packets of these routes of the main table."""
+
+        def encode(prefix: Prefix, confined: Confinement) -> bytes:
+            family, (tos, source) = FAMILIES[prefix.version], confined
+            body = ROUTE.pack(family, prefix.length, source.length, tos, 0, PROTOCOL, 0, _THROW, 0)
+            body += attribute(RTA_DST, prefix.packed) + attribute(RTA_TABLE, u32(self.table))
+            return body + (attribute(RTA_SRC, source.packed) if source.length else b"")
+
+        wanted, known = {(p, one) for p, some in routes.items() for one in some}, self._confined
+        yield from send_all(*_SET, starmap(encode, wanted - known))
+        yield from send_all(*_DELETE, starmap(encode, known - wanted), _NO_FAULT)
+        self._confined = wanted
 
     def write(
         self, netlink: Netlink, routes: Sequence[tuple[Prefix, Steer | None]], ifindex: int
@@ -149,5 +182,46 @@ class SteeringTable:
                 tail += attribute(RTA_PREFSRC, steer.source)
         return tail
 
-    def _rules(self) -> list[OwnRule]:
-        return [OwnRule(v, RULE_PRIORITY, self.table, unmarked=UNSTEERED) for v in FAMILIES]
+    def _rules_to_move(self) -> Steps[tuple[list[OwnRule], list[OwnRule]]]:
+        """Those to add, and those to delete then."""
+        missing, misplaced = list[OwnRule](), list[OwnRule]()
+        for version, family in FAMILIES.items():
+            rules = yield from read_rules(family)
+            priority, first = _place_among(rules, version)
+            wanted = OwnRule(version, priority, self.table, unmarked=UNSTEERED)
+            own = {
+                n: wanted._replace(priority=rule.priority)
+                for n, rule in enumerate(rules)
+                if (rule.protocol, rule.target) == (PROTOCOL, self.table)
+            }
+            right = [n for n, rule in own.items() if n >= first and rule == wanted][-1:]
+            misplaced += [rule for n, rule in own.items() if n not in right]
+            if rules and not right:
+                # A VRF's fence has to stay behind it, so that is added again too.
+                fences = [
+                    OwnRule(version, priority, rule.target)
+                    for rule in rules
+                    if (rule.protocol, rule.priority) == (PROTOCOL, priority)
+                    and _is_unconditional(rule, version)
+                ]
+                missing += [wanted, *fences]
+                misplaced += fences
+        return missing, misplaced
+
+
+def _is_unconditional(rule: Rule, version: int) -> bool:
+    plain = rule.action is RuleAction.LOOKUP and not (rule.inverted or rule.suppresses)
+    return plain and rule.condition == Condition(Match.any(version))
+
+
+def _place_among(rules: Sequence[Rule], version: int) -> tuple[int, int]:
+    """A priority, and the least position: before the main table, but after all that avoids it."""
+    ends = (r.priority for r in rules if r.target == MAIN and _is_unconditional(r, version))
+    end = next(ends, 1 << 32)
+    priority, first = min(RULE_PRIORITY, max(end - 1, 0)), 0
+    for n, rule in enumerate(rules):
+        harmless = rule.protocol == PROTOCOL or rule.action is RuleAction.NOTHING
+        to_main = (rule.action, rule.target) == (RuleAction.LOOKUP, MAIN)
+        if rule.priority < end and not (harmless or to_main):
+            priority, first = max(priority, rule.priority), n + 1
+    return priority, first

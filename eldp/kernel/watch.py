@@ -14,13 +14,14 @@ from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 from pyroute2.netlink.rtnl.ndmsg import NTF_USE, ndmsg
 
 from eldp.kernel.ethtool import has_carrier
-from eldp.kernel.lookup import route_taken
+from eldp.kernel.lookup import confinements, route_taken
 from eldp.kernel.messages import (
     ADDRESS,
     FAMILIES,
     LINK,
     NEIGHBOUR,
     TABLE_AT,
+    Candidate,
     address_from,
     link_from,
     neighbour_from,
@@ -38,10 +39,18 @@ from eldp.kernel.netlink import (
     number,
 )
 from eldp.kernel.records import Records
-from eldp.kernel.routes import LOCAL, MAIN, Candidates, RouteTable, Support
-from eldp.kernel.rules import diverted_versions
+from eldp.kernel.routes import Candidates, RouteTable, Support
 from eldp.model.customers import find_customers
-from eldp.model.host import Host, HostChange, InterfaceAddress, KernelRoute, Link, Neighbour
+from eldp.model.host import (
+    Confinement,
+    Host,
+    HostChange,
+    InterfaceAddress,
+    KernelRoute,
+    Link,
+    Neighbour,
+)
+from eldp.model.policy import LOCAL, MAIN
 from eldp.model.prefix import Address, Prefix
 from eldp.steps import Steps, blocking, finish
 
@@ -68,6 +77,7 @@ _NEIGHBOUR_DUMPS = [(rtnl.RTM_GETNEIGH, NEIGHBOUR.pack(one, 0, 0, 0)) for one in
 
 _Part = tuple[int, InterfaceAddress | None]
 """One of a link's addresses, or the link itself."""
+_Routes = tuple[KernelRoute | None, frozenset[Confinement]]
 _Value = Link | InterfaceAddress | Prefix
 """A prefix stands for an address that has that peer."""
 
@@ -115,9 +125,9 @@ class HostWatcher:
             for family in FAMILIES.values()
         }
         self._requests = Netlink()
-        self._shared: dict[Candidates, KernelRoute | None] = {}
+        self._shared: dict[tuple[Candidates, int, bool], _Routes] = {}
         self._doubts: set[Support] = set()
-        self._rules_doubted, self._reading = True, False
+        self._rules_doubted = self._reading = False
         self._unread = {"neighbours", "routes"}
         finish(self.links.read())
 
@@ -220,7 +230,7 @@ class HostWatcher:
             if "links" in unread:
                 yield from self.links.read()
             if rules:
-                yield from self._read_rules(report=True)
+                self.report(HostChange(links=True))
             if "neighbours" in unread:
                 yield from self.neighbours.read()
             if doubts or "routes" in unread:
@@ -238,19 +248,12 @@ class HostWatcher:
 
     def audit_links(self) -> Steps[None]:
         yield from self.links.read()
-        yield from self._read_rules(report=False)
         yield from self.neighbours.read()
         self._note_overruns()
 
     def audit_routes(self) -> Steps[None]:
         for table in self._tables.values():
             yield from table.read(audit=True)
-
-    def _read_rules(self, *, report: bool) -> Steps[None]:
-        diverted = yield from diverted_versions()
-        if report or diverted != self.host.policy_routing:
-            self.host.policy_routing = diverted
-            self.report(HostChange(links=True))
 
     # From the kernel's objects to the host's
 
@@ -321,12 +324,16 @@ class HostWatcher:
         for prefix in prefixes:
             family = FAMILIES[prefix.version]
             candidates, private = self._split(self._tables[family, MAIN].routes.get(prefix, ()))
-            hidden = self._route(private, prefix.version) if private else None
+            hidden = self._route(private, prefix)[0] if private else None
             if hidden != self.host.hidden.pop(prefix, None):
                 changed.add(prefix)
             if hidden:
                 self.host.hidden[prefix] = hidden
-            route = self._route(candidates, prefix.version) if candidates else None
+            route, confined = self._route(candidates, prefix)
+            if confined != self.host.confined.pop(prefix, frozenset()):
+                changed.add(prefix)
+            if confined:
+                self.host.confined[prefix] = confined
             is_local = bool(self._split(self._tables[family, LOCAL].routes.get(prefix, ()))[0])
             old = routes.get(prefix)
             if (route is not old and route != old) or is_local != (prefix in local):
@@ -343,15 +350,19 @@ class HostWatcher:
         """Those of the global table, and those that lead to a customer."""
         if not self._private:
             return candidates, ()
-        private = tuple(r for r in candidates if any(way[0] in self._private for way in r.gateways))
-        return tuple(r for r in candidates if r not in private) if private else candidates, private
+        parts: tuple[list[Candidate], list[Candidate]] = [], []
+        for route in candidates:
+            parts[any(way[0] in self._private for way in route.gateways)].append(route)
+        return tuple(parts[0]), tuple(parts[1])
 
-    def _route(self, candidates: Candidates, version: int) -> KernelRoute | None:
-        if (route := self._shared.get(candidates)) is None:
+    def _route(self, candidates: Candidates, prefix: Prefix) -> _Routes:
+        key = candidates, prefix.version, not prefix.length
+        if (routes := self._shared.get(key)) is None:
             if len(self._shared) > 4096:
                 self._shared.clear()
-            route = self._shared[candidates] = route_taken(candidates, version, self.host.links)
-        return route
+            taken = route_taken(candidates, prefix, self.host.links)
+            routes = self._shared[key] = taken, confinements(candidates, prefix)
+        return routes
 
 
 def _decode_neighbour(raw: bytes) -> tuple[tuple[int, Address], Neighbour | None] | None:

@@ -1,6 +1,7 @@
 """The real program and maps, attached to nothing: frames go in by BPF_PROG_TEST_RUN."""
 
 import zlib
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from eldp.lab.router import plain_values
 from eldp.model.forwarding import L2Rewrite, Port, Role
 from eldp.model.host import Host
 from eldp.model.packet import Frame
+from eldp.model.policy import Selector
 from eldp.model.route import NextHop, Source
 from eldp.rib.rib import Rib, Update
 from eldp.router.interfaces import assignments
@@ -92,12 +94,12 @@ class Standalone:
             self.dataplane.groups.refresh(hop)
         finish(self.dataplane.groups.tend())
 
-    def receive_on(self, name: str, vlan: int = 0) -> None:
+    def receive_on(self, name: str, vlan: int = 0, selectors: Sequence[Selector] = ()) -> None:
         """Frames come in on this interface of the configuration, or on "host", from now on."""
         port = Port(name, Role.HOST, _LOOPBACK, MAC, vlan)
         if name != "host":
             port = assignments(self.config)[name].applied_to(port, slicing_of(self.config))
-        finish(self.dataplane.set_ports([port]))
+        finish(self.dataplane.set_ports([port], selectors))
 
     def run(self, frame: Frame | bytes) -> Result:
         data = frame if isinstance(frame, bytes) else frame.encode()

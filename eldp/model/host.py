@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from ipaddress import IPv4Interface, IPv6Interface
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from eldp.model.prefix import Address, Prefix
 from eldp.model.route import Path
@@ -134,6 +134,13 @@ class KernelRoute:
     """The address that it prefers for the host's own packets, if any."""
 
 
+class Confinement(NamedTuple):
+    """The packets that a route is for."""
+
+    tos: int
+    source: Prefix
+
+
 @dataclass(frozen=True, slots=True)
 class Neighbour:
     mac: bytes | None
@@ -176,8 +183,8 @@ class Host:
     """The destinations of the local table."""
     neighbours: dict[tuple[int, Address], Neighbour] = field(default_factory=dict)
     """By interface index and address."""
-    policy_routing: frozenset[int] = frozenset()
-    """The IP versions in which someone else's rule may bypass the main table."""
+    confined: dict[Prefix, frozenset[Confinement]] = field(default_factory=dict)
+    """The main table's routes for a TOS or a source, but for default routes."""
     private: frozenset[str] = frozenset()
     """The customers' links, whose routes and addresses mean nothing to the global table."""
     customers: Customers = field(default_factory=Customers)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -19,6 +19,7 @@ from eldp.datapath.punts import PuntReader
 from eldp.errors import CapacityError, EldpError
 from eldp.kernel.watch import HostWatcher
 from eldp.model.host import HostChange
+from eldp.model.policy import Selector
 from eldp.model.prefix import Prefix
 from eldp.model.slices import Slicing
 from eldp.rib.rib import Change, Rib
@@ -105,6 +106,11 @@ class Forwarder:
         ports.assigned, ports.xdp_mode, ports.slicing = assigned, xdp_mode, slicing
         self.next_hops.roles = {name: one.role for name, one in assigned.items()}
         self.follow(HostChange(links=True))
+
+    def set_policy(self, selectors: Sequence[Selector]) -> None:
+        if selectors != self.ports.selectors:
+            self.ports.selectors = selectors
+            self._ask(Chore.LINKS)
 
     @property
     def rebuilding(self) -> bool:

@@ -23,8 +23,7 @@ class HostFollower:
         """`report` only marks what is dirty."""
         self._node, self._watcher, self._report = node, watcher, report
         self._ports: frozenset[str] = frozenset()
-        self._mirrored_for: object = None
-        self._started = self._stale = False
+        self._started, self._stale = False, True
         job, keep = node.scheduler.job, node.reconciler.keep
         self._neighbours = keep(
             "the host's neighbours",
@@ -60,10 +59,12 @@ class HostFollower:
     async def assign(self, assigned: Mapping[str, Assignment]) -> None:
         """Returns once the RIB has the host's routes as they are with these ports."""
         roles = Role.EDGE, Role.CORE
-        self._ports = frozenset(name for name, one in assigned.items() if one.role in roles)
+        ports = frozenset(name for name, one in assigned.items() if one.role in roles)
+        self._stale |= ports != self._ports
+        self._ports = ports
         self._watcher.assign({name: one.vrf for name, one in assigned.items()})
         await self._reading.done()
-        self._review_mirror()
+        self._mirroring.wake()
         await self._mirroring.done()
 
     def _readers(self) -> dict[Events, Callable[[], None]]:
@@ -82,17 +83,9 @@ class HostFollower:
             yield from self._watcher.read_again()
 
     def _follow(self, change: HostChange) -> None:
-        if change.links:
-            self._review_mirror()
         if change.routes:
             self._mirror(change.routes)
         self._report(change)
-
-    def _review_mirror(self) -> None:
-        host = self._node.host
-        if self._mirrored_for != (basis := (self._ports, host.policy_routing)):
-            self._mirrored_for, self._stale = basis, True
-            self._mirroring.wake()
 
     def _mirror_all(self) -> Steps[None]:
         if not self._stale:

@@ -28,7 +28,7 @@ Offers = dict[Source, dict[Prefix, Route | None]]
 def mirror(host: Host, prefixes: Iterable[Prefix], ports: Collection[str]) -> Offers:
     """What the two sources CONNECTED and IP say of these prefixes."""
     offers: Offers = {Source.CONNECTED: {}, Source.IP: {}}
-    known: dict[tuple[int, int], _Offer] = {}  # by identity, as many prefixes share a route
+    known: dict[int, _Offer] = {}  # by identity, as many prefixes share a route
     for prefix in prefixes:
         offer: _Offer = BUILT_IN.get(prefix), None
         if any(first <= prefix < end for first, end in _NEVER_FORWARDED):
@@ -36,15 +36,15 @@ def mirror(host: Host, prefixes: Iterable[Prefix], ports: Collection[str]) -> Of
         elif prefix in host.local:
             offer = TO_KERNEL, None
         elif kernel := host.routes.get(prefix):
-            if (key := (id(kernel), prefix.version)) not in known:
-                known[key] = _offer(host, kernel, prefix.version, ports)
+            if (key := id(kernel)) not in known:
+                known[key] = _offer(kernel, ports)
             offer = known[key]
         offers[Source.CONNECTED][prefix], offers[Source.IP][prefix] = offer
     return offers
 
 
-def _offer(host: Host, kernel: KernelRoute, version: int, ports: Collection[str]) -> _Offer:
-    in_xdp = version not in host.policy_routing and all(path.dev in ports for path in kernel.paths)
+def _offer(kernel: KernelRoute, ports: Collection[str]) -> _Offer:
+    in_xdp = all(path.dev in ports for path in kernel.paths)
     route = _translate(kernel) if in_xdp else LEFT[Obstacle.INTERFACE]
     connected = kernel.protocol == _BY_KERNEL and not any(path.via for path in kernel.paths)
     return (route, None) if connected else (None, route)

@@ -1,6 +1,6 @@
 """Fits a data plane to the host's devices: ports, bonds, and which of them need the TC program."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from eldp.datapath.dataplane import TC, XDP, Dataplane
@@ -8,6 +8,7 @@ from eldp.errors import EldpError
 from eldp.model.forwarding import Port, Role
 from eldp.model.host import Host
 from eldp.model.interface import HIDING_TAGS, Interface, find_interface
+from eldp.model.policy import Selector
 from eldp.model.slices import Slicing
 from eldp.router import interfaces
 from eldp.router.attachments import Attachments, Wanted
@@ -29,6 +30,7 @@ class PortKeeper:
         """The NICs that strip tags or merge packets, whatever they are told."""
         self.steers = False
         """Whether what the kernel routes to a FEC comes back to the program."""
+        self.selectors: Sequence[Selector] = ()
         self.redirects = Redirects(state, host)
         self._host, self._attachments, self.wake = host, attachments, wake
         self._needs_hooks = False
@@ -68,7 +70,7 @@ class PortKeeper:
             ports.append(self._fitted(port))
             yield None
         yield from self._attachments.keep_only({port.ifindex for port in ports})
-        yield from dataplane.set_ports(ports)
+        yield from dataplane.set_ports(ports, self.selectors)
         yield from dataplane.ports.set_owners(dict(interfaces.owners(self._host)))
 
     def install(self, dataplane: Dataplane) -> Steps[None]:

@@ -56,7 +56,7 @@ def picture(watcher):
         *(f"local {prefix}" for prefix in host.local),
         *((link.index, name, link.enabled) for name, link in host.links.items()),
         *((name, address) for name, link in host.links.items() for address in link.addresses),
-        host.policy_routing,
+        *host.confined.items(),
     }
 
 
@@ -113,7 +113,7 @@ def any_change(draw):
         [f"link delete d{n}", add_link(n), *bring_up(n)],
         [f"address delete 198.18.{n}.1/24 dev d{n}"],
         [f"nexthop delete id {draw.choice([1 + n, 10 + group])}"],
-        [f"rule {draw.choice(['add', 'delete'])} priority 100 table 7"],
+        [f"route {verb} 198.19.7.0/24 tos 0x10 via 198.18.{n}.2"],
     ]
     return draw.choice(upheavals if draw.random() < 0.12 else routes)
 
@@ -183,7 +183,7 @@ def test_the_audit_mends_what_no_event_told(node, watcher):
         "route add 2001:db8:9::/48 via 2001:db8:0::2",
         "link delete d1",
         "address add 198.18.9.1/24 dev d2",
-        "rule add priority 100 table 7",
+        "route add 198.19.2.0/24 tos 0x10 via 198.18.0.2",
         neighbour("delete", 7),
         neighbour("add", 8),
     )

@@ -8,6 +8,9 @@ import signal
 from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
+import pytest
+
+from eldp.errors import EldpError
 from eldp.lab import wait_for
 
 LINKS, LABEL = 3, 100
@@ -54,14 +57,16 @@ def route_change(draw, family):
     route = f"{draw.choice(family.prefixes)} metric {draw.choice([10, 20])}"
     verb = draw.choice(["add", "append", "prepend", "replace", "delete"])
     confined = "tos 0x10" if family is IPV4 else f"from {family.sources[0]}"
+    alone = route[:-2] + "5"  # an IPv6 dump gives only the first next hop's MTU
     hop = (1 if family is IPV4 else 21) + n
     ways = {
         f"{verb} {route} {via}": 12,
         f"delete {route}": 10,
+        f"delete {alone}": 2,
         f"{verb} {route} nexthop {via} nexthop {second} weight {draw.randint(1, 2)}": 4,
         f"{verb} {route} dev d{n}": 1,
         f"{verb} {route} {via} src {family.gateway.format(other, 1)}": 1,
-        f"{verb} {route} {via} mtu 1300": 1,
+        f"{verb} {route if family is IPV4 else alone} {via} mtu 1300": 1,
         f"{verb} {route} {via} {confined}": 0.5,
         f"delete {route} {confined}": 4,
         f"{verb} {draw.choice(['blackhole', 'unreachable', 'throw'])} {route}": 1,
@@ -96,7 +101,28 @@ def link_change(draw, family):
     )
 
 
-CHANGES = {route_change: 20, nexthop_change: 2, link_change: 3}
+def rule_change(draw, family):
+    priority, prefix = draw.randint(1, 5), draw.choice(family.prefixes[1:])
+    selectors = [f"from {draw.choice(family.sources)}", f"to {prefix}", "tos 0x10", "fwmark 1"]
+    selectors += [f"iif {draw.choice(['core', 'd0'])}", f"ipproto udp dport {draw.choice([9, 10])}"]
+    chosen = ["not"] * (draw.random() < 0.15) + draw.sample(selectors, draw.randint(1, 2))
+    action = draw.choice(
+        ["lookup 7", "lookup 7", "lookup main", "prohibit", f"goto {priority + 2}"]
+    )
+    via = family.gateway.format(draw.randrange(LINKS), 4)
+    return draw.choice(
+        [
+            [f"rule delete priority {priority}"],
+            [
+                f"rule delete priority {priority}",
+                f"rule add priority {priority} {' '.join(chosen)} {action}",
+            ],
+            [f"route {draw.choice(['replace', 'delete'])} {prefix} via {via} table 7"],
+        ]
+    )
+
+
+CHANGES = {route_change: 20, nexthop_change: 2, link_change: 3, rule_change: 6}
 
 
 class Sample(NamedTuple):
@@ -106,7 +132,7 @@ class Sample(NamedTuple):
 
 
 def samples(family):
-    dscps = (0, 4) if family is IPV4 else (0,)
+    dscps = (0, 4) if family is IPV4 else (0,)  # IPv6 cannot be asked about a traffic class
     return [Sample(s, d, n) for d in family.destinations for s in family.sources for n in dscps]
 
 
@@ -130,10 +156,16 @@ def holds(route, destination):
 
 def is_plain(route, sample, table, family):
     """Whether the manual promises that XDP forwards by it."""
-    if route.get("type", "unicast") != "unicast" or "metrics" in route or "table" in route:
+    if (
+        route.get("type", "unicast") != "unicast"
+        or "metrics" in route
+        or route.get("table", "main") != "main"
+    ):
         return False
-    if any(holds(r, sample.destination) and ("tos" in r or "from" in r) for r in table):
-        return False
+    for other in (one for one in table if holds(one, sample.destination)):
+        if "tos" in other or "from" in other or ("table" in other and "dead" in other["flags"]):
+            return False
+    table = [one for one in table if "table" not in one]
     ties = [r for r in table if (r["dst"], r.get("metric")) == (route["dst"], route.get("metric"))]
     return family is IPV4 or len(ties) == 1
 
@@ -141,12 +173,13 @@ def is_plain(route, sample, table, family):
 def differences(router, family, tally):
     questions = [
         f"route get fibmatch {s.destination} from {s.source} iif core tos {s.dscp << 2:#x}"
+        " ipproto udp dport 9"
         for s in samples(family)
     ]
-    *answers, table = ip_batch(router, family, [*questions, "route show"])
+    *answers, table = ip_batch(router, family, [*questions, "route show table all"])
     for sample, answer in zip(samples(family), answers, strict=True):
         packet = {"src": sample.source, "dst": sample.destination, "dscp": sample.dscp}
-        found = router.request("explain", labels=[LABEL], dev="core", size=1400, **packet)
+        found = router.request("explain", labels=[LABEL], dev="core", size=1400, dport=9, **packet)
         way = found["path"] and (found["path"]["dev"], found["path"]["via"])
         route = answer and answer[0]
         if found["verdict"] == "kernel":
@@ -191,6 +224,6 @@ def test_packets_go_where_ip_route_get_says(lab):
             router.sysctl(setting, draw.randrange(2))
         try:
             wait_for(agrees, "eldp to agree with the kernel", timeout=30)
-        finally:
-            print(*last[:1])
+        except EldpError:
+            pytest.fail(str(last[0]))
     assert 0.1 < sum(to_kernel) / len(to_kernel) < 0.8

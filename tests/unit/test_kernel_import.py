@@ -9,7 +9,7 @@ from eldp.features.kernel_mpls.translation import Translator
 from eldp.kernel.messages import Hop
 from eldp.kernel.mpls import POP_HERE, LabelRoute, decode_label_route, encode_label_route
 from eldp.kernel.netlink import PROTOCOL
-from eldp.model.host import Host, KernelRoute, Link
+from eldp.model.host import Host, KernelRoute, Link, Obstacle
 from eldp.model.prefix import Prefix
 from eldp.model.route import MAX_PATHS, POP, Action, Path
 
@@ -21,9 +21,9 @@ LINKS = {
 }
 
 
-def translator(route=None, **host):
+def translator(route=None):
     kernel = KernelConfig(import_routes=True, elc=frozenset([FEC]))
-    return Translator(Host(LINKS, {FEC: route}, **host), NodeConfig(msd=4), kernel)
+    return Translator(Host(LINKS, {FEC: route}), NodeConfig(msd=4), kernel)
 
 
 def imported(*paths, **route):
@@ -61,9 +61,9 @@ def test_one_unusable_next_hop_leaves_the_whole_route_to_the_kernel(others, reas
     assert reason in route.note
 
 
-def test_a_fec_that_a_rule_may_bypass_is_left_to_the_kernel():
-    route = translator(KernelRoute((GOOD,)), policy_routing=frozenset([4])).fec(FEC)
-    assert route.action is Action.KERNEL
+def test_a_route_with_an_mtu_of_its_own_is_left_to_the_kernel():
+    route = imported(GOOD, mtu=1300, obstacle=Obstacle.MTU)
+    assert (route.action, route.note) == (Action.KERNEL, "it has an MTU of its own")
 
 
 def test_only_a_bare_route_to_the_loopback_device_is_a_pop():

@@ -113,9 +113,9 @@ class SteeredRoutes:
             self.review()
         if change.routes and self._inlet:
             self._sources.note_routes(change.routes)
+            self._writing.wake()
             if shadowed := [prefix for prefix in change.routes if self._is_fec(prefix)]:
                 self._changed.append(shadowed)
-                self._writing.wake()
             if len(fecs.best) <= _FEW:  # or else the audit finds the FECs within these routes
                 self._comparing.wake()
 
@@ -169,6 +169,8 @@ class SteeredRoutes:
     def _mend(self) -> Steps[None]:
         if self._writing.retrying:
             self._urgent.append(pieces(list(self._refused), AT_ONCE))
+        if self._inlet and self._compared:
+            yield from self._table.throw_confined(self._node.host.confined)
         while True:
             yield from self._follow_lsps()
             if self._changed and not self._urgent:
@@ -258,8 +260,7 @@ class SteeredRoutes:
         if stale:
             self._sweeps.append(pieces(stale, AT_ONCE))
         self._compared = True
-        if self._urgent or self._sweeps:
-            self._writing.wake()
+        self._writing.wake()
 
     def _fill_gaps(self, doubted: Callable[[Prefix], bool]) -> None:
         """The kernel's own destinations come first: a FEC must not capture them for a moment."""

@@ -33,7 +33,6 @@ class Import:
         self._labels: deque[Iterable[int]] = deque()
         self._names: dict[int, str] = {}
         """Of the devices that the label table uses."""
-        self._policy_routing = node.host.policy_routing
         self._left = 0
 
     def configure(self, config: Config, kernel: KernelConfig) -> None:
@@ -49,9 +48,6 @@ class Import:
             self.job.wake()
 
     def follow_links(self) -> None:
-        if self._policy_routing != self._node.host.policy_routing:
-            self._policy_routing = self._node.host.policy_routing
-            self.follow(prefixes=list(self._node.rib.fecs.offers.get(Source.KERNEL, ())))
         self.job.wake()
 
     def _import(self) -> Steps[None]:

@@ -36,8 +36,6 @@ class Translator:
             return left_to_kernel("it sets a TTL of its own")
         if route.obstacle:
             return left_to_kernel(f"it {route.obstacle}")
-        if prefix.version in self.host.policy_routing:
-            return left_to_kernel("a routing rule may bypass the main table")
         if reason := self._obstacle(route.paths):
             return left_to_kernel(reason)
         paths = _merged(route.paths)
