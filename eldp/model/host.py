@@ -168,7 +168,7 @@ class Customers:
     stacked: dict[str, list[Link]] = field(default_factory=dict)
     """By port: those that share its segment and so its VRF, such as a macvlan or a bridge."""
     apart: dict[str, list[Link]] = field(default_factory=dict)
-    """By port: those on it that are under another VRF device, and stay the kernel's."""
+    """By port: those on it that stay the kernel's: under another VRF device, or a guest's."""
     sealed: dict[str, str] = field(default_factory=dict)
     """All others on a port, each with that port. They belong to no table."""
 

@@ -1,6 +1,6 @@
 """Given the same seed, tables and frames, today's program does what the released one does.
 
-So an upgrade changes no flow's EL or path. `mended` has the exceptions.
+So an upgrade changes no flow's EL or path. `mended` and `is_stray` have the exceptions.
 """
 
 import random
@@ -72,6 +72,12 @@ def mended(data):
     return payload[0] >> 4 == 6 and payload[12:14].hex() in ethertypes
 
 
+def is_stray(port, data):
+    """Whether it comes to the VRF's port under a tag, or for another's address."""
+    came = Frame.decode(data)
+    return port == "ce1" and (any(came.vlans[:1]) or came.destination != MAC)
+
+
 def compare(name, frames):
     """Returns the verdicts and reasons that were seen."""
     some = frames[::4]
@@ -95,6 +101,8 @@ def compare(name, frames):
         results = replay(*job)
     sent = [(port, changes, data) for port, changes, batch in rounds for data in batch]
     for (port, changes, data), old, new in zip(sent, released.result(), results, strict=True):
+        if (old[0], new[1]) == ("kernel", ["stray"]) and is_stray(port, data):
+            continue
         assert new == old or (port == "core0" and mended(data)), (port, changes, data.hex())
     return {word for verdict, reasons, _ in results for word in (verdict, *reasons)}
 

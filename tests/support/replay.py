@@ -7,6 +7,7 @@ import pickle
 import sys
 from ipaddress import ip_address
 
+from eldp.datapath.punts import PuntReader
 from eldp.lab.standalone import Standalone
 from eldp.model.prefix import Prefix
 from eldp.model.route import Action, Path, Route, Source
@@ -31,18 +32,21 @@ def replay(settings, plain_prefixes, rounds):
         return router.dataplane.verdicts("DROP") | router.dataplane.verdicts("PUNT")
 
     results, before = [], counts()
+    punts = PuntReader(router.dataplane.store)
     for port, changes, frames in rounds:
         router.receive_on(port)
         for dev, fields in changes.items():
             set_rewrite(dev, **fields)
         for data in frames:
             verdict, out = router.run(data)
+            punts.read()  # or a full ring would decide what is punted
             now = before if verdict == "forward" else counts()
             if verdict == "kernel" and out[6] == NOTE_REPLICATE:
                 out = out[:7] + out[10:]  # the branches' place in a map is each version's own
             reasons = [name for name in now if now[name] != before[name]]
             results.append((verdict, reasons, None if verdict == "drop" else out))
             before = now
+    punts.close()
     return results
 
 
