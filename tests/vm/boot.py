@@ -146,15 +146,8 @@ def qemu_command(kernel, parameters, folder, console):
         options = f"mount_tag=share{number},security_model=none,readonly=on,multidevs=remap"
         command += ["-virtfs", f"local,path={escaped(path)},{options}"]
     (folder / "wires").write_text("".join(f"{line}\n" for line in wires.ip_commands()))
-    return [
-        "unshare",
-        "--net",
-        "sh",
-        "-c",
-        'ip -batch "$0" && exec "$@"',
-        folder / "wires",
-        *command,
-    ]
+    alone = "unshare --net setpriv --pdeathsig KILL"  # it must not outlive a run that is killed
+    return [*alone.split(), "sh", "-c", 'ip -batch "$0" && exec "$@"', folder / "wires", *command]
 
 
 def write_bytecode(arguments):
