@@ -47,7 +47,8 @@ def test_an_interface_that_is_made_again_gets_the_program_again(lab):
         end.node.ip(f"address add {end.address}/30 dev {end.dev}", f"link set {end.dev} up")
     wait_for(lambda: up(line.first) == up(line.last) == [True])
     wait_for(lambda: line.delivers(timeout=0.5))
-    assert {row["mode"] for row in line.first.show("status")["interfaces"]} == {"native"}
+    # It can send on the new link before the larger table of ports has passed the verifier.
+    wait_for(lambda: {row["mode"] for row in line.first.show("status")["interfaces"]} == {"native"})
 
 
 def test_a_host_that_cannot_take_a_redirect_is_reached_through_the_kernel(lab):
