@@ -121,6 +121,9 @@ static long (*const move_start)(struct xdp_md *, long) = (void *)BPF_FUNC_xdp_ad
 #else
 #define SUBPROGRAM
 #endif
-#define address_of(name) ((void *)wide_placeholder(2 << 8 | SUBPROGRAM_##name))
 #define call_subprogram(name, argument)                                                            \
     ((typeof(name) *)(PLACEHOLDER | SUBPROGRAM_##name))(argument)
+
+/* Calls a subprogram with 0, 1 and so on, until it returns 1. It is verified for one turn only. */
+#define repeat(most, name)                                                                         \
+    bpf_loop(most, (void *)wide_placeholder(2 << 8 | SUBPROGRAM_##name), NULL, 0)

@@ -65,14 +65,20 @@ INLINE u64 first_slice(u64 rules)
     return rules ? table->slices[(rules & -rules) * table->de_bruijn >> 58] + 1ULL : 0;
 }
 
-INLINE u64 classify_ip(u64 rules, const union ip *ip, bool v6)
+#define NO_SLICE_YET -1ULL /* in line, for a packet that has to start over */
+
+INLINE u64 classify_ip(const struct packet *p, const union ip *ip, bool v6)
 {
     const struct classifier *table = entry_of(classifier, 0);
+    u64 rules = p->meta->rules;
 
     if (!SPI_BIT || !(rules &= table->by_dscp[ip_dscp(ip, v6) & 63]))
         return 0;
-    if (unlikely(rules & table->by_source))
-        rules &= *entry_of(source_rules, match_address(table->root, ip_source(ip, v6), v6));
+    if (unlikely(rules & table->by_source)) {
+        if (IN_LINE && v6)
+            return NO_SLICE_YET;
+        rules &= *entry_of(source_rules, match_aside(p->core, table->root, ip_source(ip, v6), v6));
+    }
     return first_slice(rules);
 }
 

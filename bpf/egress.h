@@ -73,7 +73,7 @@ INLINE u64 pop_labels(const struct packet *p)
             verdict = pop_pair(p, &popped);
         else if (!ends_here(p))
             return IN_LINE ? START_OVER : GO_ON;
-        else if ((verdict = pop(p, &popped)) == GO_ON && is_eli(meta->label))
+        else if ((verdict = pop(p, &popped)) == GO_ON && IN_LINE && is_eli(meta->label))
             verdict = pop_pair(p, &popped);
         else if (IN_LINE)
             return START_OVER;

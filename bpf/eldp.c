@@ -38,7 +38,7 @@ INLINE u64 take_labelled(struct packet *p)
     if (likely(verdict != GO_ON))
         return verdict;
     if (!IN_LINE)
-        resolve(meta, 0);
+        resolve(meta);
 
     u64 kind = ACTION(meta->action, kind);
 

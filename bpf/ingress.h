@@ -103,28 +103,22 @@ INLINE u64 refuse_ip(struct packet *p, union ip *ip, bool v6)
     return to_kernel(p, ip, v6);
 }
 
-/* What a packet that came with no EL brings to the one that it is given. */
-struct own_el {
-    u64 entropy;
-    u64 slice; /* plus one, or 0 */
-};
-
-/* Gives it that EL. `route` is its place in `actions`. */
-INLINE void give_el(struct packet *p, u64 kind, u64 route, struct own_el own)
+/* Gives a packet that came with no EL its own. */
+INLINE void give_el(struct packet *p, u64 kind)
 {
-    struct departure *out = &p->meta->out;
+    struct meta *meta = p->meta;
     u64 given = is_traced() ? entry_of(traces, 0)->entropy : 0;
 
     if (likely(kind != KIND_STEERED))
-        return make_el(p, given ?: own.entropy, own.slice);
+        return make_el(p, given ?: meta->flow_el, meta->slice);
 
-    const struct steering *steering = entry_of(steerings, route);
-    u64 slice = SPI_BIT ? own.slice ?: steering->slice : 0;
+    const struct steering *steering = entry_of(steerings, meta->route);
+    u64 slice = SPI_BIT ? meta->slice ?: steering->slice : 0;
 
-    make_el(p, given ?: own.entropy, slice);
+    make_el(p, given ?: meta->flow_el, slice);
     /* Allowed ELs are whole ELs, so they are of no use to a packet that is in another slice. */
     if (steering->palette && slice == steering->slice && !given)
-        out->entropy = entry_of(palettes, steering->palette)->els[out->entropy & 255];
+        meta->out.entropy = entry_of(palettes, steering->palette)->els[meta->out.entropy & 255];
 }
 
 /* On a connected subnet, the next hop is the destination itself. A leaf of a point-to-multipoint
@@ -194,18 +188,28 @@ INLINE u64 push(struct packet *p, const struct selected_path *selected, union ip
     return rewrite(p, selected, meta->at, ethertype_of(v6), with);
 }
 
-/* By the action at `route`. */
-INLINE u64 forward_ip(struct packet *p, union ip *ip, bool v6, u64 kind, u64 route,
-                      struct own_el own)
+/* Out of line, this is where the verifier's ways meet. It cannot fail. */
+INLINE bool find_ip_again(struct packet *p, union ip **ip, bool v6)
+{
+    if (IN_LINE)
+        return true;
+    afresh(p);
+    *ip = at_offset(p, p->meta->at);
+    return holds(p, *ip, fixed_header_size(v6));
+}
+
+/* By its action, which is of this kind. */
+INLINE u64 forward_ip(struct packet *p, union ip *ip, bool v6, u64 kind)
 {
     struct meta *meta = p->meta;
     u64 verdict;
 
-    settle();
     if (unlikely(!is_forwarded(p, ip, v6, kind)))
         return refuse_ip(p, ip, v6);
     if (is_diverted(p, ip, v6))
         return to_kernel(p, ip, v6);
+    if (!find_ip_again(p, &ip, v6))
+        return DROP_TRUNCATED;
     if (unlikely((verdict = check_ip_header(p, ip, v6)) != GO_ON))
         return verdict;
     if (!fills_frame(p, ip, meta->at, v6)) {
@@ -220,8 +224,9 @@ INLINE u64 forward_ip(struct packet *p, union ip *ip, bool v6, u64 kind, u64 rou
     if (!is_own(p) && unlikely(incoming_ttl(meta, ip_ttl(ip, v6)) <= 1))
         return DROP_TTL_EXPIRED;
     if (meta->out.basis != BASIS_EL)
-        give_el(p, kind, route, own);
-    settle();
+        give_el(p, kind);
+    if (!find_ip_again(p, &ip, v6))
+        return DROP_TRUNCATED;
 
     struct selected_path selected = select_path(p);
 
@@ -242,7 +247,6 @@ INLINE u64 route_ip(struct packet *p, bool v6)
 {
     struct meta *meta = p->meta;
     union ip *ip = at_offset(p, meta->at);
-    struct own_el own = {};
 
     if (!holds(p, ip, fixed_header_size(v6)))
         return DROP_TRUNCATED;
@@ -254,26 +258,31 @@ INLINE u64 route_ip(struct packet *p, bool v6)
 
         if (IN_LINE && hash == NO_HASH)
             return START_OVER;
-        own = (struct own_el){entropy_label(hash), classify_ip(meta->rules, ip, v6)};
-        compute_now(own.entropy);
+        meta->flow_el = entropy_label(hash);
+        if (!find_ip_again(p, &ip, v6))
+            return DROP_TRUNCATED;
+        meta->slice = classify_ip(p, ip, v6);
+        if (IN_LINE && meta->slice == NO_SLICE_YET)
+            return START_OVER;
+        compute_now(meta->flow_el);
     }
+    settle();
+    meta->route = meta->branch ?: match_address(meta->root, ip_destination(ip, v6), v6);
+    meta->action = action_at(meta->route);
 
-    u64 route = meta->branch ?: match_address(meta->root, ip_destination(ip, v6), v6);
-    u64 kind = ACTION(meta->action = action_at(route), kind);
+    u64 kind = ACTION(meta->action, kind);
 
-    if (!IN_LINE) {
-        route = resolve(meta, route);
-        return forward_ip(p, ip, v6, ACTION(meta->action, kind), route, own);
-    }
     /* In line, a packet either enters an LSP or has left one. Each kind has its own copy. */
-    if (came_labelled(meta))
-        return likely(kind == KIND_PLAIN) ? forward_ip(p, ip, v6, KIND_PLAIN, route, own)
-               : kind == KIND_CONNECTED   ? forward_ip(p, ip, v6, KIND_CONNECTED, route, own)
+    if (IN_LINE && came_labelled(meta))
+        return likely(kind == KIND_PLAIN) ? forward_ip(p, ip, v6, KIND_PLAIN)
+               : kind == KIND_CONNECTED   ? forward_ip(p, ip, v6, KIND_CONNECTED)
                                           : START_OVER;
-    if (likely(kind == KIND_FORWARD))
-        return forward_ip(p, ip, v6, KIND_FORWARD, route, own);
-    route = resolve(meta, route);
-    if (kind == KIND_OVER && ACTION(meta->action, kind) == KIND_FORWARD)
-        return forward_ip(p, ip, v6, KIND_FORWARD, route, own);
-    return START_OVER;
+    if (IN_LINE && likely(kind == KIND_FORWARD))
+        return forward_ip(p, ip, v6, KIND_FORWARD);
+    resolve(meta);
+    settle();
+    kind = ACTION(meta->action, kind);
+    if (IN_LINE)
+        return kind == KIND_FORWARD ? forward_ip(p, ip, v6, KIND_FORWARD) : START_OVER;
+    return forward_ip(p, ip, v6, kind);
 }

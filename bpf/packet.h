@@ -82,7 +82,12 @@ struct meta {
     u64 policy; /* its port's */
     u64 branch; /* the action for this copy of a replicated packet, or 0 */
     u64 at;     /* the first header that is still to be dealt with */
+
+    /* What it has been matched with. */
     action_word action;
+    u64 route;   /* the action's place in `actions`, for an IP packet or a frame */
+    u64 flow_el; /* for an IP packet that came with none: the EL of its flow, */
+    u64 slice;   /* and its slice plus one, or 0 */
 
     /* Its labels. */
     u64 top;       /* the place of the first, where the ERLD counts from */
@@ -183,6 +188,19 @@ INLINE void keep_verdict(const struct packet *p, u64 verdict)
     for (u64 word = 0; word < sizeof(struct departure) / sizeof(u64); word++)
         kept[word] =
             ((u64 *)&p->meta->out)[word]; /* a copy of the whole would pin it to the stack */
+}
+
+/* Room for five words, in which a subprogram that is repeated keeps its state. */
+INLINE void *scratch_of(struct core *core)
+{
+    return &meta_of(core)->flow; /* which is hashed in one go */
+}
+
+INLINE void *this_scratch(void)
+{
+    struct core *core = this_core();
+
+    return core ? scratch_of(core) : NULL;
 }
 
 /* What a subprogram starts from. */

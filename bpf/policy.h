@@ -54,38 +54,40 @@ INLINE bool is_in_range(u64 port, const u16 range[2])
     return port >= range[0] && port <= range[1];
 }
 
-/* Goes through the selectors that are left, in order. One that cannot be judged diverts. */
-SUBPROGRAM u64 judge_selectors(const struct context *context)
+INLINE bool is_selected(const struct screening *seen, const struct selector *one, bool *unsure)
 {
-    struct screening *seen = &meta_of(context->core)->screening;
+    if (!(one->dscps >> seen->dscp & 1) || seen->length <= one->longer_than)
+        return false;
+    if (one->protocol && one->protocol != seen->protocol)
+        return *unsure = seen->protocol == HIDDEN;
+    if (one->by_ports && (seen->protocol == HIDDEN || !seen->ports_known))
+        return *unsure = true;
+    return is_in_range(seen->source_port, one->source_ports) &&
+           is_in_range(seen->destination_port, one->destination_ports);
+}
 
-#pragma nounroll
-    for (u64 n = 0; n < MAX_SELECTORS; n++) {
-        settle();
-        if (!(seen->left >> n))
-            break;
-        if (!(seen->left >> n & 1))
-            continue;
+/* Takes the selectors that are left, in order, and stops with some left at one that diverts. One
+ * that cannot be judged does.
+ */
+SUBPROGRAM u64 judge_selector(u32 n)
+{
+    struct core *core = this_core();
 
-        const struct selector *one = entry_of(selectors, seen->first + n);
+    if (!core)
+        return 1;
 
-        if (!(one->dscps >> seen->dscp & 1) || seen->length <= one->longer_than)
-            continue;
-        if (one->protocol && one->protocol != seen->protocol) {
-            if (seen->protocol == HIDDEN)
-                return true;
-            continue;
-        }
-        if (one->by_ports && (seen->protocol == HIDDEN || !seen->ports_known))
-            return true;
-        if (!is_in_range(seen->source_port, one->source_ports) ||
-            !is_in_range(seen->destination_port, one->destination_ports))
-            continue;
-        if (!one->skipped)
-            return true;
+    struct screening *seen = &meta_of(core)->screening;
+    const struct selector *one = entry_of(selectors, seen->first + n);
+    u64 bit = 1ULL << n;
+    bool unsure = false;
+
+    if (seen->left & bit && is_selected(seen, one, &unsure)) {
+        if (unsure || !one->skipped)
+            return 1;
         seen->left &= ~one->skipped;
     }
-    return false;
+    seen->left &= ~bit;
+    return !seen->left;
 }
 
 /* For a packet of the global table that is about to be forwarded. */
@@ -99,12 +101,13 @@ INLINE bool is_diverted(struct packet *p, const union ip *ip, bool v6)
 
     const struct policy *policy = entry_of(policies, meta->policy);
 
-    seen->left = *entry_of(masks, match_address(policy->sources, ip_source(ip, v6), v6));
+    seen->left = *entry_of(masks, match_aside(p->core, policy->sources, ip_source(ip, v6), v6));
     settle();
     seen->left &= policy->selectors;
     if (!seen->left)
         return false;
-    seen->left &= *entry_of(masks, match_address(policy->destinations, ip_destination(ip, v6), v6));
+    seen->left &=
+        *entry_of(masks, match_aside(p->core, policy->destinations, ip_destination(ip, v6), v6));
     settle();
     if (!seen->left)
         return false;
@@ -112,5 +115,6 @@ INLINE bool is_diverted(struct packet *p, const union ip *ip, bool v6)
     seen->dscp = ip_dscp(ip, v6);
     seen->length = ip_length(ip, v6);
     read_transport(p, ip, v6);
-    return call_subprogram(judge_selectors, p->context);
+    repeat(MAX_SELECTORS, judge_selector);
+    return seen->left;
 }

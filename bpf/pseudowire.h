@@ -36,10 +36,10 @@ INLINE u64 enter_pseudowire(struct packet *p)
 {
     struct meta *meta = p->meta;
     const struct tagged_frame *frame = at_offset(p, 0);
-    u64 route = slot_at(meta->root, 0) >> 8; /* a circuit's one route, the LSP to the far end */
 
-    meta->action = action_at(route);
-    route = resolve(meta, route);
+    meta->route = slot_at(meta->root, 0) >> 8; /* a circuit's one route, the LSP to the far end */
+    meta->action = action_at(meta->route);
+    resolve(meta);
 
     u64 kind = ACTION(meta->action, kind);
 
@@ -49,7 +49,7 @@ INLINE u64 enter_pseudowire(struct packet *p)
         return DROP_TRUNCATED;
 
     u64 tc = frame->ethernet.type == be16(TYPE_VLAN) ? be16(frame->tags[0].control) >> 13 : 0;
-    u64 slice = classify_frame(meta->rules) ?: entry_of(steerings, route)->slice;
+    u64 slice = classify_frame(meta->rules) ?: entry_of(steerings, meta->route)->slice;
     u64 hash = hash_frame(p, frame);
 
     if (IN_LINE && hash == NO_HASH)

@@ -31,17 +31,14 @@ INLINE bool is_usable(const struct selected_path *selected)
     return likely(mtu_of(selected)) && !is_down(selected->adjacency);
 }
 
-/* Steps from a route over an LSP to its pathlist. Returns the action's place in `actions`, which is
- * `route` for any other.
- */
-INLINE u64 resolve(struct meta *meta, u64 route)
+/* Steps from a route over an LSP to its pathlist. */
+INLINE void resolve(struct meta *meta)
 {
     if (likely(ACTION(meta->action, kind) != KIND_OVER))
-        return route;
+        return;
     meta->out.inner = ACTION(meta->action, first);
-    route = pathlist_of(meta->action);
-    meta->action = action_at(route);
-    return route;
+    meta->route = pathlist_of(meta->action);
+    meta->action = action_at(meta->route);
 }
 
 /* The slot of the path, or else of its backup, or 0 if neither is usable. */
@@ -57,27 +54,21 @@ INLINE u64 usable_slot(u64 slot)
     return is_usable(&backup) ? backup.slot : 0;
 }
 
-/* A search for a usable path. It is in the core's row, where each turn finds it. */
+/* A search for a usable path. */
 struct search {
     action_word group;
     u64 bucket;
     u64 slot; /* at first of the bucket's path, which is unusable */
 };
 
-INLINE struct search *search_of(struct core *core)
-{
-    return (struct search *)&meta_of(core)->flow; /* which has been hashed by now */
-}
-
-/* One turn of bpf_loop(), which is verified once however many there are. 1 ends it. */
+/* The failed path's backup; then the bucket's standby; then each member in turn. */
 SUBPROGRAM u64 try_member(u32 turn)
 {
-    struct core *core = this_core();
+    struct search *search = this_scratch();
 
-    if (!core)
+    if (!search)
         return 1;
 
-    struct search *search = search_of(core);
     u64 group = search->group, bucket = search->bucket % BUCKETS, first = ACTION(group, first);
     u64 standby = entry_of(standbys, ACTION(group, buckets))->members[bucket];
     u64 slot = usable_slot(turn == 0   ? search->slot
@@ -90,13 +81,12 @@ SUBPROGRAM u64 try_member(u32 turn)
     return 1;
 }
 
-/* The failed path's backup; or else the bucket's standby; or else any that is usable. */
 INLINE u64 reroute(struct core *core, action_word group, u64 bucket, u64 failed)
 {
-    struct search *search = search_of(core);
+    struct search *search = scratch_of(core);
 
     *search = (struct search){group, bucket, failed};
-    bpf_loop(ACTION(group, count) + 2, address_of(try_member), NULL, 0);
+    repeat(ACTION(group, count) + 2, try_member);
     return search->slot;
 }
 

@@ -28,7 +28,7 @@ struct core {
     u64 now;   /* what the clock said */
     u64 mark;  /* the colour that an ingress gives at that time */
     u64 unsampled;
-    u64 meta[39]; /* a struct meta, for the packet that it has out of line */
+    u64 meta[42]; /* a struct meta, for the packet that it has out of line */
 };
 BPF_TABLE("array", u32, struct core, cores, 1);
 

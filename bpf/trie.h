@@ -18,6 +18,9 @@
 
 #define REFERENCE 1
 
+/* Of IPv6 nodes below the root. In line, a longer way finds no route, and so starts over. */
+#define LEVELS (IN_LINE ? 7 : 15)
+
 /* Action 0 is always zero, which the verifier cannot know. With this in a number, all the ways that
  * led to it become one.
  */
@@ -81,31 +84,73 @@ INLINE u64 sparse_slot_at(u64 node, const struct head *head, u64 byte)
     return slot_at(node, byte);
 }
 
-INLINE u64 match_ipv6(u64 root, const u8 *address)
+/* An IPv6 lookup under way. */
+struct descent {
+    u64 high, low; /* the address */
+    u64 slot;
+    u64 best; /* the last leaf that a reference displaced */
+};
+
+INLINE struct descent start_descent(u64 root, const u8 *address)
 {
-    u64 high = be64(u64_at(address)), low = be64(u64_at(address + 8));
-    u64 slot = slot_at(root, high >> 56), best = unknown_zero();
+    u64 high = be64(u64_at(address));
 
-    for (u64 level = 1; level < 16 && slot & REFERENCE; level++) {
-        u64 node = slot >> 8, shift = 56 - ((slot & 14) << 2);
-        bool in_low = slot & 16;
-        const struct head *head = entry_of(heads, node);
-        u64 word = in_low ? low : high, fallback = READ_ONCE(head->fallback);
-        u64 skipped = in_low ? (high ^ head->key[0]) | (low ^ head->key[1]) >> shift >> 8
-                             : (high ^ head->key[0]) >> shift >> 8;
-        u64 byte = word >> shift & 255;
-
-        slot = (IN_LINE ? sparse_slot_at(node, head, byte) : slot_at(node, byte)) ^ unknown_zero();
-        if (fallback)
-            best = fallback;
-        if (skipped)
-            return best >> 8;
-    }
-    return (slot ? slot : best) >> 8;
+    /* The IPv6 root follows the IPv4 one. */
+    return (struct descent){high, be64(u64_at(address + 8)), slot_at(root + 1, high >> 56),
+                            unknown_zero()};
 }
 
-/* Returns an index into `actions`. The IPv6 root follows the IPv4 one. */
+/* Follows a reference. False if the bytes that it skips are not the address's. */
+INLINE bool descend(struct descent *at)
+{
+    u64 node = at->slot >> 8, shift = 56 - ((at->slot & 14) << 2);
+    bool in_low = at->slot & 16;
+    const struct head *head = entry_of(heads, node);
+    u64 word = in_low ? at->low : at->high, fallback = READ_ONCE(head->fallback);
+    u64 skipped = in_low ? (at->high ^ head->key[0]) | (at->low ^ head->key[1]) >> shift >> 8
+                         : (at->high ^ head->key[0]) >> shift >> 8;
+    u64 byte = word >> shift & 255;
+
+    at->slot = IN_LINE ? sparse_slot_at(node, head, byte) : slot_at(node, byte);
+    if (fallback)
+        at->best = fallback;
+    if (skipped)
+        at->slot = 0;
+    return !skipped;
+}
+
+/* Returns an index into `actions`. */
 INLINE u64 match_address(u64 root, const u8 *address, bool v6)
 {
-    return v6 ? match_ipv6(root + 1, address) : match_ipv4(root, address);
+    if (!v6)
+        return match_ipv4(root, address);
+
+    struct descent at = start_descent(root, address);
+
+    for (u64 level = 0; at.slot & REFERENCE; level++) {
+        if (unlikely(level == LEVELS))
+            return 0;
+        if (!descend(&at))
+            break;
+    }
+    return (at.slot ?: at.best) >> 8;
+}
+
+SUBPROGRAM u64 descend_once(u32 turn)
+{
+    struct descent *at = this_scratch();
+
+    return !at || !(at->slot & REFERENCE) || !descend(at);
+}
+
+/* The same in a trie that few packets meet. It is slower, and costs the verifier far less. */
+INLINE u64 match_aside(struct core *core, u64 root, const u8 *address, bool v6)
+{
+    struct descent *at = scratch_of(core);
+
+    if (!v6)
+        return match_ipv4(root, address);
+    *at = start_descent(root, address);
+    repeat(LEVELS, descend_once);
+    return (at->slot ?: at->best) >> 8;
 }

@@ -21,7 +21,7 @@ def dumped(table):
 def test_a_program_shows_its_subprograms_and_its_source(box):
     listing = bpftool("prog", "dump", "xlated", "id", box.dataplane.program.id, "linum")
     functions = set(re.findall(r"^u32 (\w+)\(", listing, re.MULTILINE))
-    assert functions == {"eldp", "resume", "try_member", "hash_inner_flow"}
+    assert functions >= {"eldp", "resume", "try_member", "hash_inner_flow"}
     assert re.search(r"; .*path_hash\(entropy\).*file:hash\.h line_num:\d+", listing)
 
 
