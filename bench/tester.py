@@ -15,7 +15,7 @@ from eldp.model.packet import Frame
 
 @functools.cache
 def compile_beside_eldp(name: str) -> Compiled:
-    return compile_file(Path(__file__).with_name(name), Settings().defines())
+    return compile_file(Path(__file__).with_name(name), Settings().defines(in_line=True))
 
 
 class Tester:

@@ -12,6 +12,7 @@
 #include "egress.h"
 #include "ingress.h"
 #include "pseudowire.h"
+#include "spread.h"
 #include "transit.h"
 #include "transmit.h"
 
@@ -169,6 +170,8 @@ INLINE u64 receive(struct packet *p)
     if (likely(type == be16(TYPE_MPLS))) {
         if (unlikely(meta->role != ROLE_CORE))
             return DROP_LABELLED_ON_EDGE;
+        if ((verdict = dispatch(p, port->spread)) != GO_ON)
+            return verdict;
         if ((verdict = take_labelled(p)) != AT_PAYLOAD || (verdict = uncover(p, &type)) != GO_ON ||
             IN_LINE)
             return verdict;

@@ -36,3 +36,9 @@ INLINE u64 member_bucket(u64 entropy)
 {
     return path_hash(entropy) >> 44 & (BUCKETS - 1);
 }
+
+/* Likewise the choice of a core. */
+INLINE u64 core_bucket(u64 entropy)
+{
+    return path_hash(entropy) >> 34 & (BUCKETS - 1);
+}

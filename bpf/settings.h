@@ -17,6 +17,7 @@
  *   MARK_PERIOD    nanoseconds for which the mark keeps its colour
  *   SAMPLE_INTERVAL   one packet in this many is sampled
  *   PSEUDOWIRES, P2MP whether there are such services
+ *   SPREAD         whether any port hands its labelled packets to other cores
  */
 
 /* Patched into the instructions at load (eldp/datapath/linker.py). One compilation serves every
@@ -27,5 +28,6 @@ enum linked {
     LINKED_PATH_SEED,
     LINKED_PUNT_INTERVAL, /* nanoseconds */
     LINKED_EPOCH,         /* the time of day, less the monotonic clock */
+    LINKED_DISPATCHING,   /* clear in the copy that runs on the cores that packets are handed to */
     LINKED_TRACING,       /* set in the copy that answers `eldp explain` */
 };

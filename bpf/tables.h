@@ -65,7 +65,8 @@ struct port {
     u32 lanes; /* its row; see slices.h */
     u16 role;
     u16 options;
-    u32 policy; /* see policy.h; 0 for none */
+    u16 policy; /* see policy.h; 0 for none */
+    u16 spread; /* see spread.h; likewise */
 };
 /* By interface index, masked. The daemon widens the mask until no two ports collide. */
 BPF_TABLE("array", u32, struct port, ports, 16);
@@ -273,6 +274,7 @@ struct trace {
     u32 ifindex;
     u32 excess;
     u32 priority;
+    u32 core; /* that it is handed to, plus one */
 };
 BPF_TABLE("array", u32, struct trace, traces, 1);
 

@@ -74,6 +74,8 @@ INLINE u64 hash_stack(const struct packet *p, const u32 *entry)
     const struct meta *meta = p->meta;
     u64 hash = linked(FLOW_SEED);
 
+    if (IN_LINE && meta->stack_end > meta->at + LOOKAHEAD * LABEL_SIZE)
+        return NO_HASH;
     UNROLL_IN_LINE
     for (u64 depth = 0; depth < (IN_LINE ? LOOKAHEAD : ERLD ?: 1); depth++, entry++) {
         if (depth && (!within_erld(meta, meta->at + (depth + 1) * LABEL_SIZE) ||
@@ -219,7 +221,7 @@ INLINE u64 switch_label(struct packet *p)
         if (IN_LINE) /* a copy of what follows, for these packets alone */
             return select_and_swap(p);
     } else if (!meta->out.entropy) { /* or one that was popped still chooses this router's path */
-        if (IN_LINE && (has_el || meta->stack_end > meta->at + LOOKAHEAD * LABEL_SIZE))
+        if (IN_LINE && has_el)
             return START_OVER;
 
         u64 hash = hash_stack(p, stack);

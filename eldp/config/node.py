@@ -1,12 +1,14 @@
 """`[node]`, `[metrics]` and `[control]`: the router itself."""
 
 import socket
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from ipaddress import ip_address
 from typing import Any
 
 from eldp.config import reader
 from eldp.config.reader import Table, boolean, integer, keyword
+from eldp.config.spread import parse_spread
 from eldp.model.labels import CLASS_SELECTORS, MAX_DEPTH, MAX_LABEL
 from eldp.model.prefix import Address
 
@@ -28,6 +30,7 @@ class NodeConfig:
     dscp_to_tc: tuple[int, ...] = CLASS_SELECTORS
     xdp: str = "auto"
     manage_offloads: bool = True
+    spread: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     host_traffic: bool = True
     icmp: str = "auto"
     exception_rate: int = 1000
@@ -61,6 +64,7 @@ def parse_node(table: Table) -> NodeConfig:
         dscp_to_tc=_dscp_to_tc(table.table("dscp_to_tc")),
         xdp=table.get("xdp", keyword("auto", "native", "generic"), default.xdp),
         manage_offloads=table.get("manage_offloads", boolean, default.manage_offloads),
+        spread=parse_spread(table, core),
         host_traffic=table.get("host_traffic", boolean, default.host_traffic),
         icmp=table.get("icmp", keyword("auto", "back", "along", "off"), default.icmp),
         exception_rate=table.get("exception_rate", integer(1, 100_000), default.exception_rate),

@@ -42,6 +42,7 @@ def explain(node: Core, arguments: dict[str, Any]) -> Row:
         "path": path
         and {"via": path.hop.via and str(path.hop.via), "dev": path.hop.dev, "labels": path.labels},
         "member": outcome.member and outcome.member.hop.dev,
+        "core": outcome.core,
         "stack": Frame.decode(outcome.frame).labels if forwarded else None,
         "why": _why(node, outcome, match[1].route if match else None, bool(frame.stack)),
     }

@@ -33,7 +33,8 @@ def labelled_by_core(dataplane: Dataplane) -> Iterator[tuple[int, int] | None]:
 
 def examine_queues(host: Host, config: Config, labelled: Mapping[int, int]) -> Iterator[Notice]:
     """The counters do not say on which port a packet came, so the ports are judged together."""
-    found = {name: find_interface(host, name) for name in config.node.core}
+    alone = (name for name in config.node.core if name not in config.node.spread)
+    found = {name: find_interface(host, name) for name in alone}
     ports = {name: interface.devices for name, interface in found.items() if interface}
     counts = Counter(labelled)
     busy = _busiest(counts)

@@ -30,6 +30,7 @@ from eldp.datapath.ports import Ports
 from eldp.datapath.previous import PreviousDataplane
 from eldp.datapath.settings import Settings
 from eldp.datapath.slices import Classifier, SliceCounters
+from eldp.datapath.spread import open_queues
 from eldp.datapath.store import Full, Slots, Store
 from eldp.datapath.trie import Nodes
 from eldp.errors import EldpError
@@ -100,7 +101,9 @@ class Dataplane:
         self.pathlists = Pathlists(store, self.paths)
         self.fib = Fib(store, self.groups, self.pathlists, Nodes(store), self.with_room)
         self._policies = Policies(store, self.fib.nodes)
-        self.ports = Ports(store, self.fib, self.slice_counters, self._policies)
+        self.ports = Ports(store, self.fib, self.slice_counters, self._policies, settings.spread)
+        self.queue_ids: set[int] = set()
+        """Of the cpumaps that its programs have had."""
         self.verdict_names = {n: name for name, n in compiled.enums["verdict"].items()}
         self._state_dir, self._locate = state_dir, locate
         self._probe_port = Array(compiled.maps["ports"]._replace(entries=1))
@@ -281,6 +284,7 @@ class Dataplane:
             ifindex=trace["ifindex"],
             excess=trace["excess"],
             priority=trace["priority"],
+            core=trace["core"] - 1 if trace["core"] else None,
         )
 
     def _snapshot(self) -> tuple[dict[str, Map], dict[str, Counters]]:
@@ -301,12 +305,20 @@ class Dataplane:
             "EPOCH": time.time_ns() - time.monotonic_ns(),
             "PUNT_INTERVAL": 10**9 // self.punt_rate,
             "TRACING": kind == PROBE,
+            "DISPATCHING": True,
         }
         load = partial(link, self.compiled, counters=counters, constants=constants)
         if kind == TC:
             return load("eldp_queue", maps, kind=libbpf.PROGRAM_TC)
         if kind == PROBE:
             return load("eldp_probe", maps | {"ports": self._probe_port})
+        if self.settings.spread:
+            alone = constants | {"DISPATCHING": False}
+            worker = load(
+                "eldp", maps, constants=alone, kind=libbpf.PROGRAM_CPUMAP, name="eldp_spread"
+            )
+            maps = maps | {"queues": open_queues(self.store, self.settings.spread, worker)}
+            self.queue_ids = self.queue_ids | {libbpf.map_info(maps["queues"].descriptor).id}
         program = load("eldp", maps, name=PROGRAM_NAME)
         facts = {
             "state_dir": self._state_dir,

@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 
 from eldp.errors import EldpError
 
-HASH, ARRAY, PERCPU_ARRAY, RINGBUF = 1, 2, 6, 27
+HASH, ARRAY, PERCPU_ARRAY, CPUMAP, RINGBUF = 1, 2, 6, 16, 27
 MMAPABLE = 1 << 10
 PROGRAM_TC, PROGRAM_XDP = 3, 6
+PROGRAM_CPUMAP = PROGRAM_XDP | 35 << 8
+"""Above its type is where it is to be attached."""
 XDP_MODES = {"generic": 1 << 1, "native": 1 << 2}
 _XDP_IF_ABSENT, _XDP_REPLACE = 1 << 0, 1 << 4
 _XDP_HAS_FRAGS = 1 << 5
@@ -126,8 +128,9 @@ class RunResult(NamedTuple):
 class Program(Descriptor):
     @classmethod
     def load(cls, kind: int, name: str, code: bytes, btf: ProgramBtf | None = None) -> "Program":
+        place, kind = divmod(kind, 256)
         flags = _XDP_HAS_FRAGS if kind == PROGRAM_XDP else 0  # or it refuses jumbo MTUs
-        settings = 0, 0, btf.descriptor.fd if btf else 0, flags, *[0] * 5
+        settings = 0, place, btf.descriptor.fd if btf else 0, flags, *[0] * 5
         described = (*_records(btf.functions, 2), *_records(btf.lines, 4)) if btf else (0,) * 6
 
         def attempt(log: Buffer | None) -> "Program":

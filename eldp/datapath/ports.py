@@ -7,6 +7,7 @@ from eldp.datapath.adjacencies import mac_word
 from eldp.datapath.fib import Fib
 from eldp.datapath.policy import Policies
 from eldp.datapath.slices import LOCAL, SliceCounters
+from eldp.datapath.spread import Spreads, write_spreads
 from eldp.datapath.store import Store
 from eldp.errors import CapacityError
 from eldp.model.forwarding import Port, Role
@@ -17,7 +18,12 @@ _MAX_SLOTS = 1 << 20
 
 class Ports:
     def __init__(
-        self, store: Store, fib: Fib, slice_counters: SliceCounters, policies: Policies
+        self,
+        store: Store,
+        fib: Fib,
+        slice_counters: SliceCounters,
+        policies: Policies,
+        spreads: Spreads,
     ) -> None:
         self.all: dict[tuple[int, int], Port] = {}
         """By interface index and VLAN id."""
@@ -26,6 +32,8 @@ class Ports:
         self._written: dict[str, dict[bytes, int]] = {}
         self._slice_counters = slice_counters
         self._policies = policies
+        self._spreads = {cores: index for index, cores in enumerate(spreads, 1)}
+        write_spreads(store, spreads)
         self._written_with: list[int] = []
         """The policy of each."""
 
@@ -40,6 +48,7 @@ class Ports:
             | port.merges * enums["PORT_MERGES"]
             | bool(policy) * enums["PORT_POLICY"],
             "policy": policy,
+            "spread": self._spreads.get(port.spread, 0),
             "lanes": self._slice_counters.row(
                 port.name if port.role is Role.CORE and port.name else LOCAL
             ),

@@ -22,10 +22,12 @@ class Settings:
     sample_interval: int = 1
     pseudowires: bool = False
     p2mp: bool = False
+    spread: tuple[tuple[int, ...], ...] = ()
+    """Each list of cores that a port hands its labelled packets to."""
 
     def defines(self, *, in_line: bool = False) -> dict[str, str]:
         values = {name.upper(): value for name, value in vars(self).items()}
-        table = values.pop("DSCP_TO_TC")
+        table, values["SPREAD"] = values.pop("DSCP_TO_TC"), bool(self.spread)
         defines = {
             name: f"{int(value)}{'ULL' * (value >= 1 << 31)}" for name, value in values.items()
         }

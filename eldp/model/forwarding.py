@@ -37,6 +37,8 @@ class Port:
     vrf: str | None = None
     control_word: bool = False
     flow_label: bool = False
+    spread: tuple[int, ...] = ()
+    """The cores that its labelled packets are handed to."""
     rules: int = 0
     """Those of the slice classifier that apply, a bit each."""
     stacked: frozenset[Stacked] = frozenset()
@@ -126,3 +128,5 @@ class Fate:
     excess: int
     """By how many bytes it is too big."""
     priority: int
+    core: int | None = None
+    """The one that `node.spread` hands it to."""

@@ -23,6 +23,7 @@ class Assignment:
     vrf: str | None = None
     control_word: bool = False
     flow_label: bool = False
+    spread: tuple[int, ...] = ()
 
     def applied_to(self, port: Port, slicing: Slicing) -> Port:
         return replace(port, **vars(self), rules=slicing.rules_for(port.name, port.vlan))
@@ -31,7 +32,7 @@ class Assignment:
 def assignments(config: Config) -> dict[str, Assignment]:
     node, customers = config.node, config.routes.customers
     listed = {name: Assignment(Role.EDGE) for name in node.edge}
-    listed |= {name: Assignment(Role.CORE) for name in node.core}
+    listed |= {name: Assignment(Role.CORE, spread=node.spread.get(name, ())) for name in node.core}
     for name, one in customers.items():
         role = Role.CIRCUIT if one.circuit else Role.VRF
         listed[name] = Assignment(role, one.table, one.control_word, one.flow_label)

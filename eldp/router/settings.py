@@ -34,6 +34,7 @@ def settings_for(config: Config) -> Settings:
         sample_interval=slicing.sample_interval if slicing.sample_bit else Settings.sample_interval,
         pseudowires=any(customer.circuit for customer in config.routes.customers.values()),
         p2mp=replicates(config),
+        spread=tuple(sorted(set(node.spread.values()))),
     )
 
 

@@ -46,3 +46,7 @@ def test_it_suggests_node_spread_only_while_labels_keep_to_one_core(lab):
     assert f"100% was on core {first};" in said and 'node.spread = { core0 = "all" }' in said
     send(second, labelled=True)
     assert not advice()
+    router.reload(settings | {"node": {"core": ["core0"], "spread": {"core0": [first]}}})
+    for _ in range(20):
+        send(first, labelled=True)
+    assert not advice()

@@ -35,7 +35,8 @@ def everything(**slicing):
     """Like `ordinary`, with the largest program that a configuration can ask for."""
     sections = every_section(**slicing)
     rows, labels = [fec(spread(30, "EL"), LABELLED)], LABELS | {PUSHED: spread(28, "EL")}
-    return Box(rows, labels, sections, erld=32, msd=32, adaptive=True).plain_route(*FECS)
+    node = {"erld": 32, "msd": 32, "adaptive": True, "spread": {"core3": "all"}}
+    return Box(rows, labels, sections, **node).plain_route(*FECS)
 
 
 def _valid(rng):

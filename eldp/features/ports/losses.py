@@ -7,7 +7,6 @@ from functools import partial
 from prometheus_client.metrics_core import Metric
 
 from eldp.config.load import Config
-from eldp.datapath import libbpf
 from eldp.datapath.dataplane import short_name
 from eldp.datapath.losses import CPUMAP_EVENTS, DEVICE_EVENTS, Loss, LossTracer
 from eldp.errors import EldpError
@@ -17,8 +16,6 @@ from eldp.router.metrics import counter
 from eldp.router.scheduler import Job, Priority
 from eldp.router.service import Row, Service
 from eldp.steps import Steps, blocking
-
-_CPUMAP = 16
 
 
 class Losses(Service[Core]):
@@ -79,8 +76,7 @@ class Losses(Service[Core]):
             self._problem = Notice.of(Level.WARNING, "drops", text)
 
     def _find_cpumaps(self) -> bool:
-        maps = self.node.dataplane.store.maps.values() if self.node.forwarder.live else ()
-        ids = {libbpf.map_info(one.descriptor).id for one in maps if one.spec.type == _CPUMAP}
+        ids = self.node.dataplane.queue_ids if self.node.forwarder.live else set()
         self._cpumaps |= ids
         return bool(ids)
 
