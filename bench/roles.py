@@ -150,6 +150,12 @@ def _fragments() -> Role:
     return _ingress_of("fragments", fragment(0), 24, [fragment(n)[10:16] for n in range(FLOWS)])
 
 
+def _tagged() -> Role:
+    """It stands for what is taken out of line."""
+    role = _ingress_of("a tagged frame", udp("198.18.0.1", "198.18.9.1", 46), 38, ports())
+    return replace(role, frame=role.frame._replace(vlans=(0,)), target=None)
+
+
 def _over_an_lsp() -> Role:
     """To the data plane it is what a labelled BGP route is: its own label, under an LSP's."""
     frame = _frame([], udp("198.18.0.1", "198.18.11.1", 50))
@@ -172,6 +178,7 @@ KINDS = [
     _tunnel("GTP-U", UDP, struct.pack("!4H2BH", *[_GTP_U_PORT] * 2, 30, 0, 0x30, 0xFF, 14)),
     _fragments(),
     replace(_tunnel("GRE", _GRE, bytes.fromhex("2000 0800")), target=None),
+    _tagged(),
     OVER_AN_LSP,
 ]
 

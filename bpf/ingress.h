@@ -225,21 +225,21 @@ INLINE u64 forward_ip(struct packet *p, union ip *ip, bool v6, u64 kind)
         return DROP_TTL_EXPIRED;
     if (meta->out.basis != BASIS_EL)
         give_el(p, kind);
-    if (!find_ip_again(p, &ip, v6))
-        return DROP_TRUNCATED;
+    if (CONTROL_BITS)
+        settle();
 
     struct selected_path selected = select_path(p);
 
     if (kind == KIND_CONNECTED && is_usable(&selected) && !find_host(&selected, ip, v6))
         return PUNT_RESOLVE;
     if (IN_LINE && is_plain(kind))
-        verdict = HAS_DEPTH(&selected, 0) ? push(p, &selected, ip, v6) : START_OVER;
+        verdict = OFTEN(&selected, 0) ? push(p, &selected, ip, v6) : START_OVER;
     else
-        verdict = HAS_DEPTH(&selected, 3)   ? push(p, &selected, ip, v6)
-                  : HAS_DEPTH(&selected, 4) ? push(p, &selected, ip, v6)
-                  : HAS_DEPTH(&selected, 1) ? push(p, &selected, ip, v6)
-                  : HAS_DEPTH(&selected, 2) ? push(p, &selected, ip, v6)
-                                            : push(p, &selected, ip, v6);
+        verdict = MOSTLY(&selected, 3)  ? push(p, &selected, ip, v6)
+                  : OFTEN(&selected, 4) ? push(p, &selected, ip, v6)
+                  : OFTEN(&selected, 1) ? push(p, &selected, ip, v6)
+                  : OFTEN(&selected, 2) ? push(p, &selected, ip, v6)
+                                        : push(p, &selected, ip, v6);
     return depart(p, &selected, verdict);
 }
 
@@ -259,8 +259,6 @@ INLINE u64 route_ip(struct packet *p, bool v6)
         if (IN_LINE && hash == NO_HASH)
             return START_OVER;
         meta->flow_el = entropy_label(hash);
-        if (!find_ip_again(p, &ip, v6))
-            return DROP_TRUNCATED;
         meta->slice = classify_ip(p, ip, v6);
         if (IN_LINE && meta->slice == NO_SLICE_YET)
             return START_OVER;

@@ -171,7 +171,7 @@ INLINE u64 check_ip_header(const struct packet *p, const union ip *ip, bool v6)
     const u32 *words = (const u32 *)ip;
     u64 sum = (u64)words[0] + words[1] + words[2] + words[3] + words[4];
 
-    if (!IN_LINE) {
+    if (!IN_LINE && (has_options(ip, false) || unlikely(ip_length(ip, false) < sizeof(ip->v4)))) {
         u64 size = ip_header_size(ip, false);
 
         if (ip_version(ip) != 4 || size < sizeof(struct ipv4))

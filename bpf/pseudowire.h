@@ -60,8 +60,8 @@ INLINE u64 enter_pseudowire(struct packet *p)
     struct selected_path selected = select_path(p);
 
     return depart(p, &selected,
-                  HAS_DEPTH(&selected, 4) ? encapsulate(p, &selected, tc)
-                                          : encapsulate(p, &selected, tc));
+                  OFTEN(&selected, 4) ? encapsulate(p, &selected, tc)
+                                      : encapsulate(p, &selected, tc));
 }
 
 /* The cursor is at the pseudowire's label. */

@@ -13,11 +13,11 @@ struct imposition {
 
 #define DEEPEST (IN_LINE && MSD > 6 ? 6 : MSD) /* stack that can be pushed */
 
-/* In line, gives `step` a copy of its own for a path of this depth. The processor then guesses
- * which copy it is, and need not wait to have read the path.
+/* For a copy of the rewrite that is made for a path of this depth. The processor guesses which copy
+ * it is, and need not wait to have read the path. The commonest depth has one out of line too.
  */
-#define HAS_DEPTH(selected, labels)                                                                \
-    (IN_LINE && (labels) <= MSD && likely(has_depth(selected, labels)))
+#define MOSTLY(selected, labels) ((labels) <= MSD && likely(has_depth(selected, labels)))
+#define OFTEN(selected, labels) (IN_LINE && MOSTLY(selected, labels))
 
 INLINE bool has_depth(struct selected_path *selected, u64 depth)
 {

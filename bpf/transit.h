@@ -185,10 +185,10 @@ INLINE u64 swap(struct packet *p, const struct selected_path *selected)
 INLINE u64 select_and_swap(struct packet *p)
 {
     struct selected_path selected = select_path(p);
-    u64 verdict = HAS_DEPTH(&selected, 1)   ? swap(p, &selected)
-                  : HAS_DEPTH(&selected, 0) ? swap(p, &selected)
-                  : HAS_DEPTH(&selected, 2) ? swap(p, &selected)
-                                            : swap(p, &selected);
+    u64 verdict = MOSTLY(&selected, 1)  ? swap(p, &selected)
+                  : OFTEN(&selected, 0) ? swap(p, &selected)
+                  : OFTEN(&selected, 2) ? swap(p, &selected)
+                                        : swap(p, &selected);
 
     return depart(p, &selected, verdict);
 }

@@ -3,6 +3,19 @@
 #include "queue.h"
 #include "rewrite.h"
 
+/* By interface index. Through this the kernel finds a device more quickly than by the index itself,
+ * which serves for those that are not in it.
+ */
+BPF_DEVMAP(devices, 65536);
+
+INLINE void redirect(const struct adjacency *device)
+{
+    long found = devices.redirect_map(device->ifindex, 0);
+
+    if (unlikely(!(found & XDP_REDIRECT)))
+        bpf_redirect(READ_ONCE(device->ifindex), 0);
+}
+
 INLINE void add_load(const struct departure *out, struct load *load)
 {
     ((u64 *)load->packets)[out->basis & 3] += 1;
@@ -51,8 +64,8 @@ INLINE bool needs_queue(const struct packet *p, u64 flags)
 INLINE u64 transmit(struct packet *p, const struct selected_path *selected)
 {
     const struct departure *out = &p->meta->out;
-    const struct adjacency *adjacency = selected->adjacency;
-    u64 flags = adjacency->flags, ifindex = adjacency->ifindex, member = 0;
+    const struct adjacency *adjacency = selected->adjacency, *device = adjacency;
+    u64 flags = adjacency->flags, member = 0;
     u64 verdict = XDP_REDIRECT;
     bool via_tc = !IN_LINE && p->meta->options & PORT_VIA_TC;
 
@@ -75,21 +88,21 @@ INLINE u64 transmit(struct packet *p, const struct selected_path *selected)
             struct selected_path link = select_in(p, members, member_bucket(out->entropy));
 
             member = link.slot;
-            ifindex = link.adjacency->ifindex;
+            device = link.adjacency;
             TRACE(member, member + 1);
         }
         if (via_tc || needs_queue(p, flags))
-            verdict = hand_over(p, ifindex, class_in(out, adjacency->lanes),
+            verdict = hand_over(p, device->ifindex, class_in(out, adjacency->lanes),
                                 via_tc || (PSEUDOWIRES && flags & ADJACENCY_CIRCUIT));
     }
-    TRACE(ifindex, ifindex);
+    TRACE(ifindex, device->ifindex);
     if (verdict > GO_ON || is_traced())
         return verdict;
     count_sent(p, adjacency);
     if (member)
         add_load(out, counter_of(p->core, loads, member));
     if (verdict == XDP_REDIRECT)
-        bpf_redirect(ifindex, 0);
+        redirect(device);
     return verdict;
 }
 

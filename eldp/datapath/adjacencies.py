@@ -1,5 +1,6 @@
 """Next hops: where each one is on the wire, and whether it is usable."""
 
+import contextlib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 
@@ -93,6 +94,9 @@ class Adjacencies:
             sender = mac_word(rewrite.source).to_bytes(8, "little")
             self._store.maps["senders"].put(rewrite.ifindex.to_bytes(4, "little"), sender)
         self.rewrites[hop] = rewrite
+        with contextlib.suppress(OSError):  # it is gone or beyond the map; the program does without
+            ifindex = rewrite.ifindex.to_bytes(4, "little")
+            self._store.maps["devices"].put(ifindex, ifindex)
         self._on_device[rewrite.ifindex] += 1
         flags = {
             "BOND": rewrite.bond is not None,

@@ -20,6 +20,7 @@ _TYPES = {
     libbpf.HASH: "hash",
     libbpf.ARRAY: "array",
     libbpf.PERCPU_ARRAY: "percpu_array",
+    libbpf.DEVMAP: "devmap",
     libbpf.CPUMAP: "cpumap",
     libbpf.RINGBUF: "ringbuf",
 }

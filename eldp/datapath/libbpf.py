@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from eldp.errors import EldpError
 
-HASH, ARRAY, PERCPU_ARRAY, CPUMAP, RINGBUF = 1, 2, 6, 16, 27
+HASH, ARRAY, PERCPU_ARRAY, DEVMAP, CPUMAP, RINGBUF = 1, 2, 6, 14, 16, 27
 MMAPABLE = 1 << 10
 PROGRAM_TC, PROGRAM_XDP = 3, 6
 PROGRAM_CPUMAP = PROGRAM_XDP | 35 << 8
