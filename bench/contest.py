@@ -47,6 +47,18 @@ class Contest:
                     self.loop.swap_in(program)
                     self.rates[role.name + tag, name].append(self.loop.rate(role))
 
+    def by_map(self, role: Role) -> Figure:
+        """What the devmap alone is worth."""
+        programs, shares = (self.loop.tester.program("bare_by_map"), self._bare), []
+        with self.loop.circulating(role):
+            for _ in range(ROUNDS * PAIRS):
+                rates = []
+                for program in programs:
+                    self.loop.swap_in(program)
+                    rates.append(self.loop.rate(role, check=False))
+                shares.append(rates[0] / rates[1])
+        return Figure.median("a bare redirect through a devmap / bare redirect", shares)
+
     def shares(self, role: Role, program: str = "eldp") -> list[float]:
         return ratios(self.rates[role.name, program], self.rates[role.name, "bare"])
 

@@ -30,6 +30,7 @@ def measure() -> Iterator[Figure]:
                 ovs_rates.append(median(switched.rate(transit) for _ in range(PAIRS)))
             two_queues.round([transit], (0,), " on one")
             two_queues.round([transit], (0, 1), " on two")
+        yield contest.by_map(transit)
     bare = contest.by_round(transit.name, "bare")
     yield Figure.median("bare redirect", [rate / 1e6 for rate in bare], "Mpps")
     for role in ROLES:

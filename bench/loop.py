@@ -41,6 +41,10 @@ class Loop:
                 f"address add {near.address}/30 dev {near.dev}",
                 f"neighbour add {far.address} lladdr {far.mac.hex(':')} dev {near.dev}",
             )
+        with self.router.entered():
+            for key, (_, near) in enumerate(self.exits):
+                device = socket.if_nametoindex(near.dev).to_bytes(4, "little")
+                self.tester.maps["devices"].put(key.to_bytes(4, "little"), device)
         program = self.tester.program("tester")
         for far, _ in self.exits:
             with self._host.entered():

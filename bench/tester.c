@@ -81,7 +81,7 @@ int tester(struct xdp_md *ctx)
     return refresh(ctx, job, ++*turn) ? bpf_redirect(job->entry, 0) : XDP_DROP;
 }
 
-/* The limit: spreads frames over the same four links as eldp, and does nothing else. */
+/* The measure: spreads frames over the same four links as eldp, and does nothing else. */
 int bare(struct xdp_md *ctx)
 {
     u32 first = 0;
@@ -91,6 +91,18 @@ int bare(struct xdp_md *ctx)
     if (!job || frame + ETHERNET_SIZE > (u8 *)(long)ctx->data_end)
         return XDP_DROP;
     return bpf_redirect(job->exits[frame[11] & 3], 0);
+}
+
+/* The same through a devmap, as eldp sends. */
+BPF_DEVMAP(devices, 4);
+
+int bare_by_map(struct xdp_md *ctx)
+{
+    u8 *frame = (u8 *)(long)ctx->data;
+
+    if (frame + ETHERNET_SIZE > (u8 *)(long)ctx->data_end)
+        return XDP_DROP;
+    return devices.redirect_map(frame[11] & 3, 0);
 }
 
 /* For BPF_PROG_TEST_RUN, which does not restore the frame between repeats. */

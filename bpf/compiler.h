@@ -30,8 +30,45 @@
         compute_now(counter);                                                                      \
     })
 
-/* Through a function, or the compiler would split the access by the alignment of a header's field.
+#define step_towards(counter, bound) (is_constant(bound) ? (void)(counter)++ : step(counter))
+
+/* Whether a variable has this value, which is then a constant in all that follows. */
+INLINE bool turns_out(u64 *variable, u64 value)
+{
+    barrier_var(*variable); /* or several tests become a switch, in an order of the compiler's */
+    if (*variable != value)
+        return false;
+    *variable = value;
+    return true;
+}
+
+/* Out of line, a packet's `meta` is in the core's row, of whose contents the verifier knows
+ * nothing. After this it is read again. So all the ways that lead here become one, and what follows
+ * is verified once.
  */
+INLINE void settle(void)
+{
+    if (!IN_LINE)
+        barrier();
+}
+
+/* For the start of a stage. Out of line it settles the frame's bounds too. In line it gives the
+ * stage a register of its own for them: a variable has one in all of its uses, or in none.
+ */
+#define afresh(p)                                                                                  \
+    ({                                                                                             \
+        settle();                                                                                  \
+        if (IN_LINE)                                                                               \
+            compute_now((p)->start);                                                               \
+        else                                                                                       \
+            reload_bounds(p);                                                                      \
+        (p);                                                                                       \
+    })
+
+/* Action 0 is always zero, which the verifier cannot know. */
+#define unknown_zero() action_at(0)
+
+/* Through a function, or the compiler would split an access by the alignment of a field. */
 INLINE void *any_address(const void *pointer)
 {
     return (void *)pointer;
@@ -55,8 +92,7 @@ INLINE bool is_within(u64 value, u64 least, u64 most)
     return likely(value <= most - least);
 }
 
-/* Moves bit `from` to bit `to`. With index_in(), this takes an index out of a word and scales it.
- */
+/* With index_in(), this takes an index out of a word and scales it in one shift. */
 INLINE u64 moved(u64 word, int from, int to)
 {
     return from > to ? word >> (from - to) : word << (to - from);

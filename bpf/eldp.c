@@ -2,12 +2,12 @@
  *
  *              +- labelled -> take_labelled -+-> switch_label -----+
  *              |                             +-> leave_pseudowire -+
- *   receive ---+                             v                     +-> transmit -> finish
+ *   receive ---+                             v                     +-> transmit -> conclude
  *              +- IP ----------------------> route_ip -------------+
  *              +- on a circuit ------------> enter_pseudowire -----+
  *
  * Each of the four selects a path and rewrites the frame. A stage returns the next one's verdict,
- * or its own if the way ends there. packet.h says how all this is compiled twice.
+ * or its own if the way ends there. packet.h says how all this is compiled twice, and why.
  */
 #include "egress.h"
 #include "ingress.h"
@@ -83,7 +83,6 @@ INLINE u64 enter_vlan(const struct packet *p, const struct port **port, u64 *vla
         return DROP_TRUNCATED;
 
     struct vlan_key key = {p->ctx->ingress_ifindex, be16(tag->control) & VLAN_BITS};
-
     const struct port *tagged = key.vlan ? vlans.lookup(&key) : *port;
 
     if (!tagged)

@@ -2,7 +2,7 @@
  *
  * The pipeline is written once and compiled twice. In line, all that is known stays in registers,
  * and whatever is rare is left out: there a stage returns START_OVER, or a drop, before it has
- * changed anything. The packet then goes through the same stages out of line, as subprograms.
+ * changed anything. The packet then goes through the same stages out of line, in resume().
  */
 #pragma once
 #include "tables.h"
@@ -163,16 +163,6 @@ INLINE bool holds(const struct packet *p, const void *at, u64 size)
     return likely(end <= p->end);
 }
 
-/* Out of line, `meta` is in the core's row, of whose contents the verifier knows nothing. So where
- * it has to be read again, all the ways that lead there become one, and what follows is verified
- * once. That is so at the start of each stage, and after this.
- */
-INLINE void settle(void)
-{
-    if (!IN_LINE)
-        barrier();
-}
-
 INLINE struct meta *meta_of(struct core *core)
 {
     return (struct meta *)core->meta;
@@ -184,10 +174,10 @@ INLINE void keep_verdict(const struct packet *p, u64 verdict)
     u64 *kept = (u64 *)&meta_of(p->core)->out;
 
     p->meta->out.verdict = verdict;
+    /* Word by word: a copy of the whole would pin it to the stack. */
 #pragma unroll
     for (u64 word = 0; word < sizeof(struct departure) / sizeof(u64); word++)
-        kept[word] =
-            ((u64 *)&p->meta->out)[word]; /* a copy of the whole would pin it to the stack */
+        kept[word] = ((u64 *)&p->meta->out)[word];
 }
 
 /* Room for five words, in which a subprogram that is repeated keeps its state. */
@@ -209,17 +199,6 @@ INLINE struct packet packet_of(const struct context *context)
     struct packet p = {context, context->ctx, context->core, meta_of(context->core)};
 
     reload_bounds(&p);
-    return p;
-}
-
-/* For the start of a stage. In line, it gives the stage a register of its own for the frame. */
-INLINE struct packet *afresh(struct packet *p)
-{
-    settle();
-    if (IN_LINE)
-        compute_now(p->start);
-    else
-        reload_bounds(p);
     return p;
 }
 

@@ -16,17 +16,8 @@ struct imposition {
 /* For a copy of the rewrite that is made for a path of this depth. The processor guesses which copy
  * it is, and need not wait to have read the path. The commonest depth has one out of line too.
  */
-#define MOSTLY(selected, labels) ((labels) <= MSD && likely(has_depth(selected, labels)))
+#define MOSTLY(selected, labels) ((labels) <= MSD && likely(turns_out(&(selected)->depth, labels)))
 #define OFTEN(selected, labels) (IN_LINE && MOSTLY(selected, labels))
-
-INLINE bool has_depth(struct selected_path *selected, u64 depth)
-{
-    barrier_var(selected->depth); /* or the tests become a switch, in an order of the compiler's */
-    if (selected->depth != depth)
-        return false;
-    selected->depth = depth;
-    return true;
-}
 
 /* Whether the path's stack is for out of line. Asked before anything is changed. */
 INLINE bool is_too_deep(const struct selected_path *selected)
@@ -50,7 +41,7 @@ INLINE u64 rewrite(struct packet *p, const struct selected_path *selected, long 
         return DROP_NO_HEADROOM;
     write_ethernet(header, selected->destination, selected->adjacency->source,
                    depth ? be16(TYPE_MPLS) : type);
-    for (u64 i = 0; i < DEEPEST && i < depth; is_constant(depth) ? (void)i++ : step(i)) {
+    for (u64 i = 0; i < DEEPEST && i < depth; step_towards(i, depth)) {
         u64 entry = selected->path->stack[i];
 
         if (!is_constant(depth) && !holds(p, &stack[i], LABEL_SIZE))

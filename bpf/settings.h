@@ -29,5 +29,5 @@ enum linked {
     LINKED_PUNT_INTERVAL, /* nanoseconds */
     LINKED_EPOCH,         /* the time of day, less the monotonic clock */
     LINKED_DISPATCHING,   /* clear in the copy that runs on the cores that packets are handed to */
-    LINKED_TRACING,       /* set in the copy that answers `eldp explain` */
+    LINKED_TRACING,       /* in the copy that answers `eldp explain`: its row of `cores` */
 };

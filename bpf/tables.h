@@ -8,6 +8,8 @@
  * The daemon writes arrays through shared memory, an aligned word at a time. What is wider than a
  * word is written before anything points to it, and reused only long after nothing does.
  *
+ * `eldp show maps` prints the names of maps and fields, so those that have been released stay.
+ *
  * Sizes are those at start; the daemon replaces an array by a larger one as it fills.
  */
 #pragma once
@@ -32,10 +34,12 @@ struct core {
 };
 BPF_TABLE("array", u32, struct core, cores, 1);
 
-/* Never NULL, though the verifier has to see that checked. */
+/* Never NULL, though the verifier has to see that checked. The tracing copy has a row to itself,
+ * since a packet may interrupt it.
+ */
 INLINE struct core *this_core(void)
 {
-    u32 core = bpf_get_smp_processor_id();
+    u32 core = !IN_LINE && linked(TRACING) ? linked(TRACING) : bpf_get_smp_processor_id();
 
     return cores.lookup(&core);
 }

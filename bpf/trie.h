@@ -21,14 +21,6 @@
 /* Of IPv6 nodes below the root. In line, a longer way finds no route, and so starts over. */
 #define LEVELS (IN_LINE ? 7 : 15)
 
-/* Action 0 is always zero, which the verifier cannot know. With this in a number, all the ways that
- * led to it become one.
- */
-INLINE u64 unknown_zero(void)
-{
-    return action_at(0);
-}
-
 INLINE u64 slot_at(u64 node, u64 byte)
 {
     return READ_ONCE(entry_of(nodes, node)->slots[byte]);

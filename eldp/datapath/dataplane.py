@@ -304,7 +304,7 @@ class Dataplane:
             "PATH_SEED": int.from_bytes(secret[8:16]),
             "EPOCH": time.time_ns() - time.monotonic_ns(),
             "PUNT_INTERVAL": 10**9 // self.punt_rate,
-            "TRACING": kind == PROBE,
+            "TRACING": libbpf.possible_cpus() if kind == PROBE else 0,
             "DISPATCHING": True,
         }
         load = partial(link, self.compiled, counters=counters, constants=constants)
