@@ -218,7 +218,9 @@ SUBPROGRAM u64 hash_inner_flow(const struct context *context)
     return finish_flow(p, flow);
 }
 
-INLINE u64 hash_flow(const struct packet *p, struct flow *flow)
+/* In line it enters a tunnel only with `one_tunnel`: the verifier has no room for that everywhere.
+ */
+INLINE u64 hash_flow(const struct packet *p, struct flow *flow, bool one_tunnel)
 {
     /* The commonest have copies of their own, in which `next` is a constant. */
     if (likely(flow->next == IP_UDP))
@@ -229,8 +231,12 @@ INLINE u64 hash_flow(const struct packet *p, struct flow *flow)
     barrier_var(flow->next);
     if (likely(!is_at_extension(flow) && !is_at_tunnel(flow)))
         return finish_flow(p, flow);
-    if (IN_LINE)
-        return NO_HASH;
+    if (IN_LINE) {
+        bool deeper =
+            !one_tunnel || (enter_tunnel(p, flow) && (is_at_extension(flow) || is_at_tunnel(flow)));
+
+        return deeper ? NO_HASH : finish_flow(p, flow);
+    }
     p->meta->flow = *flow;
     return call_subprogram(hash_inner_flow, p->context);
 }
@@ -241,7 +247,16 @@ INLINE u64 hash_ip(const struct packet *p, const union ip *ip, u64 at, bool v6, 
     struct flow flow = {.hash = hash, .at = at};
 
     take_ip(&flow, ip, v6);
-    return hash_flow(p, &flow);
+    return hash_flow(p, &flow, false);
+}
+
+/* Of the packet at the cursor, which is being routed. */
+INLINE u64 hash_packet(const struct packet *p, const union ip *ip, bool v6)
+{
+    struct flow flow = {.hash = linked(FLOW_SEED), .at = p->meta->at};
+
+    take_ip(&flow, ip, v6);
+    return hash_flow(p, &flow, !v6);
 }
 
 INLINE u64 hash_frame(const struct packet *p, const struct tagged_frame *frame)
@@ -256,5 +271,5 @@ INLINE u64 hash_frame(const struct packet *p, const struct tagged_frame *frame)
         return hash_ip(p, ip, flow.at, false, flow.hash);
     if (flow.next == IP_IPV6 && holds(p, ip, sizeof(ip->v6)))
         return hash_ip(p, ip, flow.at, true, flow.hash);
-    return hash_flow(p, &flow);
+    return hash_flow(p, &flow, false);
 }

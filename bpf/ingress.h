@@ -254,7 +254,7 @@ INLINE u64 route_ip(struct packet *p, bool v6)
         return START_OVER;
     /* An EL that was just popped goes on choosing paths, and goes into any new pair. */
     if (meta->out.basis != BASIS_EL) {
-        u64 hash = hash_ip(p, ip, meta->at, v6, linked(FLOW_SEED));
+        u64 hash = hash_packet(p, ip, v6);
 
         if (IN_LINE && hash == NO_HASH)
             return START_OVER;
