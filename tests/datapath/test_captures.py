@@ -70,10 +70,12 @@ def test_every_routable_packet_comes_out_whole_with_one_el_a_flow(captures):
         for (data, _), flow in zip(frames, flows(file), strict=True):
             if packet := routable(data):
                 labelled = ingress.out(frame(packet))
-                out = egress.out(labelled._replace(destination=MAC))
+                result = egress.run(labelled._replace(destination=MAC))
+                has_options, out = 0x45 < packet[0] <= 0x4F, result.frame
+                assert result.verdict == ("kernel" if has_options else "forward"), file
                 assert but_for_ttl(out.payload) == but_for_ttl(packet), file
                 assert (
-                    out.ip.ttl == frame(packet).ip.ttl - 2 and routable(out.encode())
+                    out.ip.ttl == frame(packet).ip.ttl - 2 + has_options and routable(out.encode())
                 ) or out.ip.ttl <= 2
                 els[file.name, flow].add(labelled.labels[2])
                 packets += 1

@@ -145,10 +145,11 @@ def saved_state(data):
 @target(lambda: [frame(16, *pair(99), ip(v, size=90), vlans=(5,)).encode() for v in (4, 6)])
 def punted_frame(data):
     decoded = Frame.decode(data)
-    if (packet := decoded.ip) and icmp.deserves_error(packet):
-        for problem in icmp.Problem:
+    if packet := decoded.ip:
+        problems = [one for one in icmp.Problem if icmp.deserves_error(one, decoded, packet)]
+        for problem in problems:
             icmp.error_packet(problem, packet.destination, packet, decoded.stack[:64], 1400)
-        if packet.source.version == 4:
+        if problems and packet.source.version == 4:
             assert all(len(piece) <= 68 for piece in icmp.fragments(packet, 68))
 
 

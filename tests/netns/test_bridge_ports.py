@@ -65,7 +65,8 @@ def test_another_vlans_frame_is_dropped_and_a_priority_tag_is_taken_off(line, la
             send(line, packet(line, text), tags, label)
 
         def left():
-            return [(f.vlans, f.ip.payload[8:]) for f in core.labelled() if f.ip.protocol == UDP]
+            datagrams = (f for f in core.labelled() if f.ip and f.ip.protocol == UDP)
+            return [(f.vlans, f.ip.payload[8:]) for f in datagrams]
 
         wait_for(lambda: len(left()) >= 2, "the frames to leave")
         assert left() == [(vlans, b"priority"), (vlans, b"untagged")]

@@ -16,6 +16,7 @@ from tests.support.isis import (
     settings,
     stacks,
     wait_for_stacks,
+    wait_until_steered,
     wire_stacks,
 )
 
@@ -81,8 +82,9 @@ def test_a_ring_carries_tcp_with_els_reroutes_and_follows_the_egress_capability(
     wait_for_stacks(r[1], loopback(3), [16003, "EL"])
     wait_for_stacks(r[3], loopback(1), [16001, "EL"])
     wait_for_stacks(r[4], loopback(3), [16003, "EL"])
+    wait_until_steered(r[3], loopback(3), loopback(1))
     with ring.links[1][0].capture() as capture:
-        tcp_transfer(r[1], r[3], loopback(3), 200_000)
+        tcp_transfer(r[1], r[3], loopback(3), 200_000, source=loopback(1))
         segments = [frame for frame in capture.frames() if frame.ip and frame.ip.protocol == 6]
     assert {written(frame.labels) for frame in segments} == {(16003, "EL"), ("EL",)}
     r[4].ip(f"link set {ring.links[3][1].dev} up")

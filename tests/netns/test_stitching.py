@@ -73,7 +73,7 @@ def test_rfc8662_6_elc_crosses_the_stitching_router_both_ways(lab):
     ldp_stack(pe2, PE1, 2)
     assert wire_stacks(ldp[0], *back) == {ldp_stack(p6, PE1, 2)}
     assert wire_stacks(sr[0], *back) == {(1001, "EL")}
-    tcp_transfer(pe1, pe2, loopback(PE2), 200_000)
+    tcp_transfer(pe1, pe2, loopback(PE2), 200_000, source=loopback(PE1))
 
     with Flows(*forward) as flows:
         with flows.running(16, rate=100, limit=120):

@@ -63,13 +63,18 @@ def kernel_routes(node, *selector, version=4):
     }
 
 
+def wait_until_steered(router, source, destination):
+    """A router's own packets get labels only then."""
+    lookup = ("ip", "route", "get", destination, "from", source)
+    wait_for(lambda: " dev eldp" in router.run(*lookup, check=False).stdout, "its steering")
+
+
 def wire_stacks(end, sender, source, receiver, destination, flows=20):
     """Sends flows, all of which must arrive. Returns their stacks at `end`, with "EL" for pairs."""
-    if isinstance(sender, Router):  # its own packets get labels once they are steered
+    if isinstance(sender, Router):
         rows = sender.show("fecs", prefix=str(destination))
         if any(path["labels"] for row in rows for path in row["paths"]):
-            lookup = ("ip", "route", "get", destination, "from", source)
-            wait_for(lambda: " dev eldp" in sender.run(*lookup, check=False).stdout, "its steering")
+            wait_until_steered(sender, source, destination)
     with Flows(sender, source, receiver, destination) as probe:
         wait_for(lambda: not probe.send([0], timeout=0.5), f"a way to {destination}")
     with end.capture() as capture, Flows(sender, source, receiver, destination) as traffic:
