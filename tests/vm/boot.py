@@ -30,6 +30,9 @@ MACHINES = {
 # With fixed addresses, QEMU translates a library once and not for each process. A busy host must
 # not look like broken hardware.
 FOR_EMULATION = "norandmaps mitigations=off init_on_alloc=0 no_timer_check tsc=reliable nowatchdog"
+# With a thread for each core, QEMU 7.2 may go on running code that the kernel has patched on
+# another. The guest then panics at a breakpoint that is no longer there.
+ACCELERATOR = "tcg,thread=single"
 BOOT_MODULES = ("virtio_pci", "virtio_console", "9pnet_virtio", "9p", "overlay")
 FROM_ETC = (
     *("alternatives", "group", "iproute2", "ld.so.cache", "nsswitch.conf", "os-release"),
@@ -131,7 +134,7 @@ def qemu_command(kernel, parameters, folder, console):
     machine, serial = MACHINES[platform.machine()]
     (image,) = kernel.glob("boot/vmlinuz-*")
     command = [
-        *(f"qemu-system-{platform.machine()}", *machine.split(), "-accel", "tcg,thread=multi"),
+        *(f"qemu-system-{platform.machine()}", *machine.split(), "-accel", ACCELERATOR),
         *("-smp", "2", "-m", "3G", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"),
         *("-kernel", image, "-initrd", folder / "initramfs", "-serial", f"file:{console}"),
         *("-append", f"console={serial} quiet panic=-1 {FOR_EMULATION} {' '.join(parameters)}"),
