@@ -26,6 +26,7 @@ guest-selected:
 guest-kernel:
 	$(VM_BOOT) build/vm/$(VM_KERNEL),nr_cpus=1 $(filter-out %systemd.py,$(wildcard tests/vm/test_*.py))
 
+# The other word for one core gives its console another name.
 guest-systemd:
 	$(VM_BOOT) build/vm/$(VM_KERNEL),maxcpus=1 tests/vm/test_systemd.py
 
