@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from eldp.config.reader import Table, integer, suggest
+from eldp.config.reader import HIDDEN, Table, integer, suggest
 
 MAX_LISTS = 63
 _ONLINE = Path("/sys/devices/system/cpu/online")
@@ -22,7 +22,8 @@ def parse_spread(node: Table, core_ports: Sequence[str]) -> Mapping[str, tuple[i
     for name in table.values:
         if name not in core_ports:
             hint = suggest(name, core_ports) if core_ports else "list it there"
-            raise table.error(name, f"not in node.core, where labelled packets arrive; {hint}")
+            problem = f"not in node.core, where labelled packets arrive; {hint}"
+            raise table.error(name, problem, HIDDEN)
         spread[name] = table.require(name, _cores)
         if len(set(spread.values())) > MAX_LISTS:
             raise table.error(name, f"past the limit of {MAX_LISTS} different lists of cores")
