@@ -16,6 +16,8 @@ import tomli_w
 
 from eldp.config import bgp, isis, ldp, node
 from eldp.control import request
+from eldp.datapath.dataplane import compile_dataplane
+from eldp.datapath.settings import Settings
 from eldp.features.slices.loss import STEPPED
 from eldp.lab import wait_for
 from eldp.lab.router import plain_values
@@ -77,7 +79,11 @@ def router(lab, installed):
     assert "Traceback" not in log
 
 
-def test_the_unit_starts_reloads_and_restarts_without_losing_a_packet(lab, router):
+def test_the_unit_starts_reloads_and_restarts_without_losing_a_packet(lab, router, monkeypatch):
+    # Under emulation, bcc would take longer over the data plane than the unit allows for a start.
+    # The unit's daemon still runs it, for the tracing of losses.
+    monkeypatch.setenv("ELDP_CACHE_DIR", "/run/eldp/compiled")
+    compile_dataplane(Settings())
     left, right = lab.host("left"), lab.host("right")
     source, edge = lab.link(left, router, names=("eth0", "edge0"))
     core, sink = lab.link(router, right, names=("core0", "eth0"))
@@ -110,6 +116,7 @@ def test_the_unit_starts_reloads_and_restarts_without_losing_a_packet(lab, route
     configure(100)
     systemctl("start")
     assert (unit("ActiveState"), labels(), list(label_table(router))) == ("active", [100], [100])
+    assert {row["level"] for row in show("status")["notices"]} <= {"note"}
     first, survivor = unit("MainPID"), liveness()
     assert os.getpriority(os.PRIO_PROCESS, survivor) < 0
 
