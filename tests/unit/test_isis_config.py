@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from eldp.config.isis import IsisConfig, consecutive
+from eldp.config.isis import IsisConfig
+from eldp.config.isis_prefixes import consecutive
 from eldp.config.load import parse_config
 from eldp.config.secret import Secret
 from eldp.errors import ConfigError

@@ -6,7 +6,8 @@ from ipaddress import IPv4Address
 
 import pytest
 
-from eldp.config.isis import Interface, IsisConfig, OwnPrefix
+from eldp.config.isis import Interface, IsisConfig
+from eldp.config.isis_prefixes import OwnPrefix
 from eldp.config.node import NodeConfig
 from eldp.model.prefix import Prefix
 from eldp.model.route import Action, Path, Route

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from ipaddress import IPv4Address
 
-from eldp.config.isis import IsisConfig, OwnPrefix
+from eldp.config.isis import IsisConfig
+from eldp.config.isis_prefixes import OwnPrefix
 from eldp.config.node import NodeConfig
 from eldp.model.host import Link
 from eldp.model.prefix import NEVER_FORWARDED, Prefix

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from heapq import heappop, heappush
 from typing import NamedTuple
 
-from eldp.config.isis import IsisConfig, consecutive
+from eldp.config.isis import IsisConfig
+from eldp.config.isis_prefixes import consecutive
 from eldp.model.prefix import NEVER_FORWARDED, V6, Prefix
 from eldp.signalling.isis.reachability import MAX_PATH_METRIC, Attribute, Mapping, Reach
 from eldp.signalling.isis.spf import System, Tree

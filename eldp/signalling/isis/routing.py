@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import NamedTuple
 
-from eldp.config.isis import IsisConfig, OwnPrefix
+from eldp.config.isis import IsisConfig
+from eldp.config.isis_prefixes import OwnPrefix
 from eldp.model import labels as mpls
 from eldp.model.prefix import Prefix
 from eldp.model.route import MAX_PATHS, POP, Path, Route
