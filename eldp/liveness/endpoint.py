@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 
 from eldp.liveness.packet import BfdError, Control, Diagnostic, State
 from eldp.liveness.session import Intervals, Session
-from eldp.model.bfd import Timers
+from eldp.model.bfd import SessionStatus, Timers
 from eldp.model.prefix import Address
 
 log = logging.getLogger(__name__)
@@ -54,14 +54,18 @@ class Endpoints:
             self.drops["malformed"] += 1
             return None
 
+    def deliver(self, packet: Control, source: Address, by_address: Endpoint | None) -> None:
+        """Addresses count only until the peer has our discriminator (RFC 5880 section 6.3)."""
+        endpoint = self.all.get(packet.yours) if packet.yours else by_address
+        if endpoint and endpoint.is_from_peer(packet, source):
+            endpoint.receive(packet, source)
+        else:
+            self.drops["no_session"] += 1
+
     def deliver_from_lsp(self, data: bytes, source: Address) -> None:
         """Only the discriminator tells the sessions of LSPs apart (RFC 5884 sections 5 and 7)."""
         if packet := self.decode(data):
-            endpoint = self.all.get(packet.yours)
-            if endpoint and endpoint.is_from_peer(packet, source):
-                endpoint.receive(packet, source)
-            else:
-                self.drops["no_session"] += 1
+            self.deliver(packet, source, None)
 
 
 class Endpoint(ABC):
@@ -112,6 +116,10 @@ class Endpoint(ABC):
     def up(self) -> bool:
         return self.session.state is State.UP
 
+    @property
+    def status(self) -> SessionStatus:
+        return SessionStatus(self.up, self._failures, self.session.remote.independent)
+
     def set_timers(self, timers: Timers) -> None:
         self.session.configure(_intervals(timers), timers.multiplier)
 
@@ -126,7 +134,7 @@ class Endpoint(ABC):
         self._endpoints.counts[self.role] -= 1
 
     def is_from_peer(self, packet: Control, source: Address) -> bool:
-        return not self.up or (packet.mine, source) == (self.session.remote.mine, self.peer)
+        return True
 
     def is_failure(self) -> bool:
         """Asked as the session goes down."""
@@ -141,7 +149,7 @@ class Endpoint(ABC):
             self.transmit(session.packet(final=True))
         if session.state is not state:
             self._follow(state)
-        elif session.tx_interval < interval:
+        elif session.tx_interval != interval:
             self._schedule()
 
     def row(self) -> Row:
@@ -168,6 +176,8 @@ class Endpoint(ABC):
         self.session.expire()
         if self.session.state is not state:
             self._follow(state)
+        else:
+            self._schedule()
 
     def _follow(self, before: State) -> None:
         self._send()

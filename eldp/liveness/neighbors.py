@@ -51,6 +51,7 @@ class NeighborEndpoint(Endpoint):
         if peer["ifindex"] != self._peer["ifindex"]:
             self._close_socket()
         self._peer, self._words = peer, words
+        self.failed &= not peer["excused"]
         self.set_timers(Timers(*peer["timers"]))
         self.changed()
 
@@ -58,12 +59,13 @@ class NeighborEndpoint(Endpoint):
         try:
             if self._peer["ifindex"]:
                 self._socket = self._socket or self._open_socket()
-                self._socket.sendto(packet.encode(), (self._peer["address"], PORT))
+                payload = packet._replace(independent=True).encode()
+                self._socket.sendto(payload, (self._peer["address"], PORT))
         except OSError as error:
             log.debug("cannot send BFD to %s: %s", self.address, error)
 
     def receive(self, packet: Control, source: Address) -> None:
-        super().receive(packet, source)
+        super().receive(packet, self.address)
         if packet.final or not self.up:  # any other packet may have waited in the socket
             self._resuming = False
         if self.failed and packet.state is State.ADMIN_DOWN:  # it is back, and wants no BFD
@@ -125,7 +127,7 @@ class Neighbors:
         self.endpoints = Endpoints()
         self._on_change = on_change
         self._all: dict[tuple[str, str | None], NeighborEndpoint] = {}
-        self._at: dict[tuple[int, Address], list[NeighborEndpoint]] = {}
+        self._at: dict[tuple[int, Address], NeighborEndpoint] = {}
 
     def configure(self, peers: list[Peer], words: Words) -> None:
         wanted = {(peer["address"], peer["dev"]): peer for peer in peers}
@@ -137,7 +139,7 @@ class Neighbors:
                 self._all[key] = NeighborEndpoint(self.endpoints, peer, words, self._on_change)
             endpoint = self._all[key]
             endpoint.configure(peer, words)
-            self._at.setdefault((peer["ifindex"], endpoint.address), []).append(endpoint)
+            self._at.setdefault((peer["ifindex"], endpoint.address), endpoint)
 
     def close(self) -> None:
         while self._all:
@@ -147,8 +149,5 @@ class Neighbors:
         if received.ttl != 255:  # it has crossed a router (RFC 5881 section 5)
             self.endpoints.drops["ttl"] += 1
         elif packet := self.endpoints.decode(received.payload):
-            for endpoint in self._at.get((received.ifindex, received.source), ()):
-                if packet.yours in (0, endpoint.session.discriminator):
-                    endpoint.receive(packet, received.source)
-                    return
-            self.endpoints.drops["no_session"] += 1
+            first = self._at.get((received.ifindex, received.source))
+            self.endpoints.deliver(packet, received.source, first)

@@ -79,8 +79,8 @@ class Session:
         self._advertise()
 
     def expire(self) -> None:
-        """A detection time has passed in silence."""
-        self.remote = self.remote._replace(mine=0, state=State.DOWN)
+        """A detection time has passed in silence. The peer may have restarted (section 6.8.18)."""
+        self.remote = self.remote._replace(mine=0, state=State.DOWN, required_rx=1)
         if self.state in (State.INIT, State.UP):
             self._enter(State.DOWN, Diagnostic.DETECTION_TIME_EXPIRED)
 

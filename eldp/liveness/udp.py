@@ -46,10 +46,10 @@ def open_port(version: int, port: int) -> socket.socket:
     return udp
 
 
-def port_refusal(version: int, port: int, key: str, error: OSError) -> EldpError:
+def port_refusal(version: int, port: int, what: str, error: OSError) -> EldpError:
     return EldpError(
         f"cannot listen on UDP port {port} for IPv{version}: {error.strerror}; "
-        f"stop the other BFD daemon, or remove [[{key}]]"
+        f"stop the other BFD daemon, or remove {what}"
     )
 
 

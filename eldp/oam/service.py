@@ -52,7 +52,7 @@ class Oam(Service[Node]):
             try:
                 self._acquired[version] = undo.enter_context(open_port(version, MULTIHOP_PORT))
             except OSError as error:
-                raise port_refusal(version, MULTIHOP_PORT, "bfd.lsp", error) from None
+                raise port_refusal(version, MULTIHOP_PORT, "[[bfd.lsp]]", error) from None
             undo.callback(self._acquired.pop, version)
 
     async def configure(self, config: Config) -> None:

@@ -11,6 +11,7 @@ from eldp.model.packet import Frame
 from eldp.model.route import NextHop, Source
 from eldp.model.topology import Topology
 from eldp.rib.rib import Change, Rib, Update
+from eldp.router.bfd import BfdSessions
 from eldp.router.events import Signal
 from eldp.router.labels import LabelManager
 from eldp.router.reconciler import Reconciler
@@ -29,6 +30,7 @@ class Node(Protocol):
     scheduler: Scheduler
     reconciler: Reconciler
     liveness: LivenessStatus
+    bfd: BfdSessions
     topologies: dict[str, Topology]
     """What each of its sources, such as "isis" and "bgp-ls", knows of the network."""
 

@@ -21,6 +21,7 @@ from eldp.model.topology import Topology
 from eldp.rib.rib import Rib, Update
 from eldp.router import interfaces
 from eldp.router.acquisition import Acquisition
+from eldp.router.bfd import HELD, BfdSessions
 from eldp.router.events import Signal
 from eldp.router.forwarder import Forwarder
 from eldp.router.held import HeldRoutes
@@ -68,6 +69,7 @@ class Core:
         self.forwarder = Forwarder(state, self.watcher, self.rib, reconciler, self.packets)
         self.labels = LabelManager(state, self.rib, reconciler)
         self.liveness = LivenessStatus()
+        self.bfd = BfdSessions()
         self.topologies: dict[str, Topology] = {}
         self.on_host: Signal[HostChange] = Signal()
         self.on_routes = self.forwarder.on_routes
@@ -260,6 +262,7 @@ class Core:
             log.info("the routes held since the restart are released")
         yield from self.announce_all(Source.HELD, Update())
         self.labels.release_unclaimed()
+        self.bfd.want(HELD, ())
 
     def _follow_host(self, change: HostChange) -> None:
         self.forwarder.follow(change)

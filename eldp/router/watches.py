@@ -23,7 +23,7 @@ class Watches:
         self.array = array
         self.rows: dict[Key, int] = {}
         self.guarded: set[Key] = set()
-        """The neighbours that BFD is configured for."""
+        """The neighbours that BFD runs with."""
         self._on_new = on_new
         used = set(array.used())
         for number in sorted(used - {0}):

@@ -64,6 +64,9 @@ class IngressEndpoint(Endpoint):
             datagram = self.lsp.datagram(self.launch, (self._port, PORT), packet.encode())
             self.lsp.send(self.launch, datagram)
 
+    def is_from_peer(self, packet: Control, source: Address) -> bool:
+        return not self.up or (packet.mine, source) == (self.session.remote.mine, self.peer)
+
     def changed(self) -> None:
         self._on_change()
 
