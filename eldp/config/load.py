@@ -22,6 +22,7 @@ S = TypeVar("S")
 SECTIONS = {
     "services": ("vrf", "pseudowire", "p2mp"),
     "slicing": ("slicing", "slice"),
+    "frr": ("frr",),
     "kernel": ("kernel",),
     "isis": ("isis",),
     "ldp": ("ldp",),

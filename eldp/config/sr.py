@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from eldp.config.bgp import BgpConfig
+from eldp.config.frr import reads_ospf
 from eldp.config.load import Config
 from eldp.config.reader import Table, boolean, keyword, suggest
 from eldp.config.routes import LabelClaim
@@ -65,7 +66,8 @@ def parse(root: Table, config: Config) -> SrConfig:
 def _learns(config: Config) -> bool:
     bgp = config.section(BgpConfig)
     families = (neighbor.families for neighbor in (bgp.neighbors if bgp else ()))
-    return "isis" in config.sections or any("link-state" in listed for listed in families)
+    has_igp = "isis" in config.sections or reads_ospf(config)
+    return has_igp or any("link-state" in listed for listed in families)
 
 
 def _topology(table: Table, install: bool) -> Topology:
@@ -99,7 +101,8 @@ def _checked(sr: SrConfig, table: Table, config: Config) -> Placements:
     policies, routers = config.routes.policies, sr.topology.routers
     if not routers:
         for policy in policies.values():
-            raise policy.table.error("segments", "no topology; add sr.topology, [isis] or BGP-LS")
+            remedy = "add sr.topology, [isis], frr.ospf or BGP-LS"
+            raise policy.table.error("segments", f"no topology; {remedy}")
         return Placements()
     if (here := sr.head_end.find_in(sr.topology)) is None:
         name = config.node.name

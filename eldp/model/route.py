@@ -23,15 +23,14 @@ class Source(StrEnum):
     RSVP = "rsvp"
     LDP = "ldp"
     ISIS = "isis"
+    OSPF = "ospf"  # read from FRR
     BGP = "bgp"
     KERNEL = "kernel"  # labelled routes imported from the kernel
     HELD = "held"  # learnt before a restart, and kept until the protocols converge
     IP = "ip"  # the kernel's unlabelled routes
 
 
-LEARNT = frozenset(
-    {Source.BFD, Source.SR, Source.RSVP, Source.LDP, Source.ISIS, Source.BGP, Source.HELD}
-)
+LEARNT = frozenset(Source) - {Source.CONNECTED, Source.STATIC, Source.KERNEL, Source.IP}
 """The sources that a new daemon cannot ask at once."""
 
 

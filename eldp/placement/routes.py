@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
-from eldp.model.labels import EL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, Stack
+from eldp.model.labels import EL, IMPLICIT_NULL, Stack, outgoing
 from eldp.model.route import MAX_WEIGHT, POP, Over, Path, Route
 from eldp.model.topology import Binding, Link, Member, Router, Topology
 from eldp.placement.graph import Graph
@@ -119,10 +119,8 @@ def _swapped(next_hop: Router, index: int, owner: str | None) -> Stack | None:
     """What `next_hop` is sent for a prefix SID (RFC 8667 section 2.1.1). None if it has none."""
     if next_hop.name == owner:
         sid = next_hop.node_sid
-        if sid is None or not sid.no_php:
-            return ()
-        if sid.explicit_null:
-            return (IPV4_EXPLICIT_NULL if sid.prefix.version == 4 else IPV6_EXPLICIT_NULL,)
+        if (null := sid.null_label if sid else IMPLICIT_NULL) is not None:
+            return outgoing(null)
     label = next_hop.label(index)
     return None if label is None else (label,)
 

@@ -41,7 +41,7 @@ FIRST_RESOLUTION = 3.5
 """Seconds that start and reload wait for new next hops: a little over three ARP requests."""
 
 _CATCHING_UP = 3.0
-_PROTOCOLS = frozenset({"sr", "isis", "ldp", "rsvp", "bgp"})
+_PROTOCOLS = frozenset({"sr", "isis", "frr", "ldp", "rsvp", "bgp"})
 
 
 class Phase(StrEnum):

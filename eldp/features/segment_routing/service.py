@@ -14,7 +14,7 @@ from eldp.config.load import Config
 from eldp.config.sr import SrConfig
 from eldp.features.segment_routing import views
 from eldp.model.route import Over, Route, Source
-from eldp.model.topology import Topology
+from eldp.model.topology import IGPS, Topology
 from eldp.placement.head_end import Placed, Placements
 from eldp.placement.merge import merge
 from eldp.rib.table import Table
@@ -123,7 +123,7 @@ class SegmentRouting(Service[Node]):
         if settings.placements:  # a protocol that is being removed may not have withdrawn yet
             return settings.topology
         sources = self.node.topologies
-        names = sorted(sources, key=lambda name: (name != "isis", name))
+        names = sorted(sources, key=lambda name: (name not in IGPS, name))
         return (
             yield from merge([sources[name] for name in names], settings.topology, self._learnt)
         )
