@@ -8,12 +8,14 @@ from eldp.model.bfd import LivenessStatus
 from eldp.model.forwarding import Fate, L2Rewrite, Port, Punt, Role
 from eldp.model.host import Host, HostChange
 from eldp.model.packet import Frame
+from eldp.model.pseudowire import PseudowireState
 from eldp.model.route import NextHop, Source
 from eldp.model.topology import Topology
 from eldp.rib.rib import Change, Rib, Update
 from eldp.router.bfd import BfdSessions
 from eldp.router.events import Signal
 from eldp.router.labels import LabelManager
+from eldp.router.ldp_sync import LdpSync
 from eldp.router.reconciler import Reconciler
 from eldp.router.scheduler import Scheduler
 from eldp.state import State
@@ -31,6 +33,7 @@ class Node(Protocol):
     reconciler: Reconciler
     liveness: LivenessStatus
     bfd: BfdSessions
+    ldp_sync: LdpSync
     topologies: dict[str, Topology]
     """What each of its sources, such as "isis" and "bgp-ls", knows of the network."""
 
@@ -67,6 +70,9 @@ class Node(Protocol):
         """It has learnt again all that it is going to."""
 
     def set_topology(self, source: str, topology: Topology | None) -> None: ...
+
+    def set_pseudowire(self, dev: str, state: PseudowireState | None) -> None:
+        """Of a signalled one. Its circuit has the encapsulation once `installed` returns."""
 
     @property
     def roles(self) -> Mapping[str, Role]:

@@ -15,6 +15,7 @@ from eldp.model.bfd import LivenessStatus
 from eldp.model.forwarding import Fate, L2Rewrite, Port, Role
 from eldp.model.host import HostChange
 from eldp.model.packet import Frame
+from eldp.model.pseudowire import PseudowireState
 from eldp.model.route import LEARNT, NextHop, Source
 from eldp.model.slices import Slicing
 from eldp.model.topology import Topology
@@ -28,6 +29,7 @@ from eldp.router.held import HeldRoutes
 from eldp.router.host import HostFollower
 from eldp.router.interfaces import Assignment
 from eldp.router.labels import LabelManager
+from eldp.router.ldp_sync import LdpSync
 from eldp.router.packets import Packets
 from eldp.router.reconciler import Reconciler
 from eldp.router.scheduler import SLICE, Priority, Scheduler
@@ -70,6 +72,7 @@ class Core:
         self.labels = LabelManager(state, self.rib, reconciler)
         self.liveness = LivenessStatus()
         self.bfd = BfdSessions()
+        self.ldp_sync = LdpSync()
         self.topologies: dict[str, Topology] = {}
         self.on_host: Signal[HostChange] = Signal()
         self.on_routes = self.forwarder.on_routes
@@ -127,6 +130,10 @@ class Core:
         else:
             self.topologies[source] = topology
         self.on_topology.emit(source)
+
+    def set_pseudowire(self, dev: str, state: PseudowireState | None) -> None:
+        if self.forwarder.ports.set_pseudowire(dev, state):
+            self.forwarder.follow(HostChange(links=True))
 
     @property
     def roles(self) -> Mapping[str, Role]:
