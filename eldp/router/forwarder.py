@@ -30,7 +30,7 @@ from eldp.router.next_hops import NextHops
 from eldp.router.packets import Packets
 from eldp.router.ports import PortKeeper
 from eldp.router.reconciler import Reconciler
-from eldp.router.repair import Repair
+from eldp.router.repair import Neighbour, Repair
 from eldp.router.scheduler import Priority
 from eldp.state import State
 from eldp.steps import Steps, blocking, pieces
@@ -153,6 +153,10 @@ class Forwarder:
         if self._repair:
             self._repair.follow_links()
             self._repairing.wake()
+
+    def admit(self, neighbour: Neighbour) -> bool:
+        """Whether the program knows now what the host knows of it."""
+        return bool(self._repair and self._repair.admit(neighbour))
 
     def tick(self) -> None:
         if self._repair:

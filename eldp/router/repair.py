@@ -1,7 +1,7 @@
 """Keeps the maps' next hops and connected hosts true to the host, ahead of all other work."""
 
 import errno
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Set
 
 from eldp.datapath.dataplane import Dataplane
 from eldp.model.forwarding import L2Rewrite
@@ -44,6 +44,22 @@ class Repair:
 
     def tick(self) -> None:
         self._second_passed = True
+
+    def admit(self, key: Neighbour) -> bool:
+        """Writes a neighbour out of turn, since packets wait for it. False if they must wait on.
+
+        In a full table it takes the place of the host that has been there longest.
+        """
+        if self._dataplane.store.frozen:
+            return False
+        try:
+            for hop in list(self._dataplane.adjacencies.through(key[1])):
+                self._dataplane.groups.refresh(hop)
+            while not self._enter(key) and self._entered:
+                self._remove(next(iter(self._entered)))
+        except OSError:  # `mend` meets it too, and reports it
+            return False
+        return True
 
     def mend(self) -> Steps[None]:
         """Ends early while the maps are frozen."""
@@ -97,14 +113,13 @@ class Repair:
             known = *self._entered, *self._host.neighbours
             self._neighbours.update(key for key in known if key[0] in changed)
 
-    def _enter(self, key: Neighbour) -> None:
-        """Mirrors a neighbour on a port's subnet, and keeps its entry fresh."""
+    def _enter(self, key: Neighbour) -> bool:
+        """Mirrors a neighbour on a port's subnet, and keeps it fresh. False if there is no room."""
         adjacencies, (ifindex, address) = self._dataplane.adjacencies, key
         neighbour = self._host.neighbours.get(key)
         mac = neighbour.mac if neighbour and not address.is_link_local else None
         now = self._subnets.get(ifindex, set()) if mac else set()
-        for rewrite in self._entered.pop(key, set()) - now:
-            adjacencies.set_host(rewrite, address, None)
+        self._remove(key, keep=now)
         if now and neighbour:
             self._entered[key] = now
             if neighbour.stale:
@@ -113,6 +128,13 @@ class Repair:
             for rewrite in now:
                 adjacencies.set_host(rewrite, address, mac)
         except OSError as error:
-            if error.errno != errno.E2BIG:  # past the table's limit, the daemon relays
+            if error.errno != errno.E2BIG:
                 self._neighbours.add(key)
                 raise
+            self._remove(key)
+            return False
+        return True
+
+    def _remove(self, key: Neighbour, keep: Set[L2Rewrite] = frozenset()) -> None:
+        for rewrite in self._entered.pop(key, set()) - keep:
+            self._dataplane.adjacencies.set_host(rewrite, key[1], None)

@@ -91,6 +91,22 @@ def test_a_host_that_does_not_answer_is_unreachable(net):
         )
 
 
+def test_a_packet_waits_until_the_program_too_knows_its_neighbor(lab):
+    """With the table full, the program never learns of one in the ordinary course."""
+    net = EdgeRouter(lab)
+    crowd = (f"2001:db8:5::{n:x} lladdr 02:00:00:00:05:01" for n in range(1, 16_400))
+    net.router.ip(*(f"neigh add {host} dev edge nud permanent" for host in crowd))
+    net.router.start(net.settings)
+    for version in (4, 6):
+        mark = b"waited %d" % version
+        packet = datagram(address("core", 2, version), address("edge", 2, version), mark)
+        net.send("core", packet, [7, 99])
+        net.first(mark)
+        assert [frame.destination for port, frame in net.seen(mark) if port == "edge"] == [
+            net.far["edge"].mac
+        ]
+
+
 def test_rfc4443_3_1_a_link_local_source_is_beyond_its_scope(net):
     net.send("blue", datagram("fe80::2", REMOTE[6], b"out of scope"))
     assert error_about(net, b"out of scope")[:3] == ("blue", [], (1, 2))

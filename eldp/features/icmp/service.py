@@ -12,9 +12,9 @@ from eldp.model.forwarding import Fate, Port, Punt
 from eldp.model.host import HostChange
 from eldp.model.interface import find_interface
 from eldp.model.packet import Frame, IpPacket
-from eldp.model.prefix import Address
 from eldp.router.core import Core
 from eldp.router.metrics import counter
+from eldp.router.repair import Neighbour
 from eldp.router.service import Service
 
 MAX_WAITING_BYTES = 4 << 20
@@ -30,16 +30,14 @@ _PROBLEMS = {
     "path_down": Problem.NO_ROUTE,
 }
 
-_Neighbour = tuple[int, Address]
-
 
 class Icmp(Service[Core]):
     def __init__(self, node: Core) -> None:
         super().__init__(node)
         self._errors = Errors(node)
-        self._waiting: dict[_Neighbour, tuple[float, list[Punt]]] = {}
+        self._waiting: dict[Neighbour, tuple[float, list[Punt]]] = {}
         self._waiting_bytes = 0
-        self._silent: set[_Neighbour] = set()
+        self._silent: set[Neighbour] = set()
         """Those that have failed to answer, though the kernel may be asking again."""
 
     async def configure(self, config: Config) -> None:
@@ -96,8 +94,15 @@ class Icmp(Service[Core]):
             self.node.watcher.solicit(*key)
         self._waiting[key][1].append(punt)
         self._waiting_bytes += len(punt.frame)
+        if self._is_ready(key):
+            self._release(key)
 
-    def _neighbour(self, outcome: Fate, packet: IpPacket) -> _Neighbour | None:
+    def _is_ready(self, key: Neighbour) -> bool:
+        """The kernel hears of a neighbour before the program does."""
+        neighbour = self.node.host.neighbours.get(key)
+        return bool(neighbour and neighbour.mac) and self.node.forwarder.admit(key)
+
+    def _neighbour(self, outcome: Fate, packet: IpPacket) -> Neighbour | None:
         hop = outcome.path.hop if outcome.path else None
         interface = hop and find_interface(self.node.host, hop.dev)
         return (interface.link.index, hop.via or packet.destination) if hop and interface else None
@@ -109,15 +114,16 @@ class Icmp(Service[Core]):
                 self._silent.discard(key)
             elif neighbour.failed:
                 self._silent.add(key)
-            if neighbour and neighbour.mac and key in self._waiting:
+            if key in self._waiting and self._is_ready(key):
                 self._release(key)
 
     def _expire(self, _: None) -> None:
         now = time.monotonic()
-        for key in [key for key, (deadline, _) in self._waiting.items() if deadline < now]:
-            self._release(key)
+        for key in list(self._waiting):
+            if self._is_ready(key) or self._waiting[key][0] < now:
+                self._release(key)
 
-    def _release(self, key: _Neighbour) -> None:
+    def _release(self, key: Neighbour) -> None:
         for place, punt in enumerate(self._waiting.pop(key)[1]):
             self._waiting_bytes -= len(punt.frame)
             if not self.node.send(frame := Frame.decode(punt.frame), punt.port):
