@@ -15,9 +15,10 @@ BENCH_PACKAGES := iperf3 nftables openvswitch-switch
 demo: .venv/run
 	$(BIN)/eldp demo
 
+# Hundreds of daemons start, and without bytecode each would compile all of its Python first.
 test: .venv/dev
 	scripts/apt-install $(TEST_PACKAGES)
-	$(BIN)/pytest -n $(WORKERS) --dist loadfile $(TESTS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n $(WORKERS) --dist loadfile $(TESTS)
 
 soak: .venv/dev
 	ELDP_SOAK_SECONDS=$(SOAK_SECONDS) $(BIN)/pytest --timeout=0 -s --show-capture=no tests/netns/test_soak.py
