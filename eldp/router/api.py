@@ -63,6 +63,10 @@ class Node(Protocol):
     def uninstalled(self, source: Source) -> int:
         """How many of its routes the reconciler is still trying to get into the maps."""
 
+    @property
+    def taking_over(self) -> bool:
+        """While services prepare: whether an earlier daemon's routes are still forwarding."""
+
     def expect(self, source: Source) -> None:
         """A protocol says at its start that routes from before the restart must wait for it."""
 

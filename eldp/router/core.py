@@ -118,6 +118,10 @@ class Core:
     def uninstalled(self, source: Source) -> int:
         return self.dataplane.fib.waiting[source]
 
+    @property
+    def taking_over(self) -> bool:
+        return self.phase is Phase.STARTING and self.forwarder.previous is not None
+
     def expect(self, source: Source) -> None:
         self._awaited.add(source)
 
