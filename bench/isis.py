@@ -19,9 +19,10 @@ from eldp.lab.capture import enlarge_buffer
 from eldp.model.host import Link
 from eldp.model.prefix import Prefix
 from eldp.signalling.isis import pdus
+from eldp.signalling.isis.capability import Capability
 from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.pdus import Lsp
-from eldp.signalling.isis.reachability import Attribute, Capability, Neighbor, PrefixSid, Reach
+from eldp.signalling.isis.reachability import Attribute, Neighbor, PrefixSid, Reach
 from eldp.signalling.isis.speaker import Speaker
 
 ROUNDS = 2

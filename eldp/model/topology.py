@@ -86,6 +86,8 @@ class Router:
     """Who advertised it, such as `isis level 2` or `bgp-ls 198.18.1.2`."""
     msd_includes_service: bool = True
     """False if it can push service labels on top of its MSD (RFC 8662 section 5)."""
+    transit: bool = True
+    """False if it lacks the IP version whose paths these are, which therefore go round it."""
     areas: tuple[IPv4Address, ...] = ()
     """In OSPF."""
 

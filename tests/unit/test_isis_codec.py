@@ -16,13 +16,13 @@ from eldp.config.isis import ALGORITHMS, Key
 from eldp.config.secret import Secret
 from eldp.model.prefix import Prefix
 from eldp.signalling.isis import authentication, pdus
+from eldp.signalling.isis.capability import Capability
 from eldp.signalling.isis.contents import Code, Contents, State, ThreeWay
 from eldp.signalling.isis.pdus import Hello, Lsp, LspEntry, Snp
 from eldp.signalling.isis.reachability import (
     AdjacencyFlag,
     AdjacencySid,
     Attribute,
-    Capability,
     Mapping,
     Neighbor,
     PrefixSid,
@@ -287,7 +287,7 @@ def as_fields(pdu):
             "csnp.lsp_seq_num": [f"0x{entry.sequence:08x}" for entry in pdu.entries],
         }
     v4 = [reach for reach in contents.prefixes if reach.prefix.version == 4]
-    srgb = [block for each in contents.capabilities for block in each.srgb]
+    srgb = [block for each in contents.capabilities for block in each.srgb or ()]
     return {
         "lsp.lsp_id": [format_id(pdu.lsp_id)],
         "lsp.sequence_number": [f"0x{pdu.sequence:08x}"],

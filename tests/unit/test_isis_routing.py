@@ -12,6 +12,7 @@ from eldp.config.node import NodeConfig
 from eldp.model.prefix import Prefix
 from eldp.model.route import Action, Path, Route
 from eldp.signalling.isis import advertising, routing
+from eldp.signalling.isis.capability import Capability
 from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.database import Record
 from eldp.signalling.isis.pdus import ATTACHED, OVERLOAD, Lsp
@@ -19,7 +20,6 @@ from eldp.signalling.isis.reachability import (
     MAX_LINK_METRIC,
     AdjacencySid,
     Attribute,
-    Capability,
     Mapping,
     Neighbor,
     PrefixSid,
@@ -227,7 +227,7 @@ def test_rfc9088_3_the_e_flag_is_preserved_between_levels(attributes):
 
 def test_rfc5302_2_what_was_leaked_down_never_goes_back_up():
     outcome = solve(router(2, [1], sid(down=True), level=1), levels=BOTH)
-    assert (outcome.leaked, outcome.attached) == ({1: [], 2: []}, False)
+    assert (outcome.leaked, outcome.attached) == ({1: [], 2: []}, set())
 
 
 def test_a_level_1_router_has_a_default_route_to_the_nearest_attached_one():
@@ -237,7 +237,14 @@ def test_a_level_1_router_has_a_default_route_to_the_nearest_attached_one():
         router(4, [3], level=1, flags=ATTACHED),
     ]
     assert devs(solve(*records, levels=frozenset({1})), Prefix(0)) == ["to2"]
-    assert solve(*records, levels=BOTH).ip == {}
+
+
+def test_iso10589_7_2_9_1_a_level_1_2_router_defaults_to_an_attached_one_unless_it_is_one():
+    inside = router(2, [1], level=1, flags=ATTACHED, areas=[AREA, b"\x48"])
+    for area, default in ((AREA, ["to2"]), (b"\x48", ["to2"]), (b"\x47", [])):
+        outcome = solve(inside, router(3, [1], areas=[area]), levels=BOTH)
+        assert (devs(outcome, Prefix(0)), bool(outcome.attached)) == (default, not default)
+        assert outcome.leaked == {1: [], 2: []}
 
 
 def test_rfc8662_6_a_mapping_servers_sid_is_used_and_grants_no_elc():

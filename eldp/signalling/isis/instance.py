@@ -106,7 +106,9 @@ class Instance:
                 prefixes[reach.prefix] = reach if node.elc else advertising.without_elc(reach)
                 yield None
             prefixes |= self.local.prefixes
-            exits = self.local.exits
-            contents = advertising.contents_of(level, config, node, exits, prefixes.values())
-            yield from originator.say(contents, attached=level == 1 and table.attached)
+            exits, attached = self.local.exits, table.attached if level == 1 else ()
+            contents = advertising.contents_of(
+                level, config, node, exits, prefixes.values(), attached
+            )
+            yield from originator.say(contents, attached=advertising.is_attached(config, attached))
             self.transport.wake()

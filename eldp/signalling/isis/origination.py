@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable
 from dataclasses import replace
 
 from eldp.signalling.isis import authentication
-from eldp.signalling.isis.contents import Contents, Item, TlvList
+from eldp.signalling.isis.contents import Contents, Item, TlvList, overloaded
 from eldp.signalling.isis.database import Database
 from eldp.signalling.isis.pdus import ATTACHED, LSP_HEADER_SIZE, MAX_SEQUENCE, OVERLOAD, Lsp
 from eldp.signalling.isis.reachability import Reach
@@ -80,6 +80,7 @@ class Originator:
         if number == 0:
             overload = config.overload or now < database.overloaded_until
             flags |= OVERLOAD * overload | ATTACHED * self._attached
+            tlvs = overloaded(tlvs) if overload else tlvs
         wanted = flags, tlvs, config.keys, config.lsp_lifetime
         age = now - held.issued if held and held.live and held.issued is not None else math.inf
         if age < config.lsp_refresh and self._issued.get(number) == wanted:

@@ -23,7 +23,8 @@ from eldp.signalling.isis.destinations import (
     mapped_sids,
 )
 from eldp.signalling.isis.reachability import Attribute, Reach, SidFlag
-from eldp.signalling.isis.spf import Exit, System, Tree, shortest_paths, systems_of
+from eldp.signalling.isis.spf import Exit, Tree, is_congruent, shortest_paths
+from eldp.signalling.isis.system import System, systems_of
 from eldp.signalling.isis.wire import NodeId
 from eldp.steps import Steps
 
@@ -45,7 +46,7 @@ class Snapshot:
     """The prefixes to redistribute that the kernel routes by something other than IS-IS."""
 
 
-class _Forwarding(NamedTuple):
+class Forwarding(NamedTuple):
     """The routes of another router's prefix SID."""
 
     basis: tuple[Destination, int, Mapped | None] | None
@@ -59,21 +60,25 @@ class RoutingTable:
     """Never changed once it is computed. It shares with the one before what has not changed."""
 
     systems: dict[int, dict[NodeId, System]] = field(default_factory=dict)
-    trees: dict[int, Tree] = field(default_factory=dict)
+    """By level."""
+    trees: dict[tuple[int, int], Tree] = field(default_factory=dict)
+    """By level and IP version."""
+    destinations: dict[Prefix, Destination] = field(default_factory=dict)
+    mapped: dict[Prefix, Mapped] = field(default_factory=dict)
     ip: dict[Prefix, tuple[Path, ...]] = field(default_factory=dict)
     fecs: dict[Prefix, Route] = field(default_factory=dict)
     labels: dict[int, Route] = field(default_factory=dict)
     redistributed: dict[Prefix, Reach] = field(default_factory=dict)
     leaked: dict[int, list[Reach]] = field(default_factory=dict)
     """By the level that they go into."""
-    attached: bool = False
-    """Whether level 2 reaches another area."""
+    attached: set[int] = field(default_factory=set)
+    """The IP versions in which level 2 reaches another area."""
     conflicts: dict[Prefix, Prefix] = field(default_factory=dict)
     """Each prefix that lost its SID, with the one that won it."""
     refused: int = 0
     first_hops: object = None
     """The adjacencies, and the labels that each neighbour expects."""
-    forwarding: dict[Prefix, _Forwarding] = field(default_factory=dict)
+    forwarding: dict[Prefix, Forwarding] = field(default_factory=dict)
 
 
 def compute(snapshot: Snapshot, previous: RoutingTable) -> Steps[RoutingTable]:
@@ -84,17 +89,17 @@ class _Computation:
     def __init__(self, snapshot: Snapshot, previous: RoutingTable) -> None:
         self._given, self._config, self._previous = snapshot, snapshot.config, previous
         self._table = RoutingTable()
-        self._destinations: dict[Prefix, Destination] = {}
-        self._mapped: dict[Prefix, Mapped] = {}
         self._next_hops: dict[tuple[int, int], tuple[list[Exit], tuple[Path, ...]]] = {}
 
     def run(self) -> Steps[RoutingTable]:
         given, table, config = self._given, self._table, self._config
         yield from self._grow_trees()
-        self._destinations, table.refused = yield from choose(table.trees, config)
+        if config.levels == {1, 2}:
+            yield from self._find_other_areas()
+        table.destinations, table.refused = yield from choose(table.trees, table.attached, config)
         for prefix in given.own:
-            self._destinations.pop(prefix, None)
-        for prefix, destination in self._destinations.items():
+            self._table.destinations.pop(prefix, None)
+        for prefix, destination in self._table.destinations.items():
             if paths := self._hops(destination.nearest, prefix.version)[1]:
                 table.ip[prefix] = paths
             yield None
@@ -103,7 +108,7 @@ class _Computation:
                 table.redistributed[prefix] = reach
             yield None
         if config.levels == {1, 2}:
-            yield from self._cross_levels()
+            yield from self._leak()
         if config.srgb:
             yield from self._label_prefixes(config.srgb)
         for first in given.exits:
@@ -113,11 +118,16 @@ class _Computation:
         return table
 
     def _grow_trees(self) -> Steps[None]:
-        table, exits, root = self._table, self._given.exits, self._config.system_id + b"\0"
+        table, exits, config = self._table, self._given.exits, self._config
+        root = config.system_id + b"\0"
         for level, records in self._given.records.items():
             known = self._previous.systems.get(level, {})
-            systems = table.systems[level] = yield from systems_of(records, known)
-            table.trees[level] = yield from shortest_paths(root, level, exits, systems)
+            systems = table.systems[level] = yield from systems_of(records, known, config)
+            tree, congruent = None, (yield from is_congruent(exits, systems.values()))
+            for version in sorted(config.versions):
+                if tree is None or not congruent:
+                    tree = yield from shortest_paths(root, level, version, exits, systems)
+                table.trees[level, version] = tree
         near = (systems.get(e.node) for systems in table.systems.values() for e in exits)
         table.first_hops = exits, [each and (each.srgb, each.mpls_versions) for each in near]
 
@@ -128,9 +138,7 @@ class _Computation:
             mask |= offer.exits
         if (mask, version) not in self._next_hops:
             exits = [
-                first
-                for position, first in enumerate(self._given.exits)
-                if mask >> position & 1 and version in first.gateways
+                first for position, first in enumerate(self._given.exits) if mask >> position & 1
             ][:MAX_PATHS]
             paths = tuple(Path(first.gateways[version], first.dev) for first in exits)
             self._next_hops[mask, version] = exits, paths
@@ -138,7 +146,7 @@ class _Computation:
 
     def _redistribute(self, prefix: Prefix, wanted: OwnPrefix) -> Reach | None:
         """An LDP FEC, with its ELC (RFC 8662 section 6, RFC 9088 section 3)."""
-        route, known = self._given.ldp(prefix), self._destinations.get(prefix)
+        route, known = self._given.ldp(prefix), self._table.destinations.get(prefix)
         if route is None or prefix in self._given.own:
             return None
         nearest = known.nearest if known else []
@@ -151,13 +159,22 @@ class _Computation:
             return advertising.redistributed(prefix, wanted, wanted.metric, route.elc)
         return None
 
-    def _cross_levels(self) -> Steps[None]:
+    def _find_other_areas(self) -> Steps[None]:
+        """An area has the addresses of all its routers (ISO 10589 section 7.2.11)."""
+        table, ours = self._table, set(self._config.areas)
+        for (level, version), tree in sorted(table.trees.items()):
+            for system, _, _ in tree.values():
+                if level == 1:
+                    ours.update(system.areas)
+                elif system.areas and ours.isdisjoint(system.areas):
+                    table.attached.add(version)
+                    break
+                yield None
+
+    def _leak(self) -> Steps[None]:
         table, config = self._table, self._config
-        for system, _, _ in table.trees[2].values():
-            table.attached |= not system.pseudonode and set(system.areas).isdisjoint(config.areas)
-            yield None
         table.leaked = {1: [], 2: []}
-        for prefix, destination in self._destinations.items():
+        for prefix, destination in self._table.destinations.items():
             yield None
             if prefix in table.redistributed or prefix not in table.ip:
                 continue
@@ -170,7 +187,7 @@ class _Computation:
         """The FEC of each prefix SID, and the route of its label."""
         given, table = self._given, self._table
         systems = (each.system for tree in table.trees.values() for each in tree.values())
-        self._mapped = yield from mapped_sids(systems, given.name, self._config)
+        self._table.mapped = yield from mapped_sids(systems, given.name, self._config)
         known = self._previous.forwarding if table.first_hops == self._previous.first_hops else {}
         route: Route | None
         for index, prefix in (yield from self._assign_sids()).items():
@@ -191,7 +208,7 @@ class _Computation:
     def _assign_sids(self) -> Steps[dict[int, Prefix]]:
         """Where prefixes claim one index, every router picks the same (RFC 8660 section 2.5.1)."""
         indices: dict[Prefix, int | None] = {}
-        for prefix, destination in self._destinations.items():
+        for prefix, destination in self._table.destinations.items():
             indices[prefix] = destination.sid_index
             yield None
         for prefix, reach in chain(self._table.redistributed.items(), self._given.own.items()):
@@ -204,8 +221,8 @@ class _Computation:
         winners: dict[int, Prefix] = {}
         losers = []
         for prefix, index in indices.items():
-            if index is None and prefix in self._mapped:
-                index = self._mapped[prefix].sid_index
+            if index is None and prefix in self._table.mapped:
+                index = self._table.mapped[prefix].sid_index
             if index is not None and (rival := winners.setdefault(index, prefix)) != prefix:
                 winners[index], loser = sorted((rival, prefix), key=rank)
                 losers.append((loser, index))
@@ -215,9 +232,9 @@ class _Computation:
             yield None
         return winners
 
-    def _forward(self, prefix: Prefix, index: int, known: _Forwarding | None) -> _Forwarding:
-        destination = self._destinations[prefix]
-        mapped = self._mapped.get(prefix)
+    def _forward(self, prefix: Prefix, index: int, known: Forwarding | None) -> Forwarding:
+        destination = self._table.destinations[prefix]
+        mapped = self._table.mapped.get(prefix)
         if mapped and destination.sid_index is not None:
             mapped = None
         basis: tuple[Destination, int, Mapped | None] | None = destination, index, mapped
@@ -228,10 +245,10 @@ class _Computation:
             for offer in destination.nearest
             if mapped or (offer.reach.sid and offer.reach.sid.sid_index == index)
         ]
-        tree, incapable = self._table.trees[destination.level], destination.incapable
+        systems, incapable = self._table.systems[destination.level], destination.incapable
         pushes, swaps, stitched = [], [], []
         for first, path in zip(*self._hops(ends, prefix.version), strict=True):
-            label = _outgoing(tree[first.node].system, prefix, index, ends, mapped)
+            label = outgoing_label(systems[first.node], prefix, index, ends, mapped)
             if label is None:  # the next hop has no segment routing, but may have LDP (RFC 8661)
                 basis, ldp = None, self._given.ldp(prefix) or Route()
                 stitched += [each for each in _swaps(ldp) if each.dev == first.dev]
@@ -246,7 +263,7 @@ class _Computation:
         if swaps or stitched:
             paths, note = (*swaps, *stitched)[:MAX_PATHS], "stitched to LDP" if stitched else ""
             route = Route(paths, origin=origin, note=note, elc=not incapable, fec=prefix)
-        return _Forwarding(basis, fec, route)
+        return Forwarding(basis, fec, route)
 
 
 def _swaps(ldp: Route) -> Iterator[Path]:
@@ -256,7 +273,7 @@ def _swaps(ldp: Route) -> Iterator[Path]:
             yield replace(path, labels=mpls.without_pairs(path.labels))
 
 
-def _outgoing(
+def outgoing_label(
     neighbor: System, prefix: Prefix, index: int, ends: list[Offer], mapped: Mapped | None
 ) -> int | None:
     """The label that a neighbour expects for a SID (RFC 8667 sections 2.1.1.3 and 2.4.4.2)."""

@@ -20,7 +20,8 @@ from eldp.signalling.isis.reachability import (
     SidFlag,
 )
 from eldp.signalling.isis.routing import RoutingTable, Snapshot
-from eldp.signalling.isis.spf import Exit, System, Tree
+from eldp.signalling.isis.spf import Exit
+from eldp.signalling.isis.system import System, View
 from eldp.signalling.isis.wire import NodeId, format_id
 from eldp.steps import Steps
 
@@ -48,9 +49,10 @@ class TopologyBuilder:
     def build(
         self, snapshot: Snapshot, table: RoutingTable, node: NodeConfig
     ) -> Steps[model.Topology]:
-        """Of both levels, as far as they can be reached."""
+        """Of both levels, as far as they can be reached. The links are IPv4's, if it is routed."""
+        version = min(snapshot.config.versions)
         sightings: dict[NodeId, Sightings] = {}
-        for level, tree in sorted(table.trees.items()):
+        for (level, _), tree in sorted(table.trees.items()):
             for system, _, _ in tree.values():
                 if not system.pseudonode:
                     sightings.setdefault(system.node, {})[level] = system
@@ -64,13 +66,13 @@ class TopologyBuilder:
         described = {}
         for each, systems in sightings.items():
             around = [
-                names.get(other) or _on_lan(other, table.trees[level], names)
+                names.get(other) or _on_lan(other, table.systems[level], names)
                 for level, system in systems.items()
-                for other in system.listed
+                for other in _view(system).listed
             ]
             basis, old = (names[each], systems, around), known.get(each)
             if not old or old.basis != basis:
-                router = yield from _router(names[each], systems, table)
+                router = yield from _router(names[each], systems, table, version)
                 old = _Described(basis, router, (yield from _links(router, systems, table, names)))
             described[each], routers[old.router.name] = old, old.router
             links += old.links
@@ -91,8 +93,14 @@ def _names(sightings: dict[NodeId, Sightings], own: str) -> Steps[dict[NodeId, s
     return {node: name if uses[name] == 1 else system_id for node, name, system_id in claims}
 
 
-def _on_lan(node: NodeId, tree: Tree, names: dict[NodeId, str]) -> list[tuple[NodeId, str]]:
-    members = tree[node].system.listed if node in tree else ()
+def _view(system: System) -> View:
+    return system.views[min(system.views)]
+
+
+def _on_lan(
+    node: NodeId, systems: dict[NodeId, System], names: dict[NodeId, str]
+) -> list[tuple[NodeId, str]]:
+    members = _view(systems[node]).listed if node in systems and systems[node].pseudonode else ()
     known = (each for each in members if each in names) if len(members) <= MAX_LAN else ()
     return [(each, names[each]) for each in sorted(known)]
 
@@ -116,9 +124,12 @@ def _this_router(snapshot: Snapshot, table: RoutingTable, node: NodeConfig) -> S
     )
 
 
-def _router(name: str, systems: Sightings, table: RoutingTable) -> Steps[model.Router]:
+def _router(
+    name: str, systems: Sightings, table: RoutingTable, version: int
+) -> Steps[model.Router]:
     system = next(iter(systems.values()))
-    reaches = {r.prefix: r for each in reversed(systems.values()) for r in each.prefixes}
+    views = [view for each in reversed(systems.values()) for view in each.views.values()]
+    reaches = {reach.prefix: reach for view in views for reach in view.prefixes}
     return model.Router(
         name=name,
         system_id=format_id(system.node[:6]),
@@ -126,7 +137,8 @@ def _router(name: str, systems: Sightings, table: RoutingTable) -> Steps[model.R
         erld=system.erld,
         msd=system.msd,
         srgb=system.srgb,
-        overload=any(each.overload for each in systems.values()),
+        overload=any(_view(each).overload for each in systems.values()),
+        transit=version in system.views,
         prefixes=(yield from _prefixes(reaches.values(), table.conflicts)),
         origin=_origin(systems),
     )
@@ -139,11 +151,7 @@ def _prefixes(
     for reach in reaches:
         yield None
         sid = None if reach.prefix in conflicts else reach.sid
-        flags, attributes = sid.flags if sid else SidFlag(0), reach.attributes
-        if attributes is None:
-            node = SidFlag.NODE in flags and SidFlag.READVERTISED not in flags
-        else:  # these outrank the SID's flags (RFC 8667 section 2.1.1.2)
-            node = Attribute.NODE in attributes and Attribute.READVERTISED not in attributes
+        flags = sid.flags if sid else SidFlag(0)
         found.append(
             model.RouterPrefix(
                 reach.prefix,
@@ -152,7 +160,7 @@ def _prefixes(
                 elc=reach.has(Attribute.ELC),
                 no_php=SidFlag.NO_PHP in flags,
                 explicit_null=SidFlag.NO_PHP in flags and SidFlag.EXPLICIT_NULL in flags,
-                node=node and reach.prefix.is_host,
+                node=reach.is_node and not reach.is_readvertised,
             )
         )
     return tuple(found)
@@ -176,7 +184,7 @@ def _links(
 ) -> Steps[list[model.Link]]:
     links = []
     for level, system in systems.items():
-        for neighbor in system.neighbors:
+        for neighbor in _whole(_view(system).neighbors):
             yield None
             if neighbor.metric >= MAX_LINK_METRIC:
                 continue
@@ -185,10 +193,19 @@ def _links(
                 continue
             links += (
                 replace(_link(router, name, neighbor, member[:6]), remote_address=None)
-                for member, name in _on_lan(neighbor.node, table.trees[level], names)
+                for member, name in _on_lan(neighbor.node, table.systems[level], names)
                 if member != system.node
             )
     return list(dict.fromkeys(links)) if len(systems) > 1 else links
+
+
+def _whole(neighbors: list[Neighbor]) -> Iterable[Neighbor]:
+    """Joins the entries that a LAN with many SIDs takes."""
+    found: dict[object, Neighbor] = {}
+    for position, each in enumerate(neighbors):
+        key = (each.node, each.local_address) if each.node[6] else position
+        found[key] = replace(each, sids=found[key].sids + each.sids) if key in found else each
+    return found.values()
 
 
 def _link(router: model.Router, target: str, neighbor: Neighbor, member: bytes) -> model.Link:
