@@ -89,19 +89,14 @@ INLINE u64 pop_labels(const struct packet *p)
 INLINE u64 refuse_label(struct packet *p)
 {
     const struct meta *meta = p->meta;
-    struct stack_entry *entry = at_offset(p, meta->at);
     u64 label = label_of(meta->label), kind = ACTION(meta->action, kind);
 
     if (IN_LINE)
         return START_OVER;
-    if (!holds(p, entry, LABEL_SIZE))
-        return DROP_TRUNCATED;
     if (P2MP && kind == KIND_REPLICATE)
         return meta->ttl > 1 ? replicate(p, meta->action) : DROP_TTL_EXPIRED;
-    if (kind == KIND_KERNEL) {
-        entry->ttl = meta->ttl;
-        return deliver(p, be16(TYPE_MPLS));
-    }
+    if (kind == KIND_KERNEL)
+        return deliver_labelled(p);
     if (label == ROUTER_ALERT)
         return PUNT_ECHO;
     if (label < FIRST_UNRESERVED)

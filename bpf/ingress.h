@@ -80,14 +80,26 @@ INLINE u64 to_kernel(struct packet *p, union ip *ip, bool v6)
     return deliver(p, ethertype_of(v6));
 }
 
+/* For a packet in a VRF: whether the label that it came by leads the kernel into that VRF too. */
+INLINE bool kernel_has_label(const struct meta *meta)
+{
+    action_word action = came_labelled(meta) ? label_action(label_of(meta->label)) : 0;
+
+    return ACTION(action, kind) == KIND_VRF && ACTION(action, count);
+}
+
 /* For a packet that is not forwarded. */
 INLINE u64 refuse_ip(struct packet *p, union ip *ip, bool v6)
 {
-    const struct meta *meta = p->meta;
+    struct meta *meta = p->meta;
     u64 kind = ACTION(meta->action, kind);
 
     if (IN_LINE)
         return START_OVER;
+    if (meta->in_vrf && kind == KIND_KERNEL && kernel_has_label(meta)) {
+        meta->at -= LABEL_SIZE;
+        return deliver_labelled(p);
+    }
     if (meta->in_vrf)
         return refuse_in_vrf(p, ip, v6, kind);
     if (kind == KIND_OAM && meta->role == ROLE_CORE)

@@ -90,3 +90,14 @@ INLINE u64 deliver(struct packet *p, u64 type)
         *(struct tag *)(header + 1) = (struct tag){tag, type};
     return XDP_PASS;
 }
+
+/* Likewise for the label at the cursor, which takes the TTL of those that were popped. */
+INLINE u64 deliver_labelled(struct packet *p)
+{
+    struct stack_entry *entry = at_offset(p, p->meta->at);
+
+    if (!holds(p, entry, LABEL_SIZE))
+        return DROP_TRUNCATED;
+    entry->ttl = p->meta->ttl;
+    return deliver(p, be16(TYPE_MPLS));
+}

@@ -116,7 +116,7 @@ enum kind {
     KIND_PLAIN,
     KIND_CONNECTED,
     KIND_OAM,
-    KIND_VRF,
+    KIND_VRF, /* `first` is its trie's root; `count` is 1 if the kernel has this label too */
     KIND_PSEUDOWIRE,
     KIND_PSEUDOWIRE_CW,
     KIND_REPLICATE, /* `first` and `count` are those of its branches in `actions` */

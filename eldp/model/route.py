@@ -141,6 +141,7 @@ class Route:
 POP = Route(action=Action.POP)
 TO_KERNEL = Route(action=Action.KERNEL)
 DROP = Route(action=Action.DROP)
+BLACKHOLE = Route(action=Action.DROP, note="a blackhole route, so no ICMP error is sent")
 
 
 def circuit_table(dev: str) -> str:
