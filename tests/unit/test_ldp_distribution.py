@@ -78,6 +78,7 @@ class Lsr:
     def connect(self, n, recovered_by=0):
         address = IPv4Address("198.19.0.1") + n
         peer = self.bindings.open(LdpId(address), address, recovered_by)
+        self.bindings.place(peer, {hop(n).dev: hop(n).via})
         assert not list(self.bindings.receive(peer, Addresses((hop(n).via,)), 1))
         return peer
 
@@ -196,8 +197,47 @@ def test_a_peers_address_concerns_its_fecs_only_if_it_is_a_next_hop(lsr):
     assert not lsr.bindings.dirty
     lsr.hear(A, Addresses((hop(A).via,), withdraw=True))
     assert lsr.stacks(lsr.rib.fecs, FEC) is None
-    lsr.hear(B, Addresses((hop(A).via,)))
-    assert lsr.stacks(lsr.rib.fecs, FEC) == [(32,)]
+    lsr.hear(A, Addresses((hop(A).via,)))
+    assert lsr.stacks(lsr.rib.fecs, FEC) == [(31,)]
+
+
+def test_rfc5036_2_7_a_next_hop_gets_the_label_of_the_peer_with_its_address_on_that_link(lsr):
+    lsr.route(A)
+    lsr.hear(A, mapping(31))
+    lsr.hear(B, mapping(32))
+    lsr.hear(B, Addresses((hop(A).via,)))  # left on a port that leads elsewhere
+    assert lsr.stacks(lsr.rib.fecs, FEC) == [(31,)]
+    lsr.bindings.place(lsr.peers[B], {hop(A).dev: hop(A).via + 1})  # both are on one LAN
+    assert lsr.stacks(lsr.rib.fecs, FEC) == [(31,)]
+    lsr.bindings.place(lsr.peers[B], {})
+    lsr.bindings.place(lsr.peers[A], {hop(B).dev: hop(B).via})  # its session lives on
+    assert lsr.stacks(lsr.rib.fecs, FEC) is None
+
+
+def test_rfc5036_3_5_5_1_an_address_is_withdrawn_with_its_link(lsr):
+    address = IPv4Interface("198.18.1.1/30")
+
+    def news(up):
+        lsr.host.links["eth1"] = Link(2, "eth1", bytes(6), 1500, up, addresses=(address,))
+        lsr.follow(lsr.ldp)
+        return list(lsr.peers[UP].news(lsr.distribution.addresses, {}, 0))
+
+    assert news(up=False) == [Addresses((OWN,))]
+    assert news(up=True) == [Addresses((address.ip,))]
+    assert news(up=False) == [Addresses((address.ip,), withdraw=True)]
+
+
+def test_rfc5036_2_6_1_2_a_route_without_a_gateway_makes_an_egress_only_of_its_own_subnet(lsr):
+    own = IPv4Interface("198.18.1.1/30")
+    lsr.host.links["eth1"] = Link(2, "eth1", bytes(6), 1500, True, addresses=(own,))
+    subnet, far = Prefix.of(own, 30), Prefix.of(lsr.peers[A].transport)
+    for fec in (subnet, far, FEC):
+        lsr.host.routes[fec] = KernelRoute((Path(None, "eth1"),))
+        lsr.hear(A, mapping(31, fec=fec))
+    lsr.told()
+    local = lsr.bindings.local
+    assert (local[subnet].label, local[far].label, FEC in local) == (3, LOCAL, False)
+    assert lsr.rib.fecs.best[far].paths == (Path(far.address, "eth1", (31,)),)
 
 
 def test_rfc5036_3_5_8_a_request_gets_a_mapping_or_no_route(lsr):

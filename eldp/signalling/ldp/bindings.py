@@ -1,9 +1,10 @@
 """The label information base: downstream unsolicited, with liberal retention (RFC 5036)."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 
 from eldp.model.prefix import Address, Prefix
+from eldp.model.route import NextHop
 from eldp.signalling.backlog import Backlog
 from eldp.signalling.ldp.codec import LdpError
 from eldp.signalling.ldp.messages import (
@@ -31,17 +32,28 @@ class Bindings:
         self.dirty: Backlog[Prefix] = Backlog()
         """The FECs that have to be decided again."""
         self._errors = errors
-        self._owners: dict[Address, Peer | None] = {}
-        """Of the addresses that decisions rest on."""
+        self._owners: dict[NextHop, Peer | None] = {}
+        """Of the next hops that decisions rest on."""
 
-    def peer_at(self, address: Address | None) -> Peer | None:
-        """The peer that a next hop or a transport address belongs to (section 2.7)."""
-        if address is None:
-            return None
+    def peer_named(self, address: Address) -> Peer | None:
+        """By its transport address, or else its router id."""
+        found = [peer for peer in self.peers.values() if address in (peer.transport, peer.id.lsr)]
+        return max(found, key=lambda peer: (peer.up, peer.transport == address), default=None)
+
+    def peer_at(self, hop: NextHop) -> Peer | None:
+        """The peer on that link that has that address (section 2.7)."""
         try:
-            return self._owners[address]
+            return self._owners[hop]
         except KeyError:
-            return self._owners.setdefault(address, self._find_owner(address))
+            return self._owners.setdefault(hop, self._find_owner(hop))
+
+    def place(self, peer: Peer, links: dict[str, Address]) -> None:
+        """Says where it is heard. While it restarts, it also stays where it was."""
+        if peer.stale_until is not None:
+            links = peer.links | links
+        if links != peer.links:
+            peer.links = links
+            self._readdress({*peer.addresses, peer.transport})
 
     def reconsider(self, peer: Peer) -> None:
         """Marks all the FECs that it has mapped."""
@@ -93,7 +105,7 @@ class Bindings:
             peer.stale, peer.stale_addresses, peer.stale_until = {}, set(), None
             if not peer.up:
                 del self.peers[peer.id]
-            self._readdress((*gone, peer.transport))
+            self._readdress({*gone, peer.transport})
 
     def receive(
         self, peer: Peer, message: Addresses | LabelMessage, message_id: int
@@ -133,7 +145,7 @@ class Bindings:
         else:
             peer.addresses.update(message.addresses)
         if len(peer.addresses) != before:
-            self._readdress(message.addresses)
+            self._readdress(set(message.addresses))
 
     def _take_mapping(self, peer: Peer, fec: Prefix, binding: Binding) -> Iterator[Message]:
         old = peer.mapping(fec)
@@ -158,15 +170,18 @@ class Bindings:
             if not message.fecs:
                 yield None
 
-    def _find_owner(self, address: Address) -> Peer | None:
-        peers = list(reversed(self.peers.values()))
-        listing = (peer for peer in peers if address in peer.addresses)
-        return next((peer for peer in peers if peer.transport == address), next(listing, None))
+    def _find_owner(self, hop: NextHop) -> Peer | None:
+        """Of several that list the address, the one that says hello from it has it there."""
+        on_link = (peer for peer in reversed(self.peers.values()) if hop.dev in peer.links)
+        listing = (peer for peer in on_link if hop.via and peer.has_address(hop.via))
+        return max(
+            listing, key=lambda peer: (peer.links[hop.dev] == hop.via, peer.up), default=None
+        )
 
-    def _readdress(self, addresses: Iterable[Address]) -> None:
+    def _readdress(self, addresses: Collection[Address]) -> None:
         """An address that is nobody's next hop concerns no FEC."""
-        for address in self._owners.keys() & addresses:
-            old, self._owners[address] = self._owners[address], self._find_owner(address)
-            if old is not self._owners[address]:
-                for peer in filter(None, (old, self._owners[address])):
+        for hop, old in self._owners.items():
+            if hop.via in addresses and (new := self._find_owner(hop)) is not old:
+                self._owners[hop] = new
+                for peer in filter(None, (old, new)):
                     self.reconsider(peer)

@@ -59,8 +59,7 @@ def decide(fec: Prefix, bindings: Bindings, around: Surroundings) -> Decision:
         return NO_LSP
     route = around.host.routes.get(fec)
     hops = route.paths if route else ()
-    connected = any(hop.via is None and (hop.dev in around.core) for hop in hops)
-    if fec in around.own or connected:
+    if fec in around.own or any(_is_core_subnet(fec, hop, around) for hop in hops):
         return Decision(egress=True, elc=around.elc)
     if fec in around.host.local:
         return NO_LSP
@@ -76,11 +75,19 @@ def decide(fec: Prefix, bindings: Bindings, around: Surroundings) -> Decision:
     return NO_LSP
 
 
+def _is_core_subnet(fec: Prefix, hop: Path, around: Surroundings) -> bool:
+    """Any other route without a gateway leads to some router beyond this one."""
+    addressed = around.host.links.by_subnet.get(fec, ())
+    return hop.via is None and hop.dev in around.core and hop.dev in addressed
+
+
 def _by_next_hop(
     fec: Prefix, hops: tuple[Path, ...], bindings: Bindings, around: Surroundings
 ) -> Iterator[_Downstream]:
     for hop in hops:
-        peer = bindings.peer_at(hop.via)
+        if hop.via is None and fec.is_host:
+            hop = replace(hop, via=fec.address)
+        peer = bindings.peer_at(hop.next_hop)
         if peer and hop.dev in around.core and (binding := peer.mapping(fec)):
             yield _Downstream(hop, peer, binding)
 
@@ -90,7 +97,7 @@ def _by_tunnel(
 ) -> Iterator[_Downstream]:
     """RFC 6790 section 8.2. The far end maps what lies behind this router too, so choose."""
     for neighbor in around.tunnels_up:
-        peer = bindings.peer_at(neighbor.address)
+        peer = bindings.peer_named(neighbor.address)
         if not (neighbor.tunnel and peer and (binding := peer.mapping(fec))):
             continue
         if neighbor.fecs:
@@ -98,7 +105,7 @@ def _by_tunnel(
         else:
             towards = around.host.route_to(neighbor.address)
             shared = {hop.next_hop for hop in towards.paths} if towards else set()
-            without_ldp = not any(bindings.peer_at(hop.via) for hop in hops)
+            without_ldp = not any(bindings.peer_at(hop.next_hop) for hop in hops)
             chosen = without_ldp and any(hop.next_hop in shared for hop in hops)
         if chosen or fec == Prefix.of(neighbor.address):
             yield _Downstream(Over(neighbor.tunnel), peer, binding)

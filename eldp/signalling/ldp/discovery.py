@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address
 
 from eldp.config.ldp import MAX_NEIGHBORS, LdpConfig
-from eldp.model.prefix import NEVER_FORWARDED
+from eldp.model.prefix import NEVER_FORWARDED, Address
 from eldp.signalling.ldp.messages import Hello, LdpId
 
 MAX_ADJACENCIES = 1024
@@ -23,6 +23,7 @@ class Unacceptable(Exception):
 class Adjacency:
     peer: LdpId
     channel: Channel
+    source: IPv4Address
     transport: IPv4Address
     hold_time: int
     heard: float
@@ -32,6 +33,8 @@ class Discovery:
     def __init__(self, config: LdpConfig) -> None:
         self.config = config
         self.peers: dict[LdpId, dict[Channel, Adjacency]] = {}
+        self.silent_links: set[str] = set()
+        """The core interfaces that exchange no hellos."""
         self._sent: dict[Channel, float] = {}
 
     def adjacencies(self) -> list[Adjacency]:
@@ -39,6 +42,11 @@ class Discovery:
 
     def transport_of(self, peer: LdpId) -> IPv4Address | None:
         return next((each.transport for each in self.peers.get(peer, {}).values()), None)
+
+    def links_of(self, peer: LdpId) -> dict[str, Address]:
+        """The source of its hellos on each interface."""
+        found = self.peers.get(peer, {})
+        return {dev: each.source for dev, each in found.items() if isinstance(dev, str)}
 
     def hear(
         self, peer: LdpId, hello: Hello, source: IPv4Address, dev: str | None, now: float
@@ -56,15 +64,15 @@ class Discovery:
             raise Unacceptable("too_many_neighbors")
         default = _DEFAULT_TARGETED_HOLD if hello.targeted else _DEFAULT_LINK_HOLD
         hold_time = min(hello.hold_time or default, self._hold_time(channel))
-        adjacency = Adjacency(peer, channel, transport, hold_time, now)
+        adjacency = Adjacency(peer, channel, source, transport, hold_time, now)
         self.peers.setdefault(peer, {})[channel] = adjacency
         if new:
             self._sent.pop(channel, None)
         return new
 
-    def hurry(self, peer: LdpId) -> None:
-        """Makes the hellos that reach `peer` due."""
-        for channel in self.peers.get(peer, ()):
+    def hurry(self, *channels: Channel) -> None:
+        """Makes their hellos due."""
+        for channel in channels:
             self._sent.pop(channel, None)
 
     def expire(self, now: float, links_up: set[str]) -> None:

@@ -27,6 +27,10 @@ class Peer:
     id: LdpId
     transport: Address
     up: bool = False
+    complete: bool = False
+    """Whether the first exchange of labels is taken to be over."""
+    links: dict[str, Address] = field(default_factory=dict)
+    """The interfaces on which its labels count, each with the source of its hellos."""
     addresses: set[Address] = field(default_factory=set)
     received: dict[Prefix, Binding] = field(default_factory=dict)
     stale: dict[Prefix, Binding] = field(default_factory=dict)
@@ -42,6 +46,13 @@ class Peer:
 
     def mapping(self, fec: Prefix) -> Binding | None:
         return self.received.get(fec) or self.stale.get(fec)
+
+    def has_address(self, address: Address) -> bool:
+        return address in self.addresses or address == self.transport
+
+    def serves(self, dev: str) -> bool:
+        """Whether a route over it on this link would find its label."""
+        return self.complete and dev in self.links and self.has_address(self.links[dev])
 
     @property
     def mappings(self) -> int:
