@@ -8,6 +8,8 @@ import pytest
 
 from eldp.config.ldp import LdpConfig
 from eldp.model.notice import Level
+from eldp.signalling.isis import ldp_sync
+from eldp.signalling.isis.spf import Exit, Reached
 from eldp.signalling.ldp.bindings import Bindings
 from eldp.signalling.ldp.discovery import Discovery
 from eldp.signalling.ldp.messages import Hello, LdpId
@@ -113,3 +115,19 @@ def test_a_restart_keeps_the_links_as_they_were_until_ldp_has_converged(router, 
     assert restarted.uses(1) and not restarted.uses(1, "eth1")
     restarted.sync.release()
     assert not restarted.uses(2)
+
+
+@pytest.mark.parametrize(
+    ("distance", "by", "listed"),
+    [(20, 0b001, False), (ldp_sync.LAST_RESORT + 10, 0b001, True), (10, 0b100, True)],
+    ids=["a-detour", "only-last-resorts", "before-the-next-spf"],
+)
+def test_rfc6138_a_lan_that_waits_is_advertised_only_if_it_is_a_cut_edge(distance, by, listed):
+    def towards(dev, node, lan=None):
+        return Exit(dev, node, frozenset({2}), 10, {}, lan=lan)
+
+    before = [towards("eth0", b"a"), towards("eth1", b"a", b"lan"), towards("eth1", b"b", b"lan")]
+    exits = ldp_sync.costed_out(before, {"eth1"})
+    assert [first.metric for first in exits] == [10, 0xFFFFFE, 0xFFFFFE]
+    tree = {b"a": Reached(None, 10, 0b001), b"b": Reached(None, distance, by)}
+    assert ldp_sync.advertised(exits, 2, tree, before) == (exits if listed else exits[:1])

@@ -17,7 +17,7 @@ from eldp.model.route import Source
 from eldp.router.announcer import Announcer
 from eldp.router.api import Node
 from eldp.router.scheduler import Priority
-from eldp.signalling.isis import advertising, saving
+from eldp.signalling.isis import advertising, ldp_sync, saving
 from eldp.signalling.isis.decision import Decision
 from eldp.signalling.isis.local import Local
 from eldp.signalling.isis.ports import Port
@@ -47,7 +47,10 @@ class Instance:
         self._node, self._tell_installed, self._tell_advertised = node, on_installed, on_advertised
         self._held: dict[Prefix, Reach] = {}
         """What was redistributed before the restart, while LDP has yet to learn it again."""
+        self._routed = self.local.exits
+        """The exits as they were when the last routes were installed."""
         self._own_lsps = node.scheduler.job("IS-IS origination", Priority.PROTOCOL, self._advertise)
+        node.ldp_sync.on_change.connect(self._on_ldp_sync)
 
     def configure(
         self, config: IsisConfig, ports: Iterable[Port], saved: saving.Saved | None = None
@@ -68,6 +71,7 @@ class Instance:
     def close(self, *, leave: bool) -> None:
         """Without `leave`, the neighbours are asked to wait for the next daemon."""
         self.transport.send((self.speaker.leave if leave else self.speaker.pause)(time.monotonic()))
+        self._node.ldp_sync.on_change.disconnect(self._on_ldp_sync)
         self.transport.close()
         self.decision.close()
         self.local.job.close()
@@ -79,11 +83,15 @@ class Instance:
         self.speaker.configure(config, self._node.host.links, time.monotonic(), unnumbered)
         self.speaker.adjacencies_changed = True
 
+    def _on_ldp_sync(self, _: None) -> None:
+        self.local.job.wake()
+
     def _on_surveyed(self) -> None:
         self.decision.follow_local()
         self._own_lsps.wake()
 
     def _on_installed(self) -> None:
+        self._routed = self.local.exits
         self._own_lsps.wake()
         self._tell_installed()
 
@@ -106,7 +114,8 @@ class Instance:
                 prefixes[reach.prefix] = reach if node.elc else advertising.without_elc(reach)
                 yield None
             prefixes |= self.local.prefixes
-            exits, attached = self.local.exits, table.attached if level == 1 else ()
+            tree, attached = table.trees.get((level, 4), {}), table.attached if level == 1 else ()
+            exits = ldp_sync.advertised(self.local.exits, level, tree, self._routed)
             contents = advertising.contents_of(
                 level, config, node, exits, prefixes.values(), attached
             )

@@ -6,7 +6,7 @@ from eldp.errors import CapacityError
 from eldp.model.prefix import Prefix
 from eldp.router.api import Node
 from eldp.router.scheduler import Priority
-from eldp.signalling.isis import advertising
+from eldp.signalling.isis import advertising, ldp_sync
 from eldp.signalling.isis.circuit import Circuit
 from eldp.signalling.isis.reachability import Reach
 from eldp.signalling.isis.speaker import Speaker
@@ -48,6 +48,8 @@ class Local:
                         shortage = CapacityError(f"{dev} gets no adjacency SID: {error}")
             yield None
         labels.save()
+        synchronised = {each.name for each in self._speaker.config.interfaces if each.ldp_sync}
+        exits = ldp_sync.costed_out(exits, synchronised & self._node.ldp_sync.waiting)
         if exits != self.exits:
             self.exits = exits
         if prefixes != self.prefixes:

@@ -1,0 +1,87 @@
+"""IS-IS waits for LDP, beside FRR."""
+
+import signal
+
+from eldp.lab import wait_for
+from tests.support import tshark
+from tests.support.frr import Frr
+from tests.support.isis import kernel_routes, loopback, net, settings, wait_for_stacks
+from tests.support.metrics import metric
+
+LAST_RESORT = "16777214"
+
+
+def start_frr(node, ends):
+    """IS-IS runs on all of its links, and LDP on the first."""
+    node.ip(f"address add {loopback(2)}/32 dev lo")
+    circuits = "".join(
+        f"""interface {end.dev}
+        ip router isis 1
+        isis network point-to-point
+        isis hello-interval 1
+        isis hello-multiplier 30
+        isis csnp-interval 1
+        """
+        for end in ends
+    )
+    return Frr(
+        node,
+        ["isisd", "ldpd"],
+        f"""router isis 1
+        is-type level-2-only
+        lsp-gen-interval 1
+        spf-interval 1
+        net {net(2)}
+        interface lo
+        ip router isis 1
+        isis passive
+        {circuits}
+        mpls ldp
+        router-id {loopback(2)}
+        discovery hello interval 1
+        address-family ipv4
+        discovery transport-address {loopback(2)}
+        interface {ends[0].dev}""",
+    )
+
+
+def test_a_link_to_frr_is_avoided_until_it_has_ldp_and_not_for_a_restart(lab, tmp_path):
+    router, other = lab.router("eldp"), lab.router("frr")
+    near, far = zip(*(lab.link(router, other, tap=True) for _ in range(2)), strict=True)
+    capture, frr = near[0].capture(), start_frr(other, far)
+    ldp = {"interfaces": [end.dev for end in near], "hello_hold_time": 6}
+    router.start(settings(router, 3, near, segment_routing=False, sid_index=None) | {"ldp": ldp})
+
+    def avoided():
+        lines = frr.vtysh("show isis database detail eldp.00-00").splitlines()
+        return [LAST_RESORT in line for line in lines if "Extended Reachability" in line]
+
+    def notices():
+        return [(row["subject"], row["text"]) for row in router.show("status")["notices"]]
+
+    wait_for(lambda: sorted(avoided()) == [False, True], "one link in service", 90)
+    wait_for(lambda: kernel_routes(router)[str(loopback(2))] == [str(far[0].address)])
+    wait_for_stacks(router, loopback(2), [], source="ldp")
+    text = "IS-IS avoids this link while LDP waits for a neighbour's hello"
+    assert (near[1].dev, text) in notices()
+    assert metric(router, "eldp_ldp_synchronized") == 1
+
+    frr.configure(f"mpls ldp\naddress-family ipv4\ninterface {far[1].dev}")
+    wait_for(lambda: avoided() == [False, False], "both links in service")
+    wait_for_stacks(router, loopback(2), [], [], source="ldp")
+
+    with near[1].capture() as restart:
+        router.stop(signal.SIGKILL)
+        other.ip(f"route replace unreachable {loopback(3)} metric 1")  # no session for now
+        router.ip("address add 198.19.9.9/32 dev lo")
+        router.start(router.config_file.read_text().replace("[isis]", '[isis]\npassive = ["lo"]'))
+        wait_for(lambda: "198.19.9.9" in kernel_routes(other), "the new daemon's LSP")
+        file = restart.save(tmp_path / "restart.pcap")
+    assert avoided() == [False, False]
+    assert not tshark.fields(
+        file, f"isis.lsp.ext_is_reachability.metric == {LAST_RESORT}", "eth.src"
+    )
+
+    with capture:
+        file = capture.save(tmp_path / "all.pcap")
+    assert not tshark.malformed(file, f"eth.src == {near[0].mac.hex(':')}")
