@@ -96,7 +96,7 @@ def _print_routes(routes: list[Row], key: str, as_json: bool) -> None:
         print_json(routes)
         return
     rows = [row for route in routes for row in _route_lines(route)]
-    optional = ("branch", "vrf", "slice", "origin", "overrides", "note")
+    optional = ("branch", "vrf", "slice", "origin", "overrides", "protection", "note")
     extra = [name for name in optional if any(name in row for row in rows)]
     print_table(rows, [key, "source", "action", "via", "dev", "labels", "weight", "up", *extra])
 

@@ -81,6 +81,7 @@ class IsisConfig:
     overload: bool = False
     multi_topology: bool = False
     fast_reroute: bool = True
+    microloop_delay: float = 2
     prefer_sr: bool = False
     keys: Keys = ()
     srgb: range | None = DEFAULT_SRGB[0]
@@ -110,7 +111,8 @@ def parse(root: Table, config: Config) -> IsisConfig:
         *("net", "families", "interfaces", "passive", "overload", "leak", *_INHERITED),
         *("segment_routing", "srgb", "prefix", "redistribute", "mapping", *SID_KEYS),
         *("lsp_mtu", "lsp_lifetime", "lsp_refresh", "csnp_interval", "restart_time"),
-        *("max_lsps", "max_prefixes", "multi_topology", "fast_reroute", "prefer_sr"),
+        *("max_lsps", "max_prefixes", "multi_topology", "prefer_sr"),
+        *("fast_reroute", "microloop_delay"),
     )
     default = IsisConfig(*_identity(table))
     common = _interface(table, Interface(""))
@@ -127,6 +129,7 @@ def parse(root: Table, config: Config) -> IsisConfig:
         overload=table.get("overload", boolean, default.overload),
         multi_topology=table.get("multi_topology", boolean, default.multi_topology),
         fast_reroute=table.get("fast_reroute", boolean, sids.srgb is not None),
+        microloop_delay=table.get("microloop_delay", number(0, 60), default.microloop_delay),
         prefer_sr=table.get("prefer_sr", boolean, default.prefer_sr),
         keys=common.keys,
         srgb=sids.srgb,

@@ -31,6 +31,7 @@ class Priority(Enum):
     PROTOCOL = 0.03
     KERNEL = 0.06
     SAVING = 0.08
+    BACKUPS = 0.09
     ANSWER = 0.1
     AUDIT = 0.5
 

@@ -143,6 +143,7 @@ def is_attached(config: IsisConfig, attached: Iterable[int]) -> bool:
 
 def _neighbors(exits: list[Exit], config: IsisConfig) -> Iterator[Neighbor]:
     """In each topology, an entry for each link on which some neighbour takes part in it."""
+    flags = _LABEL | AdjacencyFlag.BACKUP if config.fast_reroute else _LABEL
     for topology in topologies_of(config) or (STANDARD,):
         versions = {v for v in config.versions if topology_of(config, v) == topology}
         links: dict[str, list[Exit]] = {}
@@ -151,7 +152,7 @@ def _neighbors(exits: list[Exit], config: IsisConfig) -> Iterator[Neighbor]:
                 links.setdefault(first.dev, []).append(first)
         for members in links.values():
             entry = _entry(members[0], topology)
-            sids = [sid for first in members for sid in _adjacency_sids(first, versions)]
+            sids = [sid for first in members for sid in _adjacency_sids(first, versions, flags)]
             for some in list(pieces(sids, _SIDS_AN_ENTRY)) or [[]]:
                 yield replace(entry, sids=tuple(some))
 
@@ -164,8 +165,10 @@ def _entry(first: Exit, topology: int) -> Neighbor:
     return Neighbor(first.node, first.metric, first.link_ids, local, remote, topology=topology)
 
 
-def _adjacency_sids(first: Exit, versions: Collection[int]) -> Iterator[AdjacencySid]:
+def _adjacency_sids(
+    first: Exit, versions: Collection[int], common: AdjacencyFlag
+) -> Iterator[AdjacencySid]:
     for version, label in first.sids.items():
         if version in versions:
-            flags = _LABEL | AdjacencyFlag.IPV6 if version == 6 else _LABEL
+            flags = common | AdjacencyFlag.IPV6 if version == 6 else common
             yield AdjacencySid(label, flags, lan_neighbor=first.node[:6] if first.lan else b"")
