@@ -27,7 +27,7 @@ from eldp.features.icmp import packets as icmp
 from eldp.liveness.packet import Control, State
 from eldp.model.cursor import DecodeError
 from eldp.model.labels import StackEntry
-from eldp.model.packet import Frame
+from eldp.model.packet import Frame, fragments
 from eldp.model.prefix import Prefix
 from eldp.oam.echo.fec import EntropyFec, Kind, NilFec, PrefixFec
 from eldp.oam.echo.mapping import Arrival, DownstreamLabel, FecChange, Interface, Mapping
@@ -46,6 +46,7 @@ from eldp.signalling.isis.wire import IsisCursor
 from eldp.signalling.ldp import codec as ldp
 from eldp.signalling.rsvp import codec as rsvp
 from eldp.steps import finish
+from tests.support import rsvp as rsvp_lab
 from tests.support.bgp import sample_topology
 from tests.support.captures import A, B, five_protocols, pcap, pcapng
 from tests.support.frames import frame, ip, pair
@@ -150,7 +151,7 @@ def punted_frame(data):
         for problem in problems:
             icmp.error_packet(problem, packet.destination, packet, decoded.stack[:64], 1400)
         if problems and packet.source.version == 4:
-            assert all(len(piece) <= 68 for piece in icmp.fragments(packet, 68))
+            assert all(len(piece) <= 68 for piece in fragments(packet, 68))
 
 
 @target(lambda: [five_protocols()[1][17:], pdus.Hello(bytes(6), 2, 30, ()).encode()])
@@ -173,11 +174,20 @@ def ldp_pdu(data):
         ldp.decode_pdu(data)
 
 
-@target(lambda: _payloads(2, 3))
+def _rsvp_messages():
+    net = rsvp_lab.Diamond.signalled()
+    net.set_link(rsvp_lab.NORTH, rsvp_lab.TAIL, up=False)
+    return [*_payloads(2, 3), *(rsvp.encode(message) for *_, message in net.log)]
+
+
+@target(_rsvp_messages)
 def rsvp_message(data):
-    with suppress(DecodeError):
-        if message := rsvp.decode(data[:2] + bytes(2) + data[4:]):  # with no checksum
-            rsvp.encode(message)
+    """From each side of a transit router, whose neighbours read all that it then says."""
+    data, net = data[:2] + bytes(2) + data[4:], rsvp_lab.Diamond.signalled()  # with no checksum
+    with suppress(DecodeError):  # also of a message that has outgrown 64 kB
+        for neighbour in (rsvp_lab.TAIL, rsvp_lab.HEAD):
+            net.tell(neighbour, rsvp_lab.NORTH, data)
+        net.wait(1)
 
 
 def _bgp_messages():

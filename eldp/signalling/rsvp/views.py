@@ -31,7 +31,7 @@ def tunnels(lsps: list[Lsp], now: float) -> Iterator[Row | None]:
     for *_, position in (yield from sort(keys)):
         lsp = lsps[position]
         path, route, flow = lsp.path, lsp.route(), lsp.flow or lsp.offer
-        recorded = (step.prefix for step in (lsp.flow and lsp.flow.record) or ())
+        recorded = (step.address for step in (lsp.flow and lsp.flow.record) or ())
         waiting = "no Resv from downstream" if lsp.up_since is None else ""
         yield {
             "name": path.name,
@@ -47,7 +47,7 @@ def tunnels(lsps: list[Lsp], now: float) -> Iterator[Row | None]:
             "dev": lsp.downstream and lsp.downstream.dev,
             "labels": list(route.paths[0].labels) if route else [],
             "elc": bool(flow and flow.elc),
-            "route": [str(node.address) for node in recorded if node],
+            "route": [str(address) for address in recorded if address],
             "note": str(lsp.error or waiting or (route.note if route else "")),
         }
 
