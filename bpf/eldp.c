@@ -47,6 +47,8 @@ INLINE u64 take_labelled(struct packet *p)
         return switch_label(afresh(p));
     if (PSEUDOWIRES && (kind == KIND_PSEUDOWIRE || kind == KIND_PSEUDOWIRE_CW))
         return leave_pseudowire(afresh(p));
+    if (!IN_LINE && kind == KIND_POP_TO_IP)
+        return pop_to_ip(p);
     if (kind != KIND_VRF)
         return refuse_label(p);
     if (!(meta->label & BOTTOM_BIT))

@@ -37,6 +37,7 @@ LEARNT = frozenset(Source) - {Source.CONNECTED, Source.STATIC, Source.KERNEL, So
 class Action(Enum):
     FORWARD = "forward"  # over one of the paths
     POP = "pop"  # a label that ends here: go on with what lies below
+    POP_TO_IP = "pop-to-ip"  # another router's label that cannot go on: only IP may lie below
     KERNEL = "kernel"  # hand the packet to the host's stack
     DROP = "drop"
     PLAIN = "plain"  # an unlabelled route: the kernel's, but for packets that were just popped
@@ -136,6 +137,8 @@ class Route:
     """The only ELs that an ingress may give its flows; at most MAX_ALLOWED_ELS."""
     slice: int | None = None
     vrf: str | None = None
+    outranks: Source | None = None
+    """A source that it wins over, against the usual order."""
 
 
 POP = Route(action=Action.POP)
