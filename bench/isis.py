@@ -155,13 +155,13 @@ def take_in(routers: int, hold_time: int = HOLD_TIME) -> Cost:
             return Cost(seconds, cpu, circuit.losses + router.show("neighbors")[0]["flaps"])
 
 
-def _wait_until_idle(pid: int) -> None:
-    """Until it takes less than a twentieth of a core for half a second."""
+def wait_until_idle(*pids: int) -> None:
+    """Until each takes less than a twentieth of a core for half a second."""
 
     def idle() -> bool:
-        before = _cpu_seconds(pid)
+        before = {pid: _cpu_seconds(pid) for pid in pids}
         time.sleep(0.5)
-        return _cpu_seconds(pid) - before < 0.025
+        return all(_cpu_seconds(pid) - before[pid] < 0.025 for pid in pids)
 
     wait_for(idle, "the daemon to fall idle", 120)
 
@@ -185,7 +185,7 @@ def repair(routers: int) -> float:
                 return router.ip(f"route show proto 79 dev {end.dev}").count("\n") == len(prefixes)
 
             wait_for(moved, "the routes", 300)
-            _wait_until_idle(pid)
+            wait_until_idle(pid)
 
         with Player(best[1], hold_time=600) as player, Player(spare[1], hold_time=600):
             wait_for(lambda: [n["state"] for n in router.show("neighbors")] == ["up"] * 2, "both")

@@ -138,6 +138,7 @@ def _route(node: Core, table: Table[Any], key: object, described: dict[Entry, Ro
         optional = {
             "origin": route.origin or None,
             "note": "; ".join(filter(None, (route.note, best.problem))) or None,
+            "protection": route.protection or None,
             "slice": route.slice,
             "vrf": route.vrf,
         }
