@@ -1,14 +1,14 @@
-"""The router capability TLV, and the MSDs that a link may have too."""
+"""The router capability TLV."""
 
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any, Self
 
+from eldp.model.advertised import BASE_MSD, ERLD_MSD, decode_msds, encode_msds
 from eldp.model.labels import FIRST_UNRESERVED, MAX_LABEL
 from eldp.model.topology import Srgb
 from eldp.signalling.isis.wire import IsisCursor, Tlv, encode_tlvs
 
-BASE_MSD, _ERLD_MSD = 1, 2
 _SID_LABEL = 1
 _SR_CAPABILITIES, _ROUTER_ID_V6, _SR_ALGORITHMS, _NODE_MSD, _SRMS_PREFERENCE = 2, 12, 19, 23, 24
 _DOMAIN_WIDE, _LEAKED_DOWN = 0x01, 0x02
@@ -71,7 +71,7 @@ class Capability:
             elif code == _ROUTER_ID_V6 and len(value) == 16:
                 found.setdefault("router_id_v6", IPv6Address(value))
         found |= {"flooded": bool(scope & _DOMAIN_WIDE), "down": bool(scope & _LEAKED_DOWN)}
-        return cls(router_id, msd=msds.get(BASE_MSD), erld=msds.get(_ERLD_MSD), **found)
+        return cls(router_id, msd=msds.get(BASE_MSD), erld=msds.get(ERLD_MSD), **found)
 
 
 def _decode_srgb(cursor: IsisCursor) -> Srgb:
@@ -88,13 +88,3 @@ def _decode_srgb(cursor: IsisCursor) -> Srgb:
             return ()
         blocks.append(range(first, first + size))
     return tuple(blocks)
-
-
-def encode_msds(msd: int | None, erld: int | None) -> bytes:
-    """The base MSD comes first, since FRR reads only the first pair."""
-    pairs = (BASE_MSD, msd), (_ERLD_MSD, erld)
-    return b"".join(bytes((kind, value)) for kind, value in pairs if value is not None)
-
-
-def decode_msds(value: bytes) -> dict[int, int]:
-    return dict(zip(value[::2], value[1::2], strict=False))

@@ -7,6 +7,7 @@ from enum import IntEnum
 from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple, Self
 
+from eldp.model.advertised import printable
 from eldp.model.prefix import Address, Prefix
 from eldp.signalling.isis.capability import Capability
 from eldp.signalling.isis.families import MT_ID, STANDARD, TopologyFlag
@@ -208,8 +209,7 @@ class Contents:
             case Code.PROTOCOLS:
                 self.versions |= {v for v, nlpid in _NLPIDS.items() if nlpid in tlv.value}
             case Code.HOSTNAME:
-                name = tlv.value.decode(errors="replace")
-                self.hostname = "".join(c if c.isprintable() else "?" for c in name) or None
+                self.hostname = printable(tlv.value) or None
             case Code.ROUTER_ID:
                 self.router_id = IPv4Address(cursor.take(4))
             case Code.IPV4_ADDRESSES:

@@ -5,9 +5,9 @@ from enum import IntFlag
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any, NamedTuple, Self
 
+from eldp.model.advertised import BASE_MSD, decode_msds, encode_msds
 from eldp.model.labels import MAX_LABEL
 from eldp.model.prefix import V6, Prefix
-from eldp.signalling.isis.capability import BASE_MSD, decode_msds, encode_msds
 from eldp.signalling.isis.families import STANDARD
 from eldp.signalling.isis.wire import (
     IsisCursor,
@@ -118,7 +118,7 @@ class Neighbor:
             _LINK_IDS: self.link_ids and b"".join(n.to_bytes(4) for n in self.link_ids),
             _LOCAL_ADDRESS: self.local_address and self.local_address.packed,
             _REMOTE_ADDRESS: self.remote_address and self.remote_address.packed,
-            _LINK_MSD: encode_msds(self.msd, None),
+            _LINK_MSD: encode_msds(self.msd),
         }
         subs = [Tlv(code, value) for code, value in values.items() if value]
         subs += [sid.encode() for sid in self.sids]
