@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from io import BufferedReader
 
-from eldp.audit import bgp, protocols
+from eldp.audit import bgp, ospf, protocols
 from eldp.audit.capture_file import Damaged, Record, read_records
 from eldp.audit.layers import LINK_TYPES, peel
 from eldp.audit.report import Finding, Problem, Report
@@ -64,6 +64,8 @@ class _Auditor:
                 self._note(frame, protocols.read_isis(layer))
             elif layer.protocol == _RSVP:
                 self._note(frame, protocols.read_rsvp(layer.payload))
+            elif layer.protocol == ospf.PROTOCOL:
+                self._note(frame, ospf.read_packet(layer.payload))
             elif layer.protocol == TCP and len(layer.payload) >= _TCP_HEADER.size:
                 self._read_segment(frame, layer)
 

@@ -3,6 +3,7 @@
 import importlib
 from collections.abc import Callable, Iterator
 
+from eldp.config.frr import reads_ospf
 from eldp.config.load import Config
 from eldp.router.core import Core
 from eldp.router.service import Service
@@ -18,7 +19,8 @@ def _always(config: Config) -> bool:
 
 
 def _uses_topology(config: Config) -> bool:
-    return bool(config.routes.policies or config.sections.keys() & {"sr", "isis", "bgp"})
+    sections = config.sections.keys() & {"sr", "isis", "bgp"}
+    return bool(config.routes.policies or sections) or reads_ospf(config)
 
 
 def _uses_oam(config: Config) -> bool:
@@ -49,6 +51,7 @@ _SERVICES: dict[str, Callable[[Config], bool]] = {
     "eldp.features.fairness.service:Fairness": _always,
     "eldp.features.kernel_mpls.service:KernelMpls": _always,
     "eldp.signalling.isis.service:Isis": _has("isis"),
+    "eldp.signalling.ospf.service:Ospf": reads_ospf,
     "eldp.signalling.ldp.service:Ldp": _has("ldp"),
     "eldp.signalling.rsvp.service:Rsvp": _has("rsvp"),
     "eldp.signalling.bgp.service:Bgp": _has("bgp"),

@@ -32,6 +32,7 @@ _PROTOCOLS = {
     Source.BGP: Protocol.BGP,
     Source.LDP: Protocol.LDP,
     Source.RSVP: Protocol.RSVP,
+    Source.OSPF: Protocol.OSPF,
     Source.ISIS: Protocol.ISIS,
 }
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 from eldp.model.forwarding import Role
 from eldp.model.prefix import NEVER_FORWARDED, Prefix
 from eldp.model.route import Action, RsvpLsp, Source
-from eldp.oam.echo.fec import OSPF, AdjacencyFec, Fec, Kind, PrefixFec
+from eldp.oam.echo.fec import ISIS, OSPF, AdjacencyFec, Fec, Kind, PrefixFec
 from eldp.oam.echo.message import Code
 from eldp.oam.sockets import addresses_on
 from eldp.rib.table import Entry
@@ -15,7 +15,12 @@ from eldp.steps import Steps, pieces
 
 T = TypeVar("T")
 
-KINDS = {Source.LDP: Kind.LDP, Source.BGP: Kind.BGP, Source.ISIS: Kind.SR, Source.SR: Kind.SR}
+IGP_CODES = {Source.OSPF: OSPF, Source.ISIS: ISIS}
+KINDS = {
+    Source.LDP: Kind.LDP,
+    Source.BGP: Kind.BGP,
+    **dict.fromkeys((Source.SR, *IGP_CODES), Kind.SR),
+}
 """Of a route from any other source, eldp does not know who signalled it."""
 
 
@@ -39,7 +44,7 @@ def check_label(node: Node, fec: Fec, entry: Entry) -> Steps[Code | None]:
     if not binds(entry, fec):
         return Code.WRONG_LABEL if (yield from _is_known(node, fec)) else Code.NO_MAPPING
     if isinstance(fec, PrefixFec) and fec.kind is not Kind.GENERIC:
-        other_igp = entry.source is Source.ISIS and fec.igp == OSPF
+        other_igp = fec.igp in (OSPF, ISIS) and IGP_CODES.get(entry.source, fec.igp) != fec.igp
         if other_igp or KINDS.get(entry.source, fec.kind) is not fec.kind:
             return Code.WRONG_PROTOCOL
     return None

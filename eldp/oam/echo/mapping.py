@@ -33,6 +33,7 @@ class Protocol(IntEnum):
     BGP = 2
     LDP = 3
     RSVP = 4
+    OSPF = 5
     ISIS = 6
 
 
