@@ -29,6 +29,10 @@ class BfdSessions:
     def status(self, peer: BfdPeer) -> SessionStatus:
         return self._status.get(peer, SessionStatus())
 
+    def has(self, peer: BfdPeer) -> bool:
+        """Whether a session runs, for a client or for `[[bfd.neighbor]]`."""
+        return peer in self._status
+
     def is_up(self, peer: BfdPeer) -> bool:
         return self.status(peer).up
 

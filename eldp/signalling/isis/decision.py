@@ -62,6 +62,11 @@ class Decision:
         self._spf = node.scheduler.job("IS-IS routes", Priority.FORWARDING, self._compute)
         self._topology = node.scheduler.job("IS-IS topology", Priority.PROTOCOL, self._describe)
 
+    @property
+    def settled(self) -> bool:
+        """Whether the maps have the routes that follow from all that SPF has been told of."""
+        return bool(self._given) and not self._spf.busy and not self._installing
+
     def schedule(self) -> None:
         """Something that SPF reads has changed."""
         now, self._given = time.monotonic(), None

@@ -46,6 +46,8 @@ class Isis(Service[Node]):
         self._acquired: list[Port] = []
         self._saved: saving.Saved | None = None
         """What the state folder holds."""
+        self._forwarding = False
+        """Whether the routes of the daemon that saved it are still in place."""
 
     async def acquire(self, config: Config, undo: ExitStack) -> None:
         isis, running = _section(config), self._instance
@@ -55,6 +57,9 @@ class Isis(Service[Node]):
         ports = running.transport.ports if running and not self._is_replaced_by(isis) else {}
         undo.callback(self._close_acquired)
         await self.node.scheduler.run(Priority.PROTOCOL, self._open(isis, set(ports)))
+
+    async def prepare(self, config: Config) -> None:
+        self._forwarding = self.node.taking_over
 
     async def configure(self, config: Config) -> None:
         isis, old = _section(config), self._instance
@@ -69,7 +74,8 @@ class Isis(Service[Node]):
         self._instance = Instance(
             self.node, isis, self._announcer, self._on_installed, self._saving_job.wake
         )
-        return self._instance.configure(isis, ports, None if old else self._saved)
+        saved = self._saved if self._forwarding else None
+        return self._instance.start(ports, saved, self._kernel_job)
 
     async def stop(self, *, withdraw: bool) -> None:
         node, instance = self.node, self._instance
@@ -96,8 +102,8 @@ class Isis(Service[Node]):
         if state.load("isis"):
             finish(ip_routes.remove_all())
 
-    def rows(self, table: str) -> Iterable[Row]:
-        view = {"neighbors": reporting.neighbors, "lsps": reporting.lsps}.get(table)
+    def rows(self, table: str) -> Iterable[Row | None]:
+        view = reporting.TABLES.get(table)
         return view(self._instance.speaker, time.monotonic()) if view and self._instance else ()
 
     def metrics(self) -> Iterable[Metric]:
