@@ -16,6 +16,7 @@ from eldp.router.scheduler import Priority
 from eldp.signalling.isis.local import Local
 from eldp.signalling.isis.routing import RoutingTable, Snapshot, compute
 from eldp.signalling.isis.speaker import Speaker
+from eldp.signalling.isis.tilfa.protection import Protection
 from eldp.signalling.isis.topology import TopologyBuilder
 from eldp.steps import Steps
 
@@ -47,8 +48,9 @@ class Decision:
     ) -> None:
         self.table = RoutingTable()
         """The last whose routes have reached the maps. It has no trees before the first SPF."""
+        self.protection = Protection(node, announcer)
         self._node, self._speaker, self._local = node, speaker, local
-        self._announcer, self._on_installed = announcer, on_installed
+        self._on_installed = on_installed
         self._computed = RoutingTable()
         self._given: Snapshot | None = None
         """What the last computation read, until that changes."""
@@ -89,6 +91,7 @@ class Decision:
     def close(self) -> None:
         self._spf.close()
         self._topology.close()
+        self.protection.close()
         for pending in filter(None, (self._delay, *self._waits)):
             pending.cancel()
 
@@ -102,11 +105,12 @@ class Decision:
         if self._given and not self._spf.fault:  # the run before has read that change already
             return
         given = self._given = self._snapshot()
+        self.protection.on_spf_started()
         table = yield from compute(given, self._computed)
         self._speaker.events["spf"] += 1
         _log_news(table, self._computed)
         self._computed = table
-        yield from self._announcer.state(labels=table.labels, fecs=table.fecs)
+        yield from self.protection.announce(given, table)
         self._installing.append((given, table))
         self._waits.add(wait := asyncio.create_task(self._await_maps()))
         wait.add_done_callback(self._waits.discard)
@@ -117,6 +121,7 @@ class Decision:
         _, self.table = self._undescribed = self._installing.popleft()
         self._on_installed()
         self._topology.wake()
+        self.protection.on_installed(*self._undescribed)
 
     def _describe(self) -> Steps[None]:
         node = self._node

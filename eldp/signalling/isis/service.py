@@ -107,10 +107,10 @@ class Isis(Service[Node]):
         return view(self._instance.speaker, time.monotonic()) if view and self._instance else ()
 
     def metrics(self) -> Iterable[Metric]:
-        if not (instance := self._instance):
-            return ()
-        uninstalled = self.node.uninstalled(Source.ISIS)
-        return reporting.metrics(instance.speaker, instance.decision.table, uninstalled)
+        if instance := self._instance:
+            uninstalled = self.node.uninstalled(Source.ISIS)
+            yield from reporting.metrics(instance.speaker, instance.decision.table, uninstalled)
+            yield from instance.decision.protection.metrics()
 
     def _check(self, isis: IsisConfig, config: Config) -> None:
         table = config.root.table("isis")

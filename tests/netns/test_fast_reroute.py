@@ -1,0 +1,158 @@
+"""TI-LFA in namespaces: the repair, its stack on the wire, and the way back to plain routes."""
+
+import signal
+from contextlib import ExitStack
+
+from eldp.lab import wait_for
+from eldp.lab.traffic import Flows
+from eldp.model.labels import ELI
+from tests.support.frames import written
+from tests.support.frr import Frr
+from tests.support.isis import (
+    loopback,
+    net,
+    route,
+    settings,
+    wait_for_stacks,
+    wait_until_steered,
+)
+from tests.support.liveness import stopped
+from tests.support.metrics import metric
+
+TO_D = f"{loopback(4)}/32"
+
+
+def ring(lab):
+    """s -- a -- b -- d -- s. The link from s to a is tapped."""
+    routers = s, a, b, d = [lab.router(name) for name in "sabd"]
+    links = [lab.link(s, a, tap=True), lab.link(a, b), lab.link(b, d), lab.link(d, s)]
+    ends = [[links[n - 1][1], links[n][0]] for n in range(4)]
+    return routers, ends
+
+
+def backup(router, table, key):
+    paths = route(router, table, key).get("paths") or [{}]
+    return paths[0].get("backup", {}).get("labels")
+
+
+def adjacency_sid(router, end):
+    rows = (row for row in router.show("labels") if row.get("note") == "adjacency SID")
+    ipv4 = (row for row in rows if row["paths"][0]["via"] == str(end.address))
+    return next((row["label"] for row in ipv4), None)
+
+
+def sent_by(end, capture):
+    return [frame for frame in capture.labelled() if frame.source == end.mac]
+
+
+def els(frame):
+    return [el for label, el in zip(frame.labels, frame.labels[1:], strict=False) if label == ELI]
+
+
+def test_a_cut_link_is_repaired_with_the_daemons_stopped_and_the_el_stays_readable(lab):
+    """a reads three labels, and the link from b to d is so dear that b goes round by s."""
+    (s, a, b, d), ends = ring(lab)
+    configs = {r: settings(r, n, ends[n - 1]) for n, r in enumerate((s, a, b, d), 1)}
+    configs[a]["isis"]["interfaces"] = [{"name": end.dev, "erld": 3} for end in ends[1]]
+    configs[b]["isis"]["interfaces"] = [ends[2][0].dev, {"name": ends[2][1].dev, "metric": 50}]
+    configs[s]["isis"]["microloop_delay"] = 60
+    lab.start(configs)
+    b_to_d = wait_for(lambda: adjacency_sid(b, ends[3][0]), "b's adjacency SID")
+    repair = [16003, "EL", b_to_d]
+    wait_for(lambda: backup(s, "fecs", TO_D) == [*repair, "EL"], "the FEC's backup")
+    wait_for(lambda: backup(s, "labels", 16004) == repair, "the label's backup")
+    wait_for(lambda: metric(s, "eldp_isis_protected_ratio") == 1, "all SIDs to be protected")
+    assert route(s, "labels", 16004)["protection"] == "link"
+    assert " link" in s.eldp("show", "fecs", TO_D).stdout
+    s_to_d = adjacency_sid(s, ends[3][1])
+    wait_for_stacks(a, loopback(4), [16004, "EL"])
+    wait_for_stacks(a, 16003, [])
+
+    with ExitStack() as stack:
+        own, transit = streams = [
+            stack.enter_context(Flows(router, loopback(n), d, loopback(4)))
+            for n, router in ((1, s), (2, a))
+        ]
+        for n, router in enumerate((s, a), 1):
+            wait_until_steered(router, loopback(n), loopback(4))
+        with ExitStack() as frozen:
+            for router in (s, a, b, d):
+                frozen.enter_context(stopped(router.daemon.pid))
+            d.ip(f"link set {ends[3][1].dev} down")
+            for stream in streams:
+                wait_for(lambda: not stream.send([0], timeout=0.5), "the repair")  # noqa: B023
+            with ends[0][1].capture() as capture:
+                assert transit.send(range(20)) == 0
+                came = {frame.payload[20:]: els(frame) for frame in sent_by(ends[1][0], capture)}
+                went = {frame.payload[20:]: els(frame) for frame in sent_by(ends[0][1], capture)}
+                assert len(came) == 20 and went == {key: el * 2 for key, el in came.items()}
+                assert own.send(range(20)) == 0
+                on_the_wire = {written(f.labels) for f in sent_by(ends[0][1], capture)}
+                assert on_the_wire == {(*repair, "EL")}
+
+            # s converges first. Without its repair list, a packet would come back from a.
+            s.daemon.send_signal(signal.SIGCONT)
+            wait_for_stacks(s, loopback(4), [*repair, "EL"])
+            wait_for(lambda: "detour" in route(s, "labels", s_to_d).get("protection", ""), "both")
+            assert own.send(range(20)) == transit.send(range(20)) == 0
+
+        wait_for_stacks(a, 16004, [16004])
+        configs[s]["isis"]["microloop_delay"] = 0
+        s.reload(configs[s])
+        wait_for_stacks(s, loopback(4), [16004, "EL"])
+        wait_for(lambda: metric(s, "eldp_isis_protected_ratio") == 0, "the backups to go")
+        assert route(s, "fecs", TO_D)["protection"] == "no backup: no other path leads there"
+        assert not route(s, "labels", s_to_d)
+        wait_for(lambda: not own.send(range(20), timeout=0.5), "the new path")
+
+
+def test_a_detour_through_frr_has_its_labels_and_leaves_it_no_pair_to_pop(lab):
+    """FRR is in the place of a. It forwards no labels here, so the wire is watched."""
+    (s, a, b, d), ends = ring(lab)
+    lab.start({r: settings(r, n, ends[n - 1]) for n, r in ((1, s), (3, b), (4, d))})
+    a.ip(f"address add {loopback(2)}/32 dev lo")
+    circuit = """
+        interface {}
+        ip router isis 1
+        isis network point-to-point
+        isis hello-interval 1
+        isis hello-multiplier 30
+    """
+    frr = Frr(
+        a,
+        ["isisd"],
+        f"""
+        router isis 1
+        is-type level-2-only
+        lsp-gen-interval 1
+        net {net(2)}
+        segment-routing on
+        segment-routing global-block 20000 27999
+        segment-routing prefix {loopback(2)}/32 index 2
+        interface lo
+        ip router isis 1
+        isis passive
+        {"".join(circuit.format(end.dev) for end in ends[1])}
+        """,
+    )
+    wait_for(lambda: backup(s, "fecs", TO_D) == [20003, 16004, "EL"], "a backup by b's SID", 90)
+    to_frr = f"{loopback(2)}/32"
+    wait_for(lambda: backup(s, "fecs", to_frr) == [16003, 16002], "a backup without a pair")
+
+    frr.configure(f"interface {ends[1][1].dev}\nisis metric 50")
+    wait_for(lambda: (backup(s, "fecs", TO_D) or [20003])[0] != 20003, "FRR's adjacency SID", 90)
+    adjacency, *rest = backup(s, "fecs", TO_D)
+    assert rest == [16004, "EL"]
+    assert f"Adjacency-SID: {adjacency}," in frr.vtysh("show isis database detail")
+
+    wait_until_steered(s, loopback(1), loopback(4))
+    with ends[0][1].capture() as capture, Flows(s, loopback(1), d, loopback(4)) as flows:
+
+        def repaired():
+            flows.send_one(0)
+            return {written(frame.labels) for frame in sent_by(ends[0][1], capture)}
+
+        wait_for(lambda: not flows.send([0], timeout=0.5), "the primary path")
+        with stopped(s.daemon.pid):
+            d.ip(f"link set {ends[3][1].dev} down")
+            assert wait_for(repaired, "the repair") == {(adjacency, 16004, "EL")}
