@@ -13,7 +13,7 @@ from eldp.signalling.bgp.update import Announcement, Update
 
 _EXTENDED_SIZE = 0xFFFF  # RFC 8654
 _DIALECTS = [
-    Dialect(four_byte_as, False, frozenset(stacked), path_ids)
+    Dialect(four_byte_as, False, frozenset(stacked), path_ids, any_next_hop=True)
     for path_ids in (False, True)
     for stacked in (Family, ())
     for four_byte_as in (True, False)

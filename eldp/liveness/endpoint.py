@@ -20,13 +20,7 @@ log = logging.getLogger(__name__)
 
 Row = dict[str, Any]
 
-ROLES = ("neighbor", "ingress", "egress")
-
-
-def source_port(seed: int | None = None) -> int:
-    """In the range of RFC 5881 section 4, above the ports that Linux hands out."""
-    ports = range(61_000, 65_536)
-    return random.choice(ports) if seed is None else ports[seed % len(ports)]
+ROLES = ("neighbor", "multihop", "ingress", "egress")
 
 
 def _intervals(timers: Timers) -> Intervals:
@@ -47,25 +41,21 @@ class Endpoints:
             pass
         return number
 
-    def decode(self, data: bytes) -> Control | None:
+    def deliver(self, data: bytes, source: Address, by_address: Endpoint | None = None) -> None:
+        """Addresses count only until the peer has our discriminator (RFC 5880 section 6.3).
+
+        Along an LSP they never do (RFC 5884 sections 5 and 7).
+        """
         try:
-            return Control.decode(data)
+            packet = Control.decode(data)
         except BfdError:
             self.drops["malformed"] += 1
-            return None
-
-    def deliver(self, packet: Control, source: Address, by_address: Endpoint | None) -> None:
-        """Addresses count only until the peer has our discriminator (RFC 5880 section 6.3)."""
+            return
         endpoint = self.all.get(packet.yours) if packet.yours else by_address
         if endpoint and endpoint.is_from_peer(packet, source):
             endpoint.receive(packet, source)
         else:
             self.drops["no_session"] += 1
-
-    def deliver_from_lsp(self, data: bytes, source: Address) -> None:
-        """Only the discriminator tells the sessions of LSPs apart (RFC 5884 sections 5 and 7)."""
-        if packet := self.decode(data):
-            self.deliver(packet, source, None)
 
 
 class Endpoint(ABC):
@@ -118,7 +108,9 @@ class Endpoint(ABC):
 
     @property
     def status(self) -> SessionStatus:
-        return SessionStatus(self.up, self._failures, self.session.remote.independent)
+        remote = self.session.remote
+        disabled = remote.state is State.ADMIN_DOWN
+        return SessionStatus(self.up, self._failures, remote.independent, disabled)
 
     def set_timers(self, timers: Timers) -> None:
         self.session.configure(_intervals(timers), timers.multiplier)

@@ -58,7 +58,7 @@ class Plan(TypedDict):
 class SessionReport(TypedDict):
     row: dict[str, Any]
     """As in `show bfd`."""
-    status: tuple[bool, int, bool]
+    status: tuple[bool, int, bool, bool]
     """A `SessionStatus`."""
     failed: bool
 

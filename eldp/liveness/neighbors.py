@@ -5,18 +5,17 @@ import socket
 from collections.abc import Callable
 from ipaddress import ip_address
 
-from eldp.liveness.endpoint import Endpoint, Endpoints, Row, source_port
+from eldp.liveness.endpoint import Endpoint, Endpoints, Row
 from eldp.liveness.messages import Peer
 from eldp.liveness.packet import PORT, Control, Diagnostic, State
 from eldp.liveness.session import SLOW
-from eldp.liveness.udp import Received, udp_socket
+from eldp.liveness.udp import Received, open_sender
 from eldp.liveness.words import Down, Words
 from eldp.model.bfd import Timers
 from eldp.model.prefix import Address
 
 log = logging.getLogger(__name__)
 
-_SO_BINDTOIFINDEX = 62
 _REMOTE = ("multiplier", "mine", "desired_tx", "required_rx")
 """What a watch keeps of the neighbour's last packet."""
 
@@ -57,8 +56,10 @@ class NeighborEndpoint(Endpoint):
 
     def transmit(self, packet: Control) -> None:
         try:
-            if self._peer["ifindex"]:
-                self._socket = self._socket or self._open_socket()
+            if ifindex := self._peer["ifindex"]:  # bound to it, the packets enter no LSP
+                self._socket = self._socket or open_sender(
+                    self.address.version, self.session.discriminator, ifindex=ifindex
+                )
                 payload = packet._replace(independent=True).encode()
                 self._socket.sendto(payload, (self._peer["address"], PORT))
         except OSError as error:
@@ -101,20 +102,6 @@ class NeighborEndpoint(Endpoint):
         super().close()
         self._close_socket()
 
-    def _open_socket(self) -> socket.socket:
-        """Bound to the device, so that its packets enter no LSP."""
-        udp = udp_socket(self.address.version)
-        try:
-            udp.setsockopt(socket.SOL_SOCKET, _SO_BINDTOIFINDEX, self._peer["ifindex"])
-            try:  # a session keeps its port (RFC 5881 section 4), in the next process too
-                udp.bind(("", source_port(self.session.discriminator)))
-            except OSError:
-                udp.bind(("", source_port()))
-        except OSError:
-            udp.close()
-            raise
-        return udp
-
     def _close_socket(self) -> None:
         if self._socket:
             self._socket.close()
@@ -148,6 +135,6 @@ class Neighbors:
     def take(self, received: Received) -> None:
         if received.ttl != 255:  # it has crossed a router (RFC 5881 section 5)
             self.endpoints.drops["ttl"] += 1
-        elif packet := self.endpoints.decode(received.payload):
+        else:
             first = self._at.get((received.ifindex, received.source))
-            self.endpoints.deliver(packet, received.source, first)
+            self.endpoints.deliver(received.payload, received.source, first)

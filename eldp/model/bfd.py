@@ -25,6 +25,8 @@ class SessionStatus(NamedTuple):
     failures: int = 0
     independent: bool = False
     """Whether the peer's BFD outlives its routing protocols: the C bit."""
+    disabled: bool = False
+    """Whether the peer has turned the session off, by AdminDown."""
 
 
 @dataclass

@@ -3,8 +3,9 @@
 import math
 import time
 
-from eldp.liveness.endpoint import Endpoint, Endpoints, source_port
+from eldp.liveness.endpoint import Endpoint, Endpoints
 from eldp.liveness.packet import MULTIHOP_PORT, Control, State
+from eldp.liveness.udp import source_port
 from eldp.model.bfd import Timers
 from eldp.model.prefix import Address
 from eldp.oam.datagram import Datagram

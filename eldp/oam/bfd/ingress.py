@@ -6,8 +6,9 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
-from eldp.liveness.endpoint import Endpoint, Endpoints, source_port
+from eldp.liveness.endpoint import Endpoint, Endpoints
 from eldp.liveness.packet import PORT, Control
+from eldp.liveness.udp import source_port
 from eldp.model.bfd import Timers
 from eldp.model.prefix import Address
 from eldp.oam.bfd.steering import Health

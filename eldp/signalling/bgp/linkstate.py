@@ -44,10 +44,12 @@ class Type(IntEnum):
     IPV6_INTERFACE = 261
     IPV6_NEIGHBOR = 262
     MULTI_TOPOLOGY = 263
+    OSPF_ROUTE_TYPE = 264
     REACHABILITY = 265
     NODE_MSD = 266
     LINK_MSD = 267
     ASN = 512
+    OSPF_AREA = 514
     IGP_ROUTER_ID = 515
     NODE_FLAGS = 1024
     NODE_NAME = 1026
@@ -193,6 +195,19 @@ class Nlri(NamedTuple):
     def elc(self, attribute: Tlvs) -> bool:
         """The E flag of a prefix (RFC 9088 section 5)."""
         return bool(int.from_bytes(attribute.get(Type.PREFIX_FLAGS)[:1]) & self.flags.elc)
+
+
+def check_nlri(key: bytes) -> None:
+    """The checks of RFC 9552 section 8.2.2. An unknown kind is passed on as it is (section 5.2)."""
+    if not Kind.NODE <= int.from_bytes(key[:2]) <= Kind.IPV6_PREFIX:
+        return
+    descriptors = Nlri.decode(key).descriptors
+    ends = [value for kind, value in descriptors if kind in (Type.LOCAL_NODE, Type.REMOTE_NODE)]
+    nodes = [[kind for kind, _ in Tlvs.decode(end)] for end in ends]
+    if any(len(set(kinds)) < len(kinds) for kinds in nodes):
+        raise LinkStateError("a node's descriptor is repeated")
+    if any(kinds != sorted(kinds) for kinds in ([kind for kind, _ in descriptors], *nodes)):
+        raise LinkStateError("its TLVs are out of order")
 
 
 def is_pseudonode(node: bytes) -> bool:
