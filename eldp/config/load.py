@@ -13,7 +13,7 @@ from eldp.config.node import (
     parse_metrics,
     parse_node,
 )
-from eldp.config.reader import OWN_NAMES, Table
+from eldp.config.reader import Table, links_named
 from eldp.config.routes import StaticRoutes
 from eldp.config.text import read_toml
 
@@ -57,11 +57,8 @@ class Config:
 
 def load_config(file: Path, own_names: Mapping[str, str] | None = None) -> Config:
     """Checks all that can be checked without the host, of which it needs only `Host.own_names`."""
-    token = OWN_NAMES.set(own_names)
-    try:
+    with links_named(own_names):
         return parse_config(read_toml(file), file)
-    finally:
-        OWN_NAMES.reset(token)
 
 
 def parse_config(values: dict[str, Any], file: Path) -> Config:

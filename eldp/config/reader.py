@@ -10,7 +10,8 @@ import difflib
 import json
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
 from ipaddress import ip_address
 from itertools import islice
@@ -18,6 +19,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from eldp.config.secret import Secret
+from eldp.config.text import unseen
 from eldp.errors import ConfigError
 from eldp.model.labels import FIRST_UNRESERVED, MAX_LABEL
 from eldp.model.prefix import Address, Prefix
@@ -29,7 +31,7 @@ Kind = Callable[[Any], T]
 
 HIDDEN = object()
 """In place of the value that an error is about, where that may be a secret."""
-OWN_NAMES: ContextVar[Mapping[str, str] | None] = ContextVar("own_names", default=None)
+_OWN_NAMES: ContextVar[Mapping[str, str] | None] = ContextVar("own_names", default=None)
 """While a file is read: for each alternative name of one of the host's links, the link's own."""
 _SECRET_KEY = re.compile(r"\b(password|authentication|key)\b", re.IGNORECASE)
 
@@ -66,8 +68,9 @@ class Table:
         shown = self.values.get(key) if value is None else value
         place = self._place(key)
         if shown is not None and shown is not HIDDEN:
-            place += " = " + quote("..." if _SECRET_KEY.search(place) else shown)
-        return ConfigError(f"{self.file}: {place}: {problem}")
+            place += " = " + quote(shown := "..." if _SECRET_KEY.search(place) else shown)
+        invisible = unseen(key + shown[:200] if isinstance(shown, str) else key)
+        return ConfigError(f"{self.file}: {place}: {invisible or problem}")
 
     def require(self, key: str, kind: Kind[T]) -> T:
         if key not in self.values:
@@ -212,9 +215,18 @@ def prefix(value: Any) -> Prefix:
     return Prefix.parse(text(value))
 
 
+@contextmanager
+def links_named(own_names: Mapping[str, str] | None) -> Iterator[None]:
+    token = _OWN_NAMES.set(own_names)
+    try:
+        yield
+    finally:
+        _OWN_NAMES.reset(token)
+
+
 def own_name(name: str) -> str:
     """An alternative name becomes the link's own, which is the only one that the rest knows."""
-    own, (base, dot, tag) = OWN_NAMES.get() or {}, name.rpartition(".")
+    own, (base, dot, tag) = _OWN_NAMES.get() or {}, name.rpartition(".")
     return own.get(name) or (own.get(base, base) + dot + tag if tag.isdecimal() else name)
 
 

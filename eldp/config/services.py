@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from eldp.config import reader
 from eldp.config.load import Config
 from eldp.config.reader import Table, boolean
-from eldp.config.routes import TRANSPORT_KEYS, Customer
+from eldp.config.routes import TRANSPORT_KEYS, Customer, confined
 from eldp.model.labels import EL, depth, without_pairs
 from eldp.model.prefix import LINK_MULTICAST, Prefix
-from eldp.model.route import MAX_PATHS, Action, Over, Path, Route, circuit_table
+from eldp.model.route import MAX_PATHS, Action, Path, Route, circuit_table
 
 MAX_VRFS = 4096
 _EVERYTHING = Prefix.parse("0.0.0.0/0")
@@ -82,26 +82,13 @@ def _vrf(row: Table, config: Config, claims: dict[str, str]) -> str:
 
 
 def _confine(vrf: str, interfaces: tuple[str, ...], config: Config) -> None:
-    """Keeps a VRF's unlabelled paths on its own interfaces: customers' subnets may be the same."""
-    confined: dict[int, Route] = {}
+    kept: dict[int, Route] = {}
     for table, name, route in config.routes.vrf_routes:
         if name == vrf:
-            paths = tuple(_confined(table, path, interfaces) for path in route.paths)
-            confined[id(route)] = replace(route, paths=paths)
+            paths = tuple(confined(table, path, interfaces) for path in route.paths)
+            kept[id(route)] = replace(route, paths=paths)
     fecs = config.routes.fecs.setdefault(vrf, {})
-    fecs.update({prefix: confined[id(route)] for prefix, route in fecs.items()})
-
-
-def _confined(table: Table, path: Path | Over, interfaces: tuple[str, ...]) -> Path | Over:
-    if without_pairs(path.labels):
-        return path
-    key = next(key for key in ("paths", "via", *TRANSPORT_KEYS) if key in table)
-    if isinstance(path, Over) or path.labels:
-        raise table.error(key, "would reach the far end's global table; add its VPN label")
-    dev = path.dev or (interfaces[0] if len(interfaces) == 1 else None)
-    if dev not in interfaces:
-        raise table.error(key, f"a path to a site needs dev, one of: {', '.join(interfaces)}")
-    return replace(path, dev=dev)
+    fecs.update({prefix: kept[id(route)] for prefix, route in fecs.items()})
 
 
 def _pseudowire(row: Table, config: Config, claims: dict[str, str]) -> Pseudowire:

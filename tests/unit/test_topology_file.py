@@ -1,7 +1,9 @@
 """Topology files, and the `[sr]` section that names one."""
 
 import json
+import os
 import re
+import threading
 from pathlib import Path
 
 import pytest
@@ -211,3 +213,88 @@ def test_a_list_gets_a_pair_with_no_choice_point_if_a_slice_can_match_its_packet
     video = {"id": 3, "name": "video", "match": [{"dscp": 34}]}
     assert stack() == ["node:C"]
     assert stack(slicing={"slid_bits": 4, "spi_bit": 0}, slice=[video]) == ["node:C", "EL"]
+
+
+PUBLISHED = {
+    "gml": """Creator "some tool"
+        graph [
+          node [ id "a" label "Paris" Longitude 2.3 erld 4 ]
+          node [ id 1 label "Paris" ]
+          node [ id 2 label "Łódź" elc 0 graphics [ x 1.0 ] ]
+          edge [ source "a" target 1 id "e0" ]
+          edge [ source 1 target "a" id "e1" ]
+          edge [ source 1 target 2 metric 5.0 ]
+          edge [ source 2 target 2 ]
+        ]""",
+    "graphml": """<?xml version="1.0" encoding="utf-8"?>
+        <graphml xmlns="http://graphml.graphdrawing.org/xmlns">
+          <key attr.name="label" attr.type="string" for="node" id="l"/>
+          <key attr.name="erld" attr.type="int" for="node" id="r"/>
+          <key attr.name="elc" attr.type="boolean" for="node" id="c"><default>true</default></key>
+          <key attr.name="metric" attr.type="double" for="edge" id="m"/>
+          <graph edgedefault="undirected">
+            <node id="a"><data key="l">Paris</data><data key="r">4</data></node>
+            <node id="1"><data key="l">Paris</data></node>
+            <node id="2"><data key="l">Łódź</data><data key="c">false</data></node>
+            <edge source="a" target="1"/><edge source="1" target="a"/>
+            <edge source="1" target="2"><data key="m">5.0</data></edge>
+          </graph>
+        </graphml>""",
+    "clab.yml": """name: sample
+topology:
+  defaults: {kind: linux}
+  nodes:
+    "Paris#a": {labels: {erld: 4}}
+    "Paris#1":
+    Łódź: {image: frr, labels: {elc: "false"}}
+    lan: {kind: bridge}
+  links:
+    - endpoints: ["Paris#a:e1-1", "Paris#1:eth1"]
+    - endpoints: ["Paris#a:e1-2", "lan:eth1"]
+    - endpoints: ["lan:eth2", "Paris#1:eth2"]
+    - endpoints: ["Łódź:eth9", "host:out"]
+    - {type: dummy, endpoint: {node: Łódź, interface: eth8}}
+    - type: veth
+      endpoints: [{node: "Paris#1", interface: eth3}, {node: Łódź, interface: eth1}]
+      labels: {metric: 5}
+""",
+}
+
+
+@pytest.mark.parametrize("piped", [False, True])
+@pytest.mark.parametrize("kind", PUBLISHED)
+def test_published_formats_keep_repeated_names_and_parallel_links(kind, piped, tmp_path):
+    file = tmp_path / ("pipe" if piped else f"net.{kind}")
+    writer = threading.Thread(target=file.write_text, args=(PUBLISHED[kind], "utf-8"))
+    if piped:
+        os.mkfifo(file)
+    (writer.start if piped else writer.run)()
+    topology = read_topology(file)
+    erlds = {name: router.erld for name, router in topology.routers.items()}
+    assert erlds == {"Paris#a": 4, "Paris#1": 16, "Łódź": None}
+    assert sorted(
+        (link.target, link.metric) for link in topology.links if link.source == "Paris#1"
+    ) == [
+        ("Paris#a", 1),
+        ("Paris#a", 1),
+        ("Łódź", 5),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.gml", "graph [ node [ id 1 ] edge [ source 1 target 2 ] ]", "not valid GML.*target 2"),
+        ("a.gml", "graph [ node [ id\N{ZERO WIDTH SPACE} 1 ] ]", r"U\+200B"),
+        ("a.graphml", "<graphml><graph>", "not valid GraphML"),
+        ("a.yml", "topology:\n  nodes: [", "a.yml:2: not valid YAML"),
+        ("a.yml", "topology:\n  nodes:\n{{- range $i := 3 }}\n  x: [", "a template"),
+        ("a.yml", "name: x", "not a containerlab file"),
+        ("a.yml", "topology: {nodes: {r1: }, links: [endpoints: [r1:a, r11:a]]}", 'mean "r1"'),
+        ("a.toml", "[nodes]\nA =\N{NO-BREAK SPACE}{}", r"a.toml:2: .*U\+00A0 \(no-break space\)"),
+    ],
+)
+def test_a_bad_file_of_any_format_says_what_is_wrong(name, text, message, tmp_path):
+    (tmp_path / name).write_text(text, "utf-8")
+    with pytest.raises(ConfigError, match=message):
+        read_topology(tmp_path / name)
