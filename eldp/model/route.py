@@ -19,6 +19,7 @@ class Source(StrEnum):
     CONNECTED = "connected"  # the host's own addresses and subnets
     BFD = "bfd"  # another source's route, kept off its broken paths
     STATIC = "static"
+    API = "api"  # `eldp route`
     SR = "sr"
     RSVP = "rsvp"
     LDP = "ldp"
@@ -30,7 +31,7 @@ class Source(StrEnum):
     IP = "ip"  # the kernel's unlabelled routes
 
 
-LEARNT = frozenset(Source) - {Source.CONNECTED, Source.STATIC, Source.KERNEL, Source.IP}
+LEARNT = frozenset(Source) - {Source.CONNECTED, Source.STATIC, Source.API, Source.KERNEL, Source.IP}
 """The sources that a new daemon cannot ask at once."""
 
 

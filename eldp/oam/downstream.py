@@ -29,6 +29,7 @@ MAX_ASKED = 256
 _CONTROL_WORD = bytes(32)
 _PROTOCOLS = {
     Source.STATIC: Protocol.STATIC,
+    Source.API: Protocol.STATIC,
     Source.BGP: Protocol.BGP,
     Source.LDP: Protocol.LDP,
     Source.RSVP: Protocol.RSVP,

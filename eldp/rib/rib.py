@@ -30,6 +30,14 @@ class Update:
     def __bool__(self) -> bool:
         return bool(self.fecs or self.labels or self.tunnels or any(self.vrfs.values()))
 
+    def pieces(self) -> Iterator["Update"]:
+        """Each small enough for one step. What others may rest on comes first."""
+        yield from (Update(tunnels=dict(some)) for some in pieces(self.tunnels.items()))
+        yield from (Update(labels=dict(some)) for some in pieces(self.labels.items()))
+        yield from (Update(dict(some)) for some in pieces(self.fecs.items()))
+        for name, routes in self.vrfs.items():
+            yield from (_in_vrf(name, dict(some)) for some in pieces(routes.items()))
+
 
 @dataclass(frozen=True)
 class Change:
@@ -101,8 +109,7 @@ class Rib:
             ),
         ]
         before = [list(table.offers.get(source, ())) if table else [] for _, table, _ in parts]
-        for make, _, routes in parts:
-            yield from (make(dict(piece)) for piece in pieces(routes.items()))
+        yield from update.pieces()
         for (make, _, routes), keys in zip(parts[::-1], before[::-1], strict=True):
             for some in pieces(keys):
                 yield make({key: None for key in some if key not in routes})
