@@ -34,6 +34,8 @@ class Node(Protocol):
     liveness: LivenessStatus
     bfd: BfdSessions
     ldp_sync: LdpSync
+    took_over: bool
+    """Whether an earlier daemon's program was still forwarding at the start."""
     topologies: dict[str, Topology]
     """What each of its sources, such as "isis" and "bgp-ls", knows of the network."""
 

@@ -73,6 +73,7 @@ class Core:
         self.liveness = LivenessStatus()
         self.bfd = BfdSessions()
         self.ldp_sync = LdpSync()
+        self.took_over = False
         self.topologies: dict[str, Topology] = {}
         self.on_host: Signal[HostChange] = Signal()
         self.on_routes = self.forwarder.on_routes
@@ -264,6 +265,7 @@ class Core:
 
     def _hold(self, config: Config) -> Steps[None]:
         if previous := self.forwarder.previous:
+            self.took_over = True
             learning = not _PROTOCOLS.isdisjoint(config.sections)
             held = yield from self._held.load(previous, static_routes(config), learning)
             yield from self.announce_all(Source.HELD, held)

@@ -93,7 +93,11 @@ def test_bfd_ends_the_routes_of_a_silent_neighbour_one_hop_away_or_more(lab):
         }}
         """,
     )
-    router.start(settings)
+    with router.socket() as other_daemon:  # BGP does without BFD for as long as its port is taken
+        other_daemon.bind(("", 4784))
+        router.start(settings)
+        (fault,) = wait_for(lambda: router.show("status")["faults"], "the port to be missed")
+        assert "cannot listen on UDP port 4784" in fault["error"]
 
     def routes():
         return stacks(router, "198.18.101.0/24") + stacks(router, "2001:db8:101::/48")

@@ -89,7 +89,7 @@ class _Instance:
         # Selection must come before the routes that are held from the last daemon go.
         patience = min(settings.selection_deferral_time, 0.9 * node.config.node.hold_time)
         until = time.monotonic() + patience
-        self._restart = OwnRestart(node.state, until, forwarding=True)
+        self._restart = OwnRestart(node.state, until, forwarding=node.took_over)
         self._retried = time.monotonic()
         job, urgent = node.scheduler.job, Priority.PROTOCOL
         self._deciding = job("BGP's routes", urgent, self._decide)
