@@ -113,12 +113,12 @@ class Cost(NamedTuple):
     adjacencies_lost: int
 
 
-def _cpu_seconds(pid: int) -> float:
+def cpu_time(pid: int) -> float:
     threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
     return sum(int(file.read_text().split()[0]) for file in threads) / 1e9
 
 
-def _has_fecs(router: Router, count: int) -> bool:
+def has_fecs(router: Router, count: int) -> bool:
     with contextlib.suppress(Unreachable):  # it is busy
         return bool(router.show("status")["fecs"] == count)
     return False
@@ -147,11 +147,11 @@ def take_in(routers: int, hold_time: int = HOLD_TIME) -> Cost:
         with Player(far, hold_time=hold_time) as player:
             circuit = player.speaker.circuits[far.dev]
             wait_for(lambda: circuit.up and len(router.show("lsps")), "the adjacency")
-            started, spent = time.monotonic(), _cpu_seconds(router.daemon.pid)
+            started, spent = time.monotonic(), cpu_time(router.daemon.pid)
             player.flood(lsps)
-            wait_for(lambda: _has_fecs(router, fecs), "the FECs", 300)
+            wait_for(lambda: has_fecs(router, fecs), "the FECs", 300)
             wait_for(lambda: kernel_routes.read_text().count("\n") > fecs + 1, "the routes", 300)
-            seconds, cpu = time.monotonic() - started, _cpu_seconds(router.daemon.pid) - spent
+            seconds, cpu = time.monotonic() - started, cpu_time(router.daemon.pid) - spent
             return Cost(seconds, cpu, circuit.losses + router.show("neighbors")[0]["flaps"])
 
 
@@ -159,9 +159,9 @@ def wait_until_idle(*pids: int) -> None:
     """Until each takes less than a twentieth of a core for half a second."""
 
     def idle() -> bool:
-        before = {pid: _cpu_seconds(pid) for pid in pids}
+        before = {pid: cpu_time(pid) for pid in pids}
         time.sleep(0.5)
-        return all(_cpu_seconds(pid) - before[pid] < 0.025 for pid in pids)
+        return all(cpu_time(pid) - before[pid] < 0.025 for pid in pids)
 
     wait_for(idle, "the daemon to fall idle", 120)
 
@@ -190,12 +190,12 @@ def repair(routers: int) -> float:
         with Player(best[1], hold_time=600) as player, Player(spare[1], hold_time=600):
             wait_for(lambda: [n["state"] for n in router.show("neighbors")] == ["up"] * 2, "both")
             player.flood(lsps)
-            wait_for(lambda: _has_fecs(router, routers), "the FECs", 300)
+            wait_for(lambda: has_fecs(router, routers), "the FECs", 300)
             wait_for_routes_by(best[0])
-            spent = _cpu_seconds(pid)
+            spent = cpu_time(pid)
             router.ip(f"link set {best[0].dev} down")
             wait_for_routes_by(spare[0])
-            spent = _cpu_seconds(pid) - spent
+            spent = cpu_time(pid) - spent
             paths = [path for row in router.show("labels") for path in row["paths"]]
             assert all(path["dev"] == spare[0].dev for path in paths if path["labels"])
             return spent

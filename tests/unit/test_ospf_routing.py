@@ -7,7 +7,10 @@ import pytest
 from eldp.model.host import Host, KernelRoute
 from eldp.model.prefix import Prefix
 from eldp.model.route import Action, Path
-from eldp.signalling.ospf.holding import SETTLING, NextHops, Recovery
+from eldp.signalling.bgp.linkstate import Igp, Kind, Nlri
+from eldp.signalling.bgp.topology_in import TopologyBuilder
+from eldp.signalling.bgp.topology_out import link_state_of
+from eldp.signalling.ospf.holding import SETTLING, NextHops, Recovery, completed
 from eldp.signalling.ospf.routing import compute
 from eldp.steps import finish
 from tests.support import ospf
@@ -78,7 +81,8 @@ def test_rfc8665_5_the_flags_of_a_prefix_sid(sids, stack):
 
 
 def test_a_next_hop_without_an_srgb_or_outside_ospf_gets_no_label():
-    assert pushed(THREE, information(2, name="plain")) is None
+    routes = table(network(information(2, name="plain")))
+    assert THREE not in routes.fecs and routes.labels[1003].action is Action.POP_TO_IP
     stranger = Path(IPv4Address("198.18.99.2"), "other")
     assert stacks(table(network(), (stranger, VIA_2)).fecs)[str(THREE)] == [(2003, "EL")]
 
@@ -205,6 +209,24 @@ def test_rfc8665_7_4_on_a_transit_network_the_plain_sid_leads_to_the_designated_
     assert stacks(table(net, (direct,)).fecs) == {str(TWO): [(3002, "EL")], str(THREE): [("EL",)]}
 
 
+def test_rfc7752_a_router_is_a_node_in_each_of_its_areas_and_the_export_can_be_read_back():
+    other_area = router_lsa(1, link(1, 4), area=1), router_lsa(4, link(4, 1), area=1)
+    topology = network(*other_area, extended_link(2, link(2, 3), adjacency_sid(50))).topology
+    builder, nodes = TopologyBuilder(), []
+    for key, attribute in link_state_of(topology, 65001):
+        builder.add(key, attribute, "")
+        nlri = Nlri.decode(key)
+        assert nlri.igp == Igp.OSPF_V2
+        nodes += [nlri.node()[3]] * (nlri.kind == Kind.NODE)
+    copy = finish(builder.build())
+
+    def essence(net):
+        routers = {(r.name, r.elc, r.erld, r.srgb, r.node_index) for r in net.routers.values()}
+        return routers, {(each.source, each.target, each.metric, each.sid) for each in net.links}
+
+    assert nodes == [1, 1, 2, 3, 4] and essence(copy) == essence(topology)
+
+
 def test_next_hops_that_the_kernel_loses_are_kept_for_the_hold_time():
     host = Host(routes={THREE: KernelRoute((VIA_2,))})
     hops = NextHops(host)
@@ -220,10 +242,9 @@ def test_next_hops_that_the_kernel_loses_are_kept_for_the_hold_time():
 
 def test_what_a_new_ospfd_lacks_is_held_until_soon_after_it_knows_every_router():
     old, partial = network(), network(router_lsa(3), extended_prefix(2, prefix_sid(2)))
-    recovery = Recovery(table(old), old.topology, until=120)
-    fecs = recovery.completed(table(partial)).fecs
-    assert stacks(fecs) == {str(TWO): [()], str(THREE): [(2003, "EL")]}
-    assert recovery.holds_routes and "held" in fecs[THREE].note
+    recovery, held = Recovery(old.topology, until=120), completed(table(partial), table(old))
+    assert stacks(held.fecs) == {str(TWO): [()], str(THREE): [(2003, "EL")]}
+    assert held.held == 2 and "held" in held.fecs[THREE].note
     assert not recovery.has_every_router(partial.topology, 1) and recovery.until == 120
     assert recovery.has_every_router(old.topology, 2) and recovery.until == 2 + SETTLING
-    assert recovery.completed(table(old)) == table(old) and not recovery.holds_routes
+    assert completed(table(old), held) == table(old)

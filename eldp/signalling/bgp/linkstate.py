@@ -7,13 +7,13 @@ from enum import IntEnum
 from ipaddress import ip_address
 from typing import NamedTuple
 
+from eldp.model.advertised import printable
 from eldp.model.cursor import Cursor, DecodeError
 from eldp.model.prefix import Address, Prefix
 from eldp.model.topology import Srgb
 from eldp.signalling.bgp import nlri
 from eldp.signalling.bgp.messages import BgpError, Family
 
-BASE_MSD, ERLD_MSD = 1, 2
 OVERLOAD = 0x80
 
 
@@ -44,7 +44,6 @@ class Type(IntEnum):
     IPV6_INTERFACE = 261
     IPV6_NEIGHBOR = 262
     MULTI_TOPOLOGY = 263
-    OSPF_ROUTE_TYPE = 264
     REACHABILITY = 265
     NODE_MSD = 266
     LINK_MSD = 267
@@ -84,10 +83,14 @@ class Flags(NamedTuple):
 
 
 ISIS_FLAGS = Flags(0x10, 0x20, 0xC0, 0x20, 0x30, 0x08, 0x80, 0x40, 0x80)  # RFC 9088, 7794, 8667
-_FLAGS = {
+_FLAGS: dict[int, Flags] = {
     Igp.OSPF_V2: Flags(0x20, 0x40, 0, 0x40, 0x60, 0x10),  # RFC 9089, 7684, 8665
     Igp.OSPF_V3: Flags(0x40, 0x20, 0, 0x40, 0x60, 0x10),  # RFC 9089, 8362, 8666
 }
+
+
+def flags_of(igp: int) -> Flags:
+    return _FLAGS.get(igp, ISIS_FLAGS)
 
 
 class Tlvs(tuple[tuple[int, bytes], ...]):
@@ -119,8 +122,7 @@ class Tlvs(tuple[tuple[int, bytes], ...]):
         return int.from_bytes(value) if value else default
 
     def text(self, kind: Type) -> str:
-        name = self.get(kind)[:255].decode(errors="replace")
-        return "".join(char if char.isprintable() else "?" for char in name)
+        return printable(self.get(kind)[:255])
 
     def address(self, *kinds: Type) -> Address | None:
         value = next(filter(None, map(self.get, kinds)), None)
@@ -170,7 +172,7 @@ class Nlri(NamedTuple):
 
     @property
     def flags(self) -> Flags:
-        return next((flags for igp, flags in _FLAGS.items() if igp == self.igp), ISIS_FLAGS)
+        return flags_of(self.igp)
 
     def node(self, end: Type = Type.LOCAL_NODE) -> bytes:
         """The IGP's ID of the node at that end."""

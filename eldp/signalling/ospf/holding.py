@@ -53,10 +53,9 @@ class Recovery:
     A new ospfd knows only itself. What it lacks meanwhile is not taken to be gone.
     """
 
-    def __init__(self, table: RoutingTable, topology: Topology, until: float) -> None:
+    def __init__(self, topology: Topology, until: float) -> None:
         self.until = until
-        self.holds_routes = False
-        self._table, self._routers = table, {r.router_id for r in topology.routers.values()}
+        self._routers = {router.router_id for router in topology.routers.values()}
 
     def has_every_router(self, topology: Topology, now: float) -> bool:
         """Once it has, the recovery ends soon."""
@@ -65,13 +64,13 @@ class Recovery:
             self.until = min(self.until, now + SETTLING)
         return whole
 
-    def completed(self, table: RoutingTable) -> RoutingTable:
-        old = self._table
-        self._table = RoutingTable(_with(table.fecs, old.fecs), _with(table.labels, old.labels))
-        self.holds_routes = len(self._table) > len(table)
-        return self._table
+
+def completed(new: RoutingTable, old: RoutingTable) -> RoutingTable:
+    """With the routes that only the old table has."""
+    fecs, labels = _missing(new.fecs, old.fecs), _missing(new.labels, old.labels)
+    return RoutingTable(new.fecs | fecs, new.labels | labels, len(fecs) + len(labels))
 
 
-def _with(new: dict[K, Route], old: Mapping[K, Route]) -> dict[K, Route]:
-    missing = ((key, route) for key, route in old.items() if key not in new)
-    return new | {key: r if r.note == _HELD else replace(r, note=_HELD) for key, r in missing}
+def _missing(new: Mapping[K, Route], old: Mapping[K, Route]) -> dict[K, Route]:
+    gone = ((key, route) for key, route in old.items() if key not in new)
+    return {key: r if r.note == _HELD else replace(r, note=_HELD) for key, r in gone}

@@ -1,6 +1,5 @@
 """OSPF's notices in `eldp show status`, and its metrics."""
 
-import time
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
@@ -9,32 +8,26 @@ from prometheus_client.metrics_core import Metric
 
 from eldp.model.notice import Level, Notice
 from eldp.router.metrics import counter, gauge
-from eldp.signalling.ospf.holding import Recovery
 from eldp.signalling.ospf.lsas import LsaType, OpaqueLsa, OpaqueType
 from eldp.signalling.ospf.mirror import Mirror
 from eldp.signalling.ospf.topology import Network
 from eldp.signalling.ospf.vty import Vty
 
-SLOW = 3.0
-"""Seconds without an answer, after which the operator is told."""
 _MOST = 10
 """Notices of one kind."""
 
 
-def is_slow(vty: Vty) -> bool:
-    asked_at = vty.asked_at
-    return asked_at is not None and time.monotonic() - asked_at > SLOW
-
-
-def notices(
-    vty: Vty, mirror: Mirror, network: Network, recovery: Recovery | None
-) -> Iterator[Notice]:
-    if is_slow(vty):
+def of_ospfd(vty: Vty, holding: bool) -> Iterator[Notice]:
+    """A failure to read it shows as the job's fault."""
+    if vty.is_slow:
         yield _warning("ospfd is slow to answer, so its last routes stay in use")
-    elif recovery and recovery.holds_routes:
+    elif holding:
         yield Notice(Level.NOTE, "ospf", "earlier routes are held until ospfd has converged")
+
+
+def of_database(mirror: Mirror, network: Network, *, settled: bool) -> Iterator[Notice]:
     here = network.topology.routers.get(network.topology.local or "")
-    if here and network.exits and not here.srgb and not recovery:
+    if settled and here and not here.srgb:
         remedy = "give FRR `capability opaque`, `router-info area` and `segment-routing on`"
         yield Notice(Level.NOTE, "ospf", "this router has no SRGB, and so no label table", remedy)
     for loser, winner in islice(network.conflicts.items(), _MOST):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from eldp.model import labels as mpls
 from eldp.model.prefix import Address, Prefix
-from eldp.model.route import MAX_PATHS, POP, Path, Route
+from eldp.model.route import MAX_PATHS, POP, Action, Path, Route
 from eldp.model.topology import Router
 from eldp.signalling.ospf.sids import Destination
 from eldp.signalling.ospf.topology import Network
@@ -19,9 +19,8 @@ from eldp.steps import Steps
 class RoutingTable:
     fecs: dict[Prefix, Route] = field(default_factory=dict)
     labels: dict[int, Route] = field(default_factory=dict)
-
-    def __len__(self) -> int:
-        return len(self.fecs) + len(self.labels)
+    held: int = 0
+    """How many of them are left from an earlier table."""
 
 
 def compute(network: Network, next_hops: Callable[[Prefix], Sequence[Path]]) -> Steps[RoutingTable]:
@@ -72,18 +71,23 @@ def _forward(
     prefix: Prefix, destination: Destination, hops: Iterator[tuple[Path, Router]]
 ) -> tuple[Route | None, Route | None]:
     """The FEC of another router's prefix SID, and the route of its label."""
-    pushes, swaps, elc = [], [], not destination.incapable
+    pushes, swaps, plain, elc = [], [], None, not destination.incapable
     for path, neighbor in hops:
         reach = destination.advertisers.get(neighbor.name)
         label = reach.null_label if reach else None  # RFC 8665 section 5
         if label is None:
             label = neighbor.label(destination.sid_index)
-        if label is not None:
+        if label is None:
+            plain = neighbor
+        else:
             swaps.append(Path(path.via, path.dev, mpls.outgoing(label), path.weight))
             pushes.append(Path(path.via, path.dev, mpls.outgoing(label, pair=elc), path.weight))
+    origin = ", ".join(sorted(destination.advertisers)[:4])
+    if plain and not swaps:  # RFC 8660 section 2.10.1
+        note = f"{plain.name} has no label for {prefix}, so only IP goes on"
+        return None, Route(action=Action.POP_TO_IP, origin=origin, note=note)
     if not swaps:
         return None, None
-    origin = ", ".join(sorted(destination.advertisers)[:4])
     why = f"no EL: {destination.incapable} sets no E flag, and the prefix is not within kernel.elc"
     return (
         Route(tuple(pushes), origin=origin, note="" if elc else why, elc=elc),

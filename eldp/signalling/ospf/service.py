@@ -18,7 +18,7 @@ from eldp.router.scheduler import Job, Priority
 from eldp.router.service import Row, Service
 from eldp.signalling.ospf import reporting
 from eldp.signalling.ospf.areas import is_index
-from eldp.signalling.ospf.holding import NextHops, Recovery
+from eldp.signalling.ospf.holding import NextHops, Recovery, completed
 from eldp.signalling.ospf.mirror import Mirror
 from eldp.signalling.ospf.routing import RoutingTable, compute
 from eldp.signalling.ospf.topology import Local, Network, describe
@@ -27,7 +27,7 @@ from eldp.steps import Steps
 
 
 class Ospf(Service[Node]):
-    """Nothing is announced or withdrawn unless ospfd has just answered."""
+    """Nothing is withdrawn unless ospfd has just answered."""
 
     _config: FrrConfig
     _vty: Vty
@@ -75,16 +75,17 @@ class Ospf(Service[Node]):
     def rows(self, table: str) -> Iterable[Row]:
         if table != "notices" or not self._job:
             return ()
-        found = reporting.notices(self._vty, self._mirror, self._network, self._recovery)
+        found = list(reporting.of_ospfd(self._vty, bool(self._recovery and self._table.held)))
+        found += reporting.of_database(self._mirror, self._network, settled=not self._recovery)
         return [notice.row() for notice in found]
 
     def metrics(self) -> Iterator[Metric]:
-        if self._job:
-            answering = self._answering and not reporting.is_slow(self._vty)
-            yield from reporting.metrics(answering, self._mirror, self._network)
+        return reporting.metrics(self._answering, self._mirror, self._network)
 
     def _on_tick(self, _: None) -> None:
         assert self._job
+        if self._vty.is_slow:  # it may lose its adjacencies meanwhile
+            self._answering = False
         if not self._job.fault:  # which has a back-off of its own
             self._job.wake()
 
@@ -101,6 +102,8 @@ class Ospf(Service[Node]):
         assert self._job
         if self._job.fault:
             self._described = None
+        if self._rerouted and self._answering:  # a repair does not wait for the database
+            yield from self._route(time.monotonic(), withdraw=False)
         yield from self._read()
         if self._described != self._mirror.version:
             yield from self._describe()
@@ -109,7 +112,8 @@ class Ospf(Service[Node]):
         if recovered:
             self._recovery = None
         if self._rerouted or recovered or now >= self._next_hops.review_at:
-            yield from self._route(now)
+            self._rerouted = False
+            yield from self._route(now, withdraw=not self._recovery)
         if self._unpublished:
             self._publish(now)
         if recovered:
@@ -128,7 +132,7 @@ class Ospf(Service[Node]):
             known = self.node.topologies.get("ospf", Topology())
             until = time.monotonic() + self.node.config.node.hold_time
             self._answering = self._unpublished = True
-            self._recovery = Recovery(self._table, known, until)
+            self._recovery = Recovery(known, until)
 
     def _describe(self) -> Steps[None]:
         config, mirror = self.node.config, self._mirror
@@ -140,11 +144,10 @@ class Ospf(Service[Node]):
         self._network = yield from describe(mirror.lsas, local)
         self._rerouted = self._unpublished = True
 
-    def _route(self, now: float) -> Steps[None]:
-        self._rerouted = False
+    def _route(self, now: float, *, withdraw: bool) -> Steps[None]:
         self._next_hops.begin(now, self.node.config.node.hold_time)
         table = yield from compute(self._network, self._next_hops.of)
-        self._table = table = self._recovery.completed(table) if self._recovery else table
+        self._table = table = table if withdraw else completed(table, self._table)
         yield from self._announcer.state(labels=table.labels, fecs=table.fecs)
 
     def _publish(self, now: float) -> None:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from eldp.errors import EldpError
 
-PATIENCE = 30.0
-"""Seconds for one exchange, after which the connection is given up."""
+SLOW, PATIENCE = 3.0, 30.0
+"""Seconds for one exchange, after which it counts as slow, and after which it is given up."""
 MAX_ANSWER = 64 << 20
 
 _END = bytes(3)
@@ -29,25 +29,30 @@ class Nonsense(EldpError):
 class Vty:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.asked_at: float | None = None
+        self._asked_at: float | None = None
         """While an answer is awaited."""
         self._socket: socket.socket | None = None
 
+    @property
+    def is_slow(self) -> bool:
+        asked_at = self._asked_at
+        return asked_at is not None and time.monotonic() - asked_at > SLOW
+
     def ask(self, commands: Sequence[str]) -> list[str]:
         """Each command's output. The daemon does nothing else between a few short commands."""
-        self.asked_at = time.monotonic()
+        self._asked_at = time.monotonic()
         try:
             connection = self._socket or self._connect()
             connection.settimeout(PATIENCE)
             connection.sendall(b"".join(command.encode() + b"\0" for command in commands))
-            return _receive(connection, commands, self.asked_at + PATIENCE)
+            return _receive(connection, commands, self._asked_at + PATIENCE)
         except TimeoutError:
             raise EldpError(f"ospfd has not answered within {PATIENCE:.0f} seconds") from None
         except OSError as error:
             remedy = _REMEDIES.get(type(error), "see whether ospfd is running")
             raise EldpError(f"cannot read {self.path}: {error.strerror}; {remedy}") from None
         finally:
-            self.asked_at = None
+            self._asked_at = None
 
     def close(self) -> None:
         """Ends an exchange in another thread too. The next one connects anew."""
