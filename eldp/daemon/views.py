@@ -10,7 +10,7 @@ from eldp.errors import ConfigError
 from eldp.model.forwarding import Role, Use
 from eldp.model.interface import find_interface
 from eldp.model.prefix import Prefix
-from eldp.model.route import Action, NextHop, Path, Source, is_circuit_table
+from eldp.model.route import Action, NextHop, Over, Path, Source, is_circuit_table
 from eldp.rib.table import Entry, Table
 from eldp.router.core import Core
 from eldp.router.service import Row
@@ -151,7 +151,9 @@ def _route(node: Core, table: Table[Any], key: object, described: dict[Entry, Ro
             **{name: value for name, value in optional.items() if value is not None},
         }
     if gave_way:
-        return described[best] | {"note": "its links are down, and the host's route is in use"}
+        listed = any(isinstance(p, Over) and isinstance(p.lsp, str) for p in best.route.paths)
+        why = "its segment list is invalid" if listed and not best.paths else "its links are down"
+        return described[best] | {"note": f"{why}, so it gives way to the host's route"}
     losers = [entry.source.value for entry in others if entry.source is not Source.IP]
     return described[best] | {"overrides": losers} if losers else described[best]
 

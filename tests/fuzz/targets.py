@@ -18,6 +18,7 @@ from typing import NamedTuple
 from eldp import state
 from eldp.audit.audit import audit
 from eldp.audit.capture_file import NotACapture
+from eldp.config.isis import IsisConfig
 from eldp.config.load import load_config, parse_config
 from eldp.config.topology import read_topology
 from eldp.daemon.control import parse_request
@@ -40,9 +41,11 @@ from eldp.signalling.bgp.nlri import Dialect
 from eldp.signalling.bgp.topology_in import TopologyBuilder
 from eldp.signalling.bgp.topology_out import link_state_of
 from eldp.signalling.bgp.update import Update
-from eldp.signalling.isis import pdus
+from eldp.signalling.isis import pdus, reachability
 from eldp.signalling.isis.contents import Contents
-from eldp.signalling.isis.wire import IsisCursor
+from eldp.signalling.isis.database import Record
+from eldp.signalling.isis.system import System
+from eldp.signalling.isis.wire import IsisCursor, encode_tlvs
 from eldp.signalling.ldp import codec as ldp
 from eldp.signalling.rsvp import codec as rsvp
 from eldp.steps import finish
@@ -160,12 +163,25 @@ def isis_pdu(data):
         pdus.decode(data)
 
 
-@target(lambda: [five_protocols()[1][17 + 27 :]])
+def _isis_bodies():
+    v6, label = Prefix.parse("2001:db8::1"), reachability.AdjacencySid(16, lan_neighbor=bytes(6))
+    second_topology = Contents(
+        topologies={0: 0, 2: 0},
+        neighbors=[reachability.Neighbor(bytes(7), 1, msd=4, sids=(label,), topology=2)],
+        prefixes=[reachability.Reach(v6, 1, reachability.PrefixSid(1), topology=2)],
+        mappings=[reachability.Mapping(v6, 2, 3, topology=2)],
+    )
+    return [five_protocols()[1][17 + 27 :], encode_tlvs(second_topology.encode())]
+
+
+@target(_isis_bodies)
 def isis_lsp_body(data):
     """Apart from the PDU, whose checksum would stop nearly every mutation."""
     with suppress(DecodeError):
         tlvs = tuple(IsisCursor(data).tlvs())
-        Contents.decode(tlvs)
+        record = Record(pdus.Lsp(2, bytes(8), 1, 1), data, Contents.decode(tlvs), 0)
+        for multi_topology in (False, True):
+            System(bytes(7), [record], IsisConfig(bytes(6), (), multi_topology=multi_topology))
 
 
 @target(lambda: _payloads(0, skip=20))

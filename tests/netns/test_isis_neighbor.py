@@ -100,6 +100,26 @@ def test_the_kernel_gets_the_routes_and_keeps_everyone_elses(lab):
     assert router.ip("route show") == before
 
 
+def test_ipv6_routes_lose_to_connected_and_static_ones_and_replace_an_older_eldps(lab):
+    router = lab.router("r")
+    (near, far), (side, other) = lab.link(router, lab.host("peer")), lab.link(router, lab.host("x"))
+    connected, static, plain, gone = (f"2001:db8:7{n}::/64" for n in range(4))
+    router.ip(
+        f"address add {connected.replace('/', '1/')} dev {side.dev} nodad",
+        f"route add {static} via {other.address6}",
+        *(f"route add {p} via fe80::9 dev {near.dev} proto 79 metric 115" for p in (static, gone)),
+    )
+    wanted = {Prefix.parse(p): (Path(far.address6, near.dev),) for p in (connected, static, plain)}
+    with router.entered():
+        wait_for(lambda: all(read_links().links[e.dev].up for e in (near, side)), "carrier")
+        routes = IpRoutes(read_links())
+        routes.set(wanted)
+        finish(routes.mend(retry=False))
+    assert set(kernel_routes(router, "proto", "79", version=6)) == {connected, static, plain}
+    for prefix, end in ((connected, side), (static, side), (plain, near)):
+        assert f" dev {end.dev} " in router.ip(f"route get {prefix.replace('/64', '5')}")
+
+
 def test_routes_that_the_kernel_refuses_and_state_that_cannot_be_saved_are_tried_again(lab):
     router = lab.router("r")
     near, far = lab.link(router, lab.host("peer"))

@@ -16,8 +16,8 @@ from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.database import Record
 from eldp.signalling.isis.pdus import OVERLOAD, Lsp
 from eldp.signalling.isis.reachability import Attribute, Neighbor, PrefixSid, Reach, SidFlag
-from eldp.signalling.isis.routing import RoutingTable, Snapshot
 from eldp.signalling.isis.spf import Exit
+from eldp.signalling.isis.table import RoutingTable, Snapshot
 from eldp.signalling.isis.tilfa.backups import protect
 from eldp.steps import finish
 

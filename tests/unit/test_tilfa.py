@@ -12,7 +12,7 @@ from eldp.router.announcer import Announcer
 from eldp.router.scheduler import Scheduler
 from eldp.signalling.isis import routing
 from eldp.signalling.isis.reachability import SidFlag
-from eldp.signalling.isis.routing import RoutingTable
+from eldp.signalling.isis.table import RoutingTable
 from eldp.signalling.isis.tilfa.backups import protect
 from eldp.signalling.isis.tilfa.protection import ON_DETOUR, Protection
 from eldp.steps import finish

@@ -149,7 +149,7 @@ class Contents:
     """Like `narrow_neighbors`, only for display: never sent, and left out of SPF."""
     unknown: list[int] = field(default_factory=list)
     malformed: list[int] = field(default_factory=list)
-    """The codes of the TLVs that were passed over for either reason."""
+    """The codes of the TLVs that were passed over, or partly so, for either reason."""
 
     @classmethod
     def decode(cls, tlvs: Iterable[Tlv]) -> Self:
@@ -231,6 +231,8 @@ class Contents:
                 pass
             case _:
                 self.unknown.append(tlv.code)
+        if cursor.damaged:
+            self.malformed.append(tlv.code)
 
     def _take_within(self, topology: int, code: int, cursor: IsisCursor) -> None:
         if code == Code.NEIGHBORS:
@@ -243,11 +245,11 @@ class Contents:
 
 
 def overloaded(tlvs: Iterable[Tlv]) -> tuple[Tlv, ...]:
-    """With the overload bit in each topology that the LSP's header does not speak for."""
+    """Overloaded and not attached, in each topology that the LSP's header does not speak for."""
 
     def marked(tlv: Tlv) -> Tlv:
-        listed = Contents.decode([tlv]).topologies.items()
-        flags = {mt: own | TopologyFlag.OVERLOAD if mt != STANDARD else own for mt, own in listed}
+        listed = Contents.decode([tlv]).topologies
+        flags = {mt: TopologyFlag(0) if mt == STANDARD else TopologyFlag.OVERLOAD for mt in listed}
         return Contents(topologies=flags).encode()[0]
 
     return tuple(marked(tlv) if tlv.code == Code.TOPOLOGIES else tlv for tlv in tlvs)

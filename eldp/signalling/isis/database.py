@@ -12,6 +12,7 @@ from eldp.signalling.isis.adjacency import Rejected
 from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.pdus import FIRST_LSP_ID, LAST_LSP_ID, Lsp, LspEntry, Snp
 from eldp.signalling.isis.peer import Peer
+from eldp.signalling.isis.rivalries import Rivalries
 from eldp.signalling.isis.wire import LspId, NodeId, SystemId
 from eldp.steps import Steps, pieces
 
@@ -68,6 +69,7 @@ class Database:
         self.challenged = False
         """Set when the network holds an LSP in our name that we did not make; likewise."""
         self.overloaded_until = 0.0
+        self.rivalries = Rivalries()
         self._events = events
         self._octets = 0
         self._order: list[LspId] = []
@@ -121,6 +123,7 @@ class Database:
         lsp_id = record.lsp.lsp_id
         del self.records[lsp_id], self._order[bisect_left(self._order, lsp_id)]
         self._octets -= len(record.data)
+        self.rivalries.forget(lsp_id)
         for peer in self.peers.values():
             peer.settle(lsp_id)
 
@@ -260,6 +263,8 @@ class Database:
         self._events["malformed_tlv"] += len(contents.malformed)
         if held and held.contents == contents:
             contents = held.contents
+        elif held and held.live and lsp.lifetime:
+            self.rivalries.note(lsp.lsp_id, held.contents, contents, now)
         expires = now + (lsp.lifetime or ZERO_AGE_LIFETIME)
         record = self.records[lsp.lsp_id] = Record(lsp, data, contents, expires, issued)
         self._octets += len(data) - len(held.data if held else b"")

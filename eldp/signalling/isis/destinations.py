@@ -1,7 +1,7 @@
 """Chooses, for each prefix, among those who advertise it, and finds its SID."""
 
 from bisect import bisect_right
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from heapq import heappop, heappush, merge
 from itertools import repeat
@@ -10,8 +10,9 @@ from typing import NamedTuple
 from eldp.config.isis import IsisConfig
 from eldp.config.isis_prefixes import consecutive
 from eldp.model.prefix import NEVER_FORWARDED, V6, Prefix
+from eldp.model.route import MAX_PATHS, Path
 from eldp.signalling.isis.reachability import MAX_PATH_METRIC, Attribute, Mapping, Reach
-from eldp.signalling.isis.spf import Reached, Tree
+from eldp.signalling.isis.spf import Exit, Reached, Tree
 from eldp.signalling.isis.system import DEFAULT_PREFERENCE, System, View
 from eldp.steps import Steps
 
@@ -63,6 +64,25 @@ class Destination:
         """Whoever a labelled packet may end at, now or after a failure, that sets no E flag."""
         ends = [offer for offer in self.offers if offer.reach.sid] or self.offers
         return next((offer.system for offer in ends if not offer.reach.has(Attribute.ELC)), None)
+
+
+class NextHops:
+    """All prefixes with the same next hops share one tuple of paths."""
+
+    def __init__(self, exits: Sequence[Exit]) -> None:
+        self._exits = exits
+        self._known: dict[tuple[int, int], tuple[list[Exit], tuple[Path, ...]]] = {}
+
+    def towards(self, offers: list[Offer]) -> tuple[list[Exit], tuple[Path, ...]]:
+        """The first hops, and a path for each."""
+        mask, version = 0, offers[0].reach.prefix.version
+        for offer in offers:
+            mask |= offer.exits
+        if (mask, version) not in self._known:
+            exits = [first for n, first in enumerate(self._exits) if mask >> n & 1][:MAX_PATHS]
+            paths = tuple(Path(first.gateways[version], first.dev) for first in exits)
+            self._known[mask, version] = exits, paths
+        return self._known[mask, version]
 
 
 class Mapped(NamedTuple):

@@ -98,7 +98,8 @@ class Originator:
         flags = 3 if 2 in config.levels else 1
         if lsp_id.endswith(bytes(2)):
             overload = self._overload or now < database.overloaded_until
-            flags |= OVERLOAD * overload | ATTACHED * self._attached
+            # Never both: FRR would take its default route from an overloaded router.
+            flags |= OVERLOAD if overload else ATTACHED * self._attached
             tlvs = overloaded(tlvs) if overload else tlvs
         wanted = flags, tlvs, config.keys, config.lsp_lifetime
         age = now - held.issued if held and held.live and held.issued is not None else math.inf

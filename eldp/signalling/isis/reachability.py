@@ -129,7 +129,7 @@ class Neighbor:
         node, metric = cursor.take(7), cursor.integer(3)
         found: dict[str, Any] = {}
         sids = []
-        for sub in IsisCursor(cursor.counted()).tlvs():
+        for sub in cursor.sub_tlvs():
             code, value = sub
             if code == _LINK_IDS and len(value) == 8:
                 found["link_ids"] = int.from_bytes(value[:4]), int.from_bytes(value[4:])
@@ -200,7 +200,7 @@ class Reach:
         prefix = _read_prefix(cursor, version, control & 0x3F if version == 4 else cursor.integer())
         sid = flags = source_v4 = source_v6 = None
         if control & (0x40 if version == 4 else 0x20):
-            for code, value in IsisCursor(cursor.counted()).tlvs():
+            for code, value in cursor.sub_tlvs():
                 if code == _PREFIX_SID:
                     sid = sid or PrefixSid.decode(value)
                 elif code == _ATTRIBUTES:

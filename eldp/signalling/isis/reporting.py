@@ -13,8 +13,8 @@ from eldp.signalling.isis.circuit import Circuit
 from eldp.signalling.isis.database import Database
 from eldp.signalling.isis.lan import Lan
 from eldp.signalling.isis.pdus import ATTACHED, OVERLOAD
-from eldp.signalling.isis.routing import RoutingTable
 from eldp.signalling.isis.speaker import Speaker
+from eldp.signalling.isis.table import RoutingTable
 from eldp.signalling.isis.wire import SystemId, format_id
 
 _EVENTS = ("purge", "retransmission", "malformed_tlv", "lsp_too_big", "send_failure", "spf")

@@ -103,8 +103,12 @@ class Isis(Service[Node]):
             finish(ip_routes.remove_all())
 
     def rows(self, table: str) -> Iterable[Row | None]:
-        view = reporting.TABLES.get(table)
-        return view(self._instance.speaker, time.monotonic()) if view and self._instance else ()
+        if not (instance := self._instance):
+            return
+        if view := reporting.TABLES.get(table):
+            yield from view(instance.speaker, time.monotonic())
+        if table == "notices":
+            yield from (notice.row() for notice in instance.decision.notices())
 
     def metrics(self) -> Iterable[Metric]:
         if instance := self._instance:

@@ -19,9 +19,9 @@ from eldp.signalling.isis.reachability import (
     Reach,
     SidFlag,
 )
-from eldp.signalling.isis.routing import RoutingTable, Snapshot
 from eldp.signalling.isis.spf import Exit
 from eldp.signalling.isis.system import System, View
+from eldp.signalling.isis.table import RoutingTable, Snapshot
 from eldp.signalling.isis.wire import NodeId, format_id
 from eldp.steps import Steps
 

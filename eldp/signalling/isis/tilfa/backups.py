@@ -11,8 +11,9 @@ from eldp.model.labels import IMPLICIT_NULL
 from eldp.model.prefix import Prefix
 from eldp.model.route import NextHop, Path, Route
 from eldp.model.topology import label_in
-from eldp.signalling.isis.routing import RoutingTable, Snapshot, outgoing_label
+from eldp.signalling.isis.labelling import outgoing_label
 from eldp.signalling.isis.spf import Exit
+from eldp.signalling.isis.table import RoutingTable, Snapshot
 from eldp.signalling.isis.tilfa.detours import Detours, Failure, Repair
 from eldp.signalling.isis.tilfa.network import Network
 from eldp.signalling.isis.tilfa.stacks import Below, Stacks
@@ -118,7 +119,7 @@ class _Computation:
                 uses, find = [_Use(backups.labels, label, Below.SEGMENTS)], partial(_to_end, first)
                 yield _Sid(min(first.levels), version, [first.node], uses, find, is_adjacency=True)
         for prefix, forwarding in table.forwarding.items():
-            destination, index, uses = table.destinations[prefix], self._index(prefix), []
+            destination, index, uses = forwarding.destination, forwarding.sid_index, []
             capable, own = not destination.incapable, label_in((srgb,) if srgb else (), index)
             if forwarding.fec and forwarding.fec.paths:
                 below = Below.PUSHED_PAIR if capable else Below.NO_PAIR
@@ -168,15 +169,9 @@ class _Computation:
             self._detours[key] = detours, Stacks(detours, self._msd)
         return self._detours[key]
 
-    def _index(self, prefix: Prefix) -> int:
-        index = self._table.destinations[prefix].sid_index
-        return self._table.mapped[prefix].sid_index if index is None else index
-
     def _to_prefix(self, prefix: Prefix, detours: Detours) -> _Way | str:
         """To those who advertise it and are nearest after the failure."""
-        network, destination = detours.network, self._table.destinations[prefix]
-        index = self._index(prefix)
-        mapped = self._table.mapped[prefix] if destination.sid_index is None else None
+        network, (destination, index, mapped, *_) = detours.network, self._table.forwarding[prefix]
         left = [
             (detours.after[offer.system.node] + offer.reach.metric, offer)
             for offer in destination.offers

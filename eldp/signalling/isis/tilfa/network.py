@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 from eldp.model.labels import FIRST_UNRESERVED
 from eldp.model.topology import label_in
 from eldp.signalling.isis.reachability import MAX_LINK_METRIC, AdjacencyFlag, Neighbor, Reach
-from eldp.signalling.isis.routing import RoutingTable, Snapshot
 from eldp.signalling.isis.spf import Exit
+from eldp.signalling.isis.table import RoutingTable, Snapshot
 from eldp.signalling.isis.wire import NodeId
 from eldp.steps import Steps
 

@@ -16,7 +16,7 @@ from eldp.router.announcer import Announcer
 from eldp.router.api import Node
 from eldp.router.metrics import gauge
 from eldp.router.scheduler import Priority
-from eldp.signalling.isis.routing import RoutingTable, Snapshot
+from eldp.signalling.isis.table import RoutingTable, Snapshot
 from eldp.signalling.isis.tilfa.backups import Backups, Protects, protect
 from eldp.steps import Steps
 
