@@ -49,6 +49,7 @@ from eldp.signalling.isis.wire import IsisCursor, encode_tlvs
 from eldp.signalling.ldp import codec as ldp
 from eldp.signalling.rsvp import codec as rsvp
 from eldp.steps import finish
+from tests.fuzz import ospf
 from tests.support import rsvp as rsvp_lab
 from tests.support.bgp import sample_topology
 from tests.support.captures import A, B, five_protocols, pcap, pcapng
@@ -274,3 +275,8 @@ def _captures():
 def capture_file(data):
     with suppress(NotACapture):
         json.dumps(audit(io.BufferedReader(io.BytesIO(data))).as_json())
+
+
+target(ospf.packets)(ospf.ospf_packet)
+target(ospf.bodies)(ospf.ospf_opaque_lsa)
+target(ospf.answers)(ospf.ospfd_answer)

@@ -17,7 +17,7 @@ from tests.support import ospf, ospf_player, tshark
 from tests.support.bgp import sessions
 from tests.support.frr import Frr
 from tests.support.gobgp import GoBgp
-from tests.support.isis import kernel_routes, loopback, route, wait_for_stacks, wire_stacks
+from tests.support.isis import kernel_routes, loopback, route, stacks, wait_for_stacks, wire_stacks
 from tests.support.manual import ROOT
 from tests.support.ospf import ELC, NO_PHP, NODE, POINT_TO_POINT
 from tests.support.ospf_player import Player
@@ -214,8 +214,10 @@ def test_a_segment_list_is_placed_over_frrs_adjacency_sid_on_a_broadcast_link(ne
     fecs = {"fec": [*settings["fec"], listed], "sr": {"every_router": True}}
     net.pe1.reload(settings | declared | fecs)
     wait_for_stacks(net.pe1, SITES[1], [sid, "EL"], [sid, "EL"], source="static")
+    assert stacks(net.pe1, loopback(P), "ospf") == [["EL"], ["EL"]]
     assert wire_stacks(net.core[0][0], *between_sites(net), flows=64) == {(sid, "EL")}
     net.pe1.reload(settings)
+    assert stacks(net.pe1, loopback(P), "ospf") == [[], []]
 
 
 def test_rfc9089_5_the_topology_goes_out_in_bgp_ls(net, tmp_path):

@@ -137,8 +137,10 @@ def read_batch(batch: Batch, text: str) -> Iterator[Lsa]:
             if shown["lsaAge"] >= MAX_AGE:
                 continue
             if batch.type is LsaType.ROUTER:
-                links = map(_router_link, shown["routerLinks"].values())
-                yield Lsa(area, lsa_id, RouterLsa(tuple(links)))
+                known = (
+                    each for each in shown["routerLinks"].values() if each["linkType"] in _LINK_KEYS
+                )
+                yield Lsa(area, lsa_id, RouterLsa(tuple(map(_router_link, known))))
             elif batch.type is LsaType.NETWORK:
                 routers = shown.get("attachedRouters") or shown["attchedRouters"]
                 prefix = Prefix.of(lsa_id, shown["networkMask"])

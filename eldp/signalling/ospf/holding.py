@@ -55,6 +55,8 @@ class Recovery:
 
     def __init__(self, topology: Topology, until: float) -> None:
         self.until = until
+        self.holds = bool(topology.routers)
+        """At eldp's own start there is nothing to hold, and the core holds what there was."""
         self._routers = {router.router_id for router in topology.routers.values()}
 
     def has_every_router(self, topology: Topology, now: float) -> bool:

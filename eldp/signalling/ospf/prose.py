@@ -58,13 +58,12 @@ def completed(lsa: Lsa, words: str) -> Lsa:
     known = lsa.body
     assert isinstance(known, OpaqueLsa)
     try:
-        with sensible():
-            ranges = _RANGE.findall(words)
-            srgb = tuple(lsas.label_range(int(first), int(size)) for size, first in ranges)
-            depths = [int(depth) & 0xFF for depth in _MSD.findall(words)]
-            prefixes = tuple(filter(None, map(_prefix, words.split("Extended Prefix TLV"))))
-            links = tuple(filter(None, map(_link, words.split("Extended Link TLV"))))
-    except OspfError as error:
+        ranges = _RANGE.findall(words)
+        srgb = tuple(lsas.label_range(int(first), int(size)) for size, first in ranges)
+        depths = [int(depth) & 0xFF for depth in _MSD.findall(words)]
+        prefixes = tuple(filter(None, map(_prefix, words.split("Extended Prefix TLV"))))
+        links = tuple(filter(None, map(_link, words.split("Extended Link TLV"))))
+    except (OspfError, ValueError) as error:
         return lsa._replace(body=OpaqueLsa(), fault=str(error))
     body = known._replace(srgb=srgb or known.srgb, prefixes=prefixes or known.prefixes)
     if depths and (known.msd, known.erld) == (None, None):

@@ -1,5 +1,7 @@
 """OSPF in the daemon: one job reads ospfd's database, and states what follows from it."""
 
+import asyncio
+import contextlib
 import time
 from collections.abc import Iterable, Iterator
 from ipaddress import IPv4Address
@@ -22,7 +24,7 @@ from eldp.signalling.ospf.holding import NextHops, Recovery, completed
 from eldp.signalling.ospf.mirror import Mirror
 from eldp.signalling.ospf.routing import RoutingTable, compute
 from eldp.signalling.ospf.topology import Local, Network, describe
-from eldp.signalling.ospf.vty import Vty
+from eldp.signalling.ospf.vty import SLOW, Vty
 from eldp.steps import Steps
 
 
@@ -47,6 +49,7 @@ class Ospf(Service[Node]):
     async def configure(self, config: Config) -> None:
         node, frr = self.node, config.section(FrrConfig)
         assert frr
+        self._config, self._described = frr, None
         if not self._job:
             self._job = node.scheduler.job("OSPF from FRR", Priority.PROTOCOL, self._follow)
             self._vty = Vty(frr.ospfd_socket)
@@ -56,8 +59,11 @@ class Ospf(Service[Node]):
         elif frr.ospfd_socket != self._vty.path:
             self._vty.close()
             self._vty, self._answering = Vty(frr.ospfd_socket), False
-        self._config, self._described = frr, None
         self._job.wake()
+        if self._answering:  # so that a reload which revokes a declaration ends with the pairs gone
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._job.done(), SLOW)
+            await node.installed()
 
     async def stop(self, *, withdraw: bool) -> None:
         node = self.node
@@ -113,7 +119,7 @@ class Ospf(Service[Node]):
             self._recovery = None
         if self._rerouted or recovered or now >= self._next_hops.review_at:
             self._rerouted = False
-            yield from self._route(now, withdraw=not self._recovery)
+            yield from self._route(now, withdraw=not (self._recovery and self._recovery.holds))
         if self._unpublished:
             self._publish(now)
         if recovered:
