@@ -106,6 +106,8 @@ class Oam(Service[Node]):
     def metrics(self) -> Iterable[Metric | None]:
         responder, endpoints, liveness = self._responder, self._endpoints, self.node.liveness
         yield counter("echo_requests_sent", "LSP ping requests sent.", [], {(): self._pinger.sent})
+        malformed = {(): self._pinger.malformed}
+        yield counter("echo_replies_malformed", "LSP ping replies dropped.", [], malformed)
         yield _counted("echo_replies_sent", "LSP ping replies sent.", "code", responder.replies)
         yield _counted("echo_drops", "LSP ping requests not answered.", "reason", responder.drops)
         failures, drops = endpoints.failures.copy(), endpoints.drops.copy()

@@ -124,10 +124,15 @@ def test_a_head_end_always_sends_an_adspec_and_a_route_that_ends_at_the_tail(ste
     assert net.last(NORTH, Path).route[-1] == tail and net.stack == (200, "EL")
 
 
-def test_a_tunnel_with_no_route_to_its_tail_says_so():
+def test_a_tunnel_says_that_it_has_no_route_to_its_tail_for_as_long_as_that_is_so():
     net = Diamond()
     net.configure(HEAD, tunnels=(replace(tunnel(), to=router_id(99)),))
-    assert net[HEAD].engine.lsps()[0].error.tells(Problem.NO_ROUTE)
+    (lsp,), routes = net[HEAD].engine.lsps(), net[HEAD].host.routes
+    assert lsp.error.tells(Problem.NO_ROUTE)
+    routes[Prefix.of(router_id(99))] = routes[Prefix.of(router_id(NORTH))]
+    net.mute.add(NORTH)
+    net.configure(HEAD)
+    assert lsp.error is None
 
 
 def test_tunnels_with_the_same_path_have_lsp_ids_of_their_own():

@@ -62,7 +62,7 @@ class Signaller:
         if downstream != lsp.downstream:
             self._output.tear_path(lsp)
             self._hold(lsp, None)
-            lsp.downstream = downstream
+            lsp.downstream, lsp.error = downstream, None if downstream else lsp.error
         if onward != lsp.sent:
             lsp.sent = onward
             self._output.send_path(lsp, now)
