@@ -79,7 +79,7 @@ def parse_config(values: dict[str, Any], file: Path) -> Config:
     group = parse_control_group(root.table("control"))
     config = Config(file, root, node, metrics, group, routes, warnings)
     for name, keys in SECTIONS.items():
-        if any(key in root for key in keys) or (name == "sr" and routes.policies):
+        if any(key in root for key in keys) or _is_implied(name, config):
             module = importlib.import_module(f"eldp.config.{name}")
             config.sections[name] = module.parse(root, config)
     for table, key, value in routes.references:
@@ -88,3 +88,10 @@ def parse_config(values: dict[str, Any], file: Path) -> Config:
     if not routes.interfaces:
         raise node_table.error("core", "no interfaces; list some as edge or core")
     return config
+
+
+def _is_implied(section: str, config: Config) -> bool:
+    """Whether another part of the file needs it."""
+    if section == "ldp":
+        return any("peer" in row for row in config.root.tables("pseudowire"))
+    return section == "sr" and bool(config.routes.policies)

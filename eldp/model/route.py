@@ -150,6 +150,10 @@ DROP = Route(action=Action.DROP)
 BLACKHOLE = Route(action=Action.DROP, note="a blackhole route, so no ICMP error is sent")
 
 
+CIRCUIT_ROUTE = Prefix.parse("0.0.0.0/0")
+"""The key of the one route in a circuit's table."""
+
+
 def circuit_table(dev: str) -> str:
     """An attachment circuit is a routing table like a VRF's, under a name that no VRF can have."""
     return f"\0{dev}"

@@ -12,7 +12,7 @@ from eldp.datapath.learnt import Learnt, LearntRoutes
 from eldp.datapath.previous import PreviousDataplane
 from eldp.model.labels import without_pairs
 from eldp.model.prefix import Prefix
-from eldp.model.route import LEARNT, Over, Path, Route
+from eldp.model.route import LEARNT, Action, Over, Path, Route
 from eldp.rib.rib import Rib, Update
 from eldp.rib.table import Entry, Table
 from eldp.router.reconciler import Reconciler
@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 K = TypeVar("K")
 
 _SHARE = 0.05
+_NOT_HELD = Action.PSEUDOWIRE, Action.PSEUDOWIRE_CW
+"""A circuit may have another customer after the restart, so LDP restores its own."""
 
 
 class _Saved(NamedTuple):
@@ -92,7 +94,7 @@ class HeldRoutes:
                     yield {
                         str(key): numbers.setdefault(entry, len(numbers))
                         for key, entry in found
-                        if entry and entry.source in LEARNT
+                        if entry and entry.source in LEARNT and entry.route.action not in _NOT_HELD
                     }
                     seen.update(keys)
 

@@ -4,6 +4,7 @@ import signal
 
 from eldp.lab import wait_for
 from tests.support import tshark
+from tests.support.bridge import bridged
 from tests.support.frr import Frr
 from tests.support.isis import kernel_routes, loopback, net, settings, wait_for_stacks
 from tests.support.metrics import metric
@@ -85,3 +86,30 @@ def test_a_link_to_frr_is_avoided_until_it_has_ldp_and_not_for_a_restart(lab, tm
     with capture:
         file = capture.save(tmp_path / "all.pcap")
     assert not tshark.malformed(file, f"eth.src == {near[0].mac.hex(':')}")
+
+
+def test_a_newcomer_without_a_session_stays_off_a_lan_unless_it_has_no_other_way(lab):
+    a, b, new = routers = [lab.router(name) for name in ("a", "b", "new")]
+    on_lan, detour = bridged(lab, *routers), lab.link(a, new)
+    files = {}
+    for number, (router, end) in enumerate(zip(routers, on_lan, strict=True), 1):
+        ends = [end, *(each for each in detour if each.node is router)]
+        interfaces = [{"name": end.dev, "network": "broadcast"}]
+        interfaces += [{"name": each.dev, "metric": 50} for each in ends[1:]]
+        isis = {"interfaces": interfaces, "segment_routing": False, "sid_index": None}
+        files[router] = settings(router, number, ends, **isis)
+        files[router]["ldp"] = {"interfaces": [each.dev for each in ends]}
+
+    def gateways(router, number):
+        return kernel_routes(router).get(str(loopback(number)))
+
+    lab.start({a: files[a], b: files[b]})
+    wait_for(lambda: metric(a, "eldp_ldp_synchronized") == metric(b, "eldp_ldp_synchronized") == 1)
+    keyed = {"neighbors": [{"address": loopback(2), "password": "only here"}]}
+    new.start(files[new] | {"ldp": files[new]["ldp"] | keyed})
+    wait_for(lambda: gateways(b, 3) == [str(on_lan[0].address)], "the way round the LAN")
+    assert gateways(a, 3) == [str(detour[1].address)]
+    assert gateways(a, 2) == [str(on_lan[1].address)]
+
+    a.ip(f"link set {detour[0].dev} down")
+    wait_for(lambda: gateways(b, 3) == [str(on_lan[2].address)], "the last resort")

@@ -14,7 +14,6 @@ from eldp.model.prefix import Prefix
 from eldp.model.route import Path, Route, Source
 from eldp.rib.rib import Rib, Update
 from eldp.signalling.ldp.bindings import Bindings
-from eldp.signalling.ldp.codec import LdpError
 from eldp.signalling.ldp.distribution import Distribution
 from eldp.signalling.ldp.messages import (
     Addresses,
@@ -25,6 +24,7 @@ from eldp.signalling.ldp.messages import (
     Status,
     Tlv,
 )
+from eldp.signalling.ldp.tlvs import LdpError
 from eldp.steps import finish
 from tests.support.labels import dynamic, label_manager
 
@@ -180,6 +180,8 @@ def test_a_label_is_not_reused_before_its_release_and_a_full_range_harms_no_othe
     assert lsr.distribution.refused == {third} and lsr.errors == {"table_full": 1}
     lsr.route()
     assert lsr.told() == [withdraw(LOCAL)]
+    lsr.hear(UP, release(LOCAL + 1))  # not the one that was withdrawn
+    lsr.told()
     lsr.route(A, fec=third)
     assert not lsr.told(fec=third)
     lsr.hear(UP, release(LOCAL))
@@ -246,6 +248,7 @@ def test_rfc5036_3_5_8_a_request_gets_a_mapping_or_no_route(lsr):
     lsr.route(3)  # out of an edge port, so the LSP ends here
     assert lsr.told() == [mapping(3, True)]
     assert lsr.hear(UP, request) == [mapping(3, True)._replace(request_id=5)]
+    assert len(lsr.hear(UP, request._replace(fecs=(FEC, Prefix.of(OWN))))) == 2
 
 
 def test_mappings_past_the_limit_are_released_and_ipv6_ones_refused(lsr):

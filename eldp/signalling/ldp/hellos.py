@@ -9,6 +9,7 @@ from eldp.signalling.ldp import codec, sockets
 from eldp.signalling.ldp.discovery import Channel, Discovery, Unacceptable
 from eldp.signalling.ldp.messages import PORT, Hello, LdpId
 from eldp.signalling.ldp.session import Counts
+from eldp.signalling.ldp.tlvs import LdpError
 from eldp.signalling.link_sockets import LinkSockets, unwatch, watch
 
 
@@ -66,7 +67,7 @@ class Hellos:
             if hello := next((each for each in messages if isinstance(each, Hello)), None):
                 self._counts.messages["in", "hello"] += 1
                 self._discovery.hear(peer, hello, source, dev or None, time.monotonic())
-        except codec.LdpError:  # discarded in silence: RFC 5036 section 3.5.1.2.1
+        except LdpError:  # discarded in silence: RFC 5036 section 3.5.1.2.1
             self._counts.errors["hello_malformed"] += 1
         except Unacceptable as refusal:
             self._counts.errors[str(refusal)] += 1

@@ -19,6 +19,7 @@ from eldp.signalling.ldp.bindings import Bindings
 from eldp.signalling.ldp.discovery import Discovery
 from eldp.signalling.ldp.distribution import Distribution
 from eldp.signalling.ldp.hellos import Hellos
+from eldp.signalling.ldp.pseudowires import Pseudowires
 from eldp.signalling.ldp.session import Counts
 from eldp.signalling.ldp.speaker import Speaker
 from eldp.signalling.ldp.sync import Sync
@@ -33,11 +34,13 @@ _RETRY_REFUSED = 30.0
 
 
 class Instance:
-    def __init__(self, node: Node, config: LdpConfig, counts: Counts, sync: Sync) -> None:
+    def __init__(
+        self, node: Node, config: LdpConfig, counts: Counts, sync: Sync, pseudowires: Pseudowires
+    ) -> None:
         self.discovery = Discovery(config)
         self.bindings = Bindings(counts.errors, config.max_mappings)
         self.speaker = Speaker(self.discovery, self.bindings, counts, node.scheduler, self._wake)
-        self._node, self._sync = node, sync
+        self._node, self._sync, self._pseudowires = node, sync, pseudowires
         self._hellos = Hellos(self.discovery, node, counts)
         send = partial(self.speaker.advertise, lambda: self._distribution.addresses)
         self._advertiser = Advertiser(node, "LDP's advertisements", send)
@@ -60,6 +63,10 @@ class Instance:
 
     async def configure(self, config: LdpConfig, reserved: ExitStack) -> None:
         previous, self.discovery.config = self.discovery.config, config
+        if config != previous or not self.discovery.sequence:  # the clock outlasts a restart
+            self.discovery.sequence = (
+                max(int(time.time()), (self.discovery.sequence or 0) + 1) % 2**32
+            )
         self.bindings.max_mappings = config.max_mappings
         self.speaker.restart_time = self._node.config.node.hold_time * config.graceful_restart
         self.discovery.silent_links = set(self._node.config.node.core) - set(config.interfaces)
@@ -106,11 +113,14 @@ class Instance:
         self._ticking, now = self._loop.call_later(_TICK, self._tick), time.monotonic()
         rib = self._node.rib
         held = rib.fecs.offers.get(Source.HELD) or rib.labels.offers.get(Source.HELD)
-        self.speaker.labels_kept = bool(held)
+        self.speaker.labels_kept = bool(held) or self._pseudowires.holding
         self._hellos.tick(now)
         self.speaker.tick(now)
         self.bindings.expire(now)
         self._synchronise(now)
+        self._pseudowires.follow(self.bindings, now)
+        if any(peer.up and peer.pseudowires.pending for peer in self.bindings.peers.values()):
+            self._advertiser.wake()
         if now - self._retried > _RETRY_REFUSED:
             self._retried = now
             self.bindings.dirty.add_all(self._distribution.refused)

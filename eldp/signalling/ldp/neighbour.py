@@ -10,7 +10,7 @@ from ipaddress import IPv4Address
 from eldp.signalling.ldp.bindings import Bindings
 from eldp.signalling.ldp.connection import Connection
 from eldp.signalling.ldp.discovery import Discovery
-from eldp.signalling.ldp.messages import Addresses, LabelMessage, LdpId, Message, Restart
+from eldp.signalling.ldp.messages import LdpId, Message, Notification, Payload, Restart, status_name
 from eldp.signalling.ldp.peer import Peer
 from eldp.signalling.ldp.session import Session
 
@@ -54,10 +54,10 @@ class Neighbour:
         self.tick(now)
         log.info("LDP session with %s is up", self.id.lsr)
 
-    def received(
-        self, message: Addresses | LabelMessage, message_id: int
-    ) -> Iterable[Message | None]:
+    def received(self, message: Payload, message_id: int) -> Iterable[Message | None]:
         self.heard = time.monotonic()
+        if isinstance(message, Notification):
+            self.last_error = f"received {status_name(message.status)}"
         return self.bindings.receive(self.peer, message, message_id) if self.peer else ()
 
     def tick(self, now: float) -> None:
@@ -67,6 +67,8 @@ class Neighbour:
         if peer := self.peer:
             if not self.by_link:  # a targeted neighbour may be on any link that has no hellos
                 links = dict.fromkeys(self.discovery.silent_links, self.address)
+            if peer.stale_until and now - self.since < self.discovery.config.hello_hold_time:
+                links = peer.links | links  # it has restarted, and may not have said hello on all
             self.bindings.place(peer, links)
-            quiet = now - self.heard > _QUIET and not peer.pending
+            quiet = now - self.heard > _QUIET and not peer.has_news
             peer.complete |= quiet or now - self.since > _LONGEST_EXCHANGE

@@ -10,6 +10,7 @@ from prometheus_client.metrics_core import Metric
 from eldp.config.isis import IsisConfig
 from eldp.config.ldp import LdpConfig
 from eldp.config.load import Config
+from eldp.config.services import ServicesConfig
 from eldp.errors import EldpError
 from eldp.model.route import Source
 from eldp.router.api import Node
@@ -17,6 +18,7 @@ from eldp.router.metrics import counter, gauge
 from eldp.router.service import Row, Service
 from eldp.signalling.ldp import sockets, views
 from eldp.signalling.ldp.instance import Instance
+from eldp.signalling.ldp.pseudowires import Pseudowires
 from eldp.signalling.ldp.session import Counts
 from eldp.signalling.ldp.sync import Sync
 
@@ -33,6 +35,7 @@ class Ldp(Service[Node]):
         self._counts = Counts()
         self._instance: Instance | None = None
         self._sync = Sync(node)
+        self._pseudowires: Pseudowires | None = None
         self._reserved = ExitStack()
 
     async def acquire(self, config: Config, undo: ExitStack) -> None:
@@ -47,25 +50,33 @@ class Ldp(Service[Node]):
         self._reserved = undo.enter_context(sockets.reserve(ldp, running))
 
     async def prepare(self, config: Config) -> None:
-        """IS-IS starts first, and has to know by then which links to avoid."""
+        """IS-IS needs the links to avoid before it starts, and the maps need the pseudowires."""
         node, interfaces = self.node, _section(config).interfaces
         if self._instance is None:
             node.expect(Source.LDP)
             if node.taking_over:
                 self._sync.resume(interfaces, time.monotonic() + config.node.hold_time)
         self._sync.report(interfaces)
+        services = config.section(ServicesConfig)
+        self._pseudowires = self._pseudowires or Pseudowires(node)
+        await self._pseudowires.configure(services.signalled if services else ())
 
     async def configure(self, config: Config) -> None:
         ldp = _section(config)
         if self._instance and not self._instance.can_become(ldp):
             old, self._instance = self._instance, None
             await old.stop(withdraw=True)
-        self._instance = self._instance or Instance(self.node, ldp, self._counts, self._sync)
+        assert self._pseudowires
+        self._instance = self._instance or Instance(
+            self.node, ldp, self._counts, self._sync, self._pseudowires
+        )
         await self._instance.configure(ldp, self._reserved)
 
     async def stop(self, *, withdraw: bool) -> None:
         self._reserved.close()
         instance, self._instance = self._instance, None
+        if self._pseudowires:
+            self._pseudowires.close(withdraw=withdraw)
         if instance:
             await instance.stop(withdraw)
         if withdraw:

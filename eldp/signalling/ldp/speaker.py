@@ -100,6 +100,9 @@ class Speaker:
                 self.neighbours[peer] = Neighbour(
                     peer, address, discovery, self.bindings, self._grace
                 )
+        while discovery.renewed:
+            if renewed := self.neighbours.get(discovery.renewed.pop()):
+                renewed.retry_at = renewed.backoff = 0
         for connection in list(self._strangers):
             self._admit(connection, now)
         for each in self.neighbours.values():
@@ -126,7 +129,7 @@ class Speaker:
                     for message in peer.news(addresses(), self.bindings.local, _STEP):
                         session.send(message)
                     connection.flush()
-                    more |= bool(peer.pending)
+                    more |= peer.has_news
                     yield None
 
     def _accept(self, server: socket.socket) -> None:
