@@ -36,8 +36,8 @@ from eldp.kernel.netlink import (
     attributes,
     build,
     kind_of,
-    number,
 )
+from eldp.kernel.nexthops import RTM_DELNEXTHOP, RTM_NEWNEXTHOP, NexthopObjects
 from eldp.kernel.records import Records
 from eldp.kernel.routes import Candidates, RouteTable, Support
 from eldp.model.customers import find_customers
@@ -65,7 +65,6 @@ _LINK_GROUPS = (
     | 3 << 23  # RTNLGRP_IPV4_NETCONF and RTNLGRP_IPV6_NETCONF
     | 1 << 31  # RTNLGRP_NEXTHOP
 )
-_RTM_NEWNEXTHOP, _RTM_DELNEXTHOP, _NHA_ID = 104, 105, 1
 _RTM_NEWNETCONF, _ONLY_LINKDOWN = 80, {1, 6}
 """The attributes of the event for a change of `ignore_routes_with_linkdown`."""
 _WITHOUT_STATISTICS = attribute(29, struct.pack("I", 1 << 3))  # IFLA_EXT_MASK
@@ -101,6 +100,7 @@ class HostWatcher:
         self._private: frozenset[int] = frozenset()
         self._addresses: dict[int, dict[InterfaceAddress, None]] = {}
         skipped = self.host.skipped
+        self._nexthops = NexthopObjects(skipped)
         self.links = Records(
             Events(_LINK_GROUPS),
             _LINK_DUMPS,
@@ -235,6 +235,8 @@ class HostWatcher:
                 yield from self.neighbours.read()
             if doubts or "routes" in unread:
                 yield from blocking(_wait_for_link_changes)
+                if "routes" in unread or any(kind == "link" for kind, _ in doubts):
+                    yield from self._read_nexthops()
                 for table in self._tables.values():
                     yield from table.read(None if "routes" in unread else doubts)
         except Exception:
@@ -245,6 +247,12 @@ class HostWatcher:
         finally:
             self._reading = False
         self._note_overruns()
+
+    def _read_nexthops(self) -> Steps[None]:
+        changed = [("nexthop", key) for key in (yield from self._nexthops.read())]
+        tables = self._tables.values()
+        if in_use := [one for one in changed if any(one in table.resting_on for table in tables)]:
+            self._doubt(*in_use)
 
     def audit_links(self) -> Steps[None]:
         yield from self.links.read()
@@ -266,8 +274,8 @@ class HostWatcher:
         if kind in (rtnl.RTM_NEWRULE, rtnl.RTM_DELRULE):
             self._rules_doubted = True
             self.on_doubt()
-        elif kind in (_RTM_NEWNEXTHOP, _RTM_DELNEXTHOP):  # a group that loses a member is "new"
-            self._doubt(("nexthop", number(attributes(raw, HEADER.size + 8).get(_NHA_ID))))
+        elif kind in (RTM_NEWNEXTHOP, RTM_DELNEXTHOP):  # a group that loses a member is "new"
+            self._doubt(*(("nexthop", key) for key in self._nexthops.take(raw)))
         elif kind == _RTM_NEWNETCONF and attributes(raw, HEADER.size + 4).keys() == _ONLY_LINKDOWN:
             self._doubt(*(("link", link.index) for link in self.host.links.values() if not link.up))
         return None
@@ -323,7 +331,8 @@ class HostWatcher:
         routes, local, changed = self.host.routes, self.host.local, set()
         for prefix in prefixes:
             family = FAMILIES[prefix.version]
-            candidates, private = self._split(self._tables[family, MAIN].routes.get(prefix, ()))
+            main = self._nexthops.resolved(self._tables[family, MAIN].routes.get(prefix, ()))
+            candidates, private = self._split(main)
             hidden = self._route(private, prefix)[0] if private else None
             if hidden != self.host.hidden.pop(prefix, None):
                 changed.add(prefix)
