@@ -12,6 +12,7 @@ from eldp.config.ldp import LdpConfig
 from eldp.config.load import Config
 from eldp.config.services import ServicesConfig
 from eldp.errors import EldpError
+from eldp.model.prefix import Address
 from eldp.model.route import Source
 from eldp.router.api import Node
 from eldp.router.metrics import counter, gauge
@@ -93,6 +94,10 @@ class Ldp(Service[Node]):
             avoided = {each.name for each in (isis.interfaces if isis else ()) if each.ldp_sync}
             return [notice.row() for notice in self._sync.notices(avoided, time.monotonic())]
         return ()
+
+    def reset_neighbor(self, address: Address) -> Iterable[str]:
+        peers = self._instance.speaker.reset(address) if self._instance else ()
+        return [f"LDP with {peer.lsr}" for peer in peers]
 
     def metrics(self) -> Iterator[Metric]:
         ldp, counts = self._instance, self._counts

@@ -92,14 +92,25 @@ class Speaker:
             self._end(each, Status.SHUTDOWN if notify else None)
         self.neighbours.clear()
 
+    def reset(self, address: Address) -> list[LdpId]:
+        """Ends the sessions with that router, which then start again."""
+        found = [n for n in self.neighbours.values() if address in (n.id.lsr, n.address)]
+        for each in found:
+            self._end(each, Status.SHUTDOWN)
+            each.retry_at = each.backoff = 0
+        self._wake()
+        return [each.id for each in found]
+
     def tick(self, now: float) -> None:
         discovery = self._discovery
         self._part(Status.HOLD_TIMER_EXPIRED)
         for peer in discovery.peers.keys() - self.neighbours.keys():
             if address := discovery.transport_of(peer):
-                self.neighbours[peer] = Neighbour(
+                self.neighbours[peer] = new = Neighbour(
                     peer, address, discovery, self.bindings, self._grace
                 )
+                if not self._is_active(new):
+                    new.last_error = "it has yet to connect, which takes a route and the same key"
         while discovery.renewed:
             if renewed := self.neighbours.get(discovery.renewed.pop()):
                 renewed.retry_at = renewed.backoff = 0
@@ -242,8 +253,9 @@ class Speaker:
             connection.flush()
         connection.hang_up()
         neighbour.connection, neighbour.since = None, now
-        neighbour.last_error = session.reason or "connection lost"
-        log.warning("LDP session with %s ended: %s", neighbour.id.lsr, neighbour.last_error)
+        before, neighbour.last_error = neighbour.last_error, session.reason or "connection lost"
+        if neighbour.peer or neighbour.last_error != before:
+            log.warning("LDP session with %s ended: %s", neighbour.id.lsr, neighbour.last_error)
         if neighbour.peer:
             grace = 0 if session.deliberate else self._grace(session, lambda r: r.reconnect_ms)
             self.bindings.close(neighbour.peer, now + grace)
