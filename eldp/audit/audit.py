@@ -90,10 +90,16 @@ class _Auditor:
         if data:
             connection = self._connections[key]
             self._read_chunks(connection, connection.stream.add(frame, sequence, data))
+        if packet.is_cut_short:
+            cut = "segments are cut short; capture with a larger snap length, as by `tcpdump -s 0`"
+            self.report.add(frame, Problem(self._connections[key].protocol, cut))
 
     def _close(self, key: object) -> None:
         connection = self._connections.pop(key)
         self._read_chunks(connection, connection.stream.drain())
+        if connection.buffer:
+            rest = f"the capture lacks the end of the last message from {connection.sender}"
+            self.report.add(self.report.frames, Problem(connection.protocol, rest))
 
     def _read_chunks(self, connection: _Connection, chunks: Iterable[Chunk]) -> None:
         for frame, data, after_gap in chunks:

@@ -17,6 +17,7 @@ _MODULES = {
     "reload": "daemon",
     "detach": "daemon",
     "route": "route",
+    "clear": "clear",
     "show": "show",
     "explain": "explain",
     "demo": "demo",

@@ -43,10 +43,18 @@ class Unquoted(ValueError):
 class Table:
     """One table of a file. `where` is its place there, such as `fec[2].paths[1]`."""
 
-    def __init__(self, values: dict[str, Any], file: Path, where: str = "") -> None:
+    def __init__(
+        self,
+        values: dict[str, Any],
+        file: Path,
+        where: str = "",
+        defaults: dict[str, Any] | None = None,
+    ) -> None:
         self.file = file
         self.where = where
         self.values = values
+        self.defaults = {} if defaults is None else defaults
+        """Those that have been taken for keys that it leaves out, and the same of its tables."""
 
     def __contains__(self, key: str) -> bool:
         return key in self.values
@@ -68,7 +76,7 @@ class Table:
         shown = self.values.get(key) if value is None else value
         place = self._place(key)
         if shown is not None and shown is not HIDDEN:
-            place += " = " + quote(shown := "..." if _SECRET_KEY.search(place) else shown)
+            place += " = " + quote(shown := "..." if is_secret(place) else shown)
         invisible = unseen(key + shown[:200] if isinstance(shown, str) else key)
         return ConfigError(f"{self.file}: {place}: {invisible or problem}")
 
@@ -78,7 +86,11 @@ class Table:
         return self._convert(key, kind, self.values[key])
 
     def get(self, key: str, kind: Kind[T], default: D) -> T | D:
-        return self.require(key, kind) if key in self.values else default
+        if key in self.values:
+            return self.require(key, kind)
+        if default is not None:
+            self.defaults.setdefault(key, default)
+        return default
 
     def each(self, key: str, kind: Kind[T]) -> tuple[T, ...]:
         """A list, which may be left out; one value stands for a list of one."""
@@ -88,13 +100,16 @@ class Table:
 
     def table(self, key: str) -> Table:
         """A table within this one, empty if it is left out."""
-        return Table(self.get(key, _mapping, {}), self.file, self._place(key))
+        values = self.require(key, _mapping) if key in self.values else {}
+        return Table(values, self.file, self._place(key), self.defaults.setdefault(key, {}))
 
     def tables(self, key: str) -> list[Table]:
         """An array of tables, numbered from 1 in messages."""
+        rows = self.each(key, _mapping)
+        defaults = self.defaults.setdefault(key, [{} for _ in rows]) if rows else []
         return [
-            Table(values, self.file, f"{self._place(key)}[{number}]")
-            for number, values in enumerate(self.each(key, _mapping), 1)
+            Table(values, self.file, f"{self._place(key)}[{number + 1}]", defaults[number])
+            for number, values in enumerate(rows)
         ]
 
     def path(self, key: str) -> Path:
@@ -113,6 +128,10 @@ class Table:
         except ValueError as error:
             shown = HIDDEN if isinstance(error, Unquoted) else value
             raise self.error(key, str(error), shown) from None
+
+
+def is_secret(key: str) -> bool:
+    return bool(_SECRET_KEY.search(key))
 
 
 def quote(value: object) -> str:

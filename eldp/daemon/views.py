@@ -80,6 +80,7 @@ def interfaces(node: Core) -> Iterator[Row]:
             "up": rewrite.carrier,
             "mtu": rewrite.mtu,
             "transmit": "queued" if rewrite.queued else "redirect",
+            **({} if rewrite.carrier else _reason(node, NextHop(name, None))),
         }
 
 
@@ -107,8 +108,11 @@ def _fec_keys(table: Table[Prefix], within: Prefix | None) -> Steps[Iterable[Pre
     return (yield from in_order(keys or islice(holders, 1)))
 
 
-def labels(node: Core) -> Rows:
-    keys = yield from pausing(in_order(snapshot(node.rib.labels.best)))
+def labels(node: Core, label: int | None = None) -> Rows:
+    best = node.rib.labels.best
+    if label is not None and not (isinstance(label, int) and label in best):
+        raise ConfigError(f"label {label} is not in the label table")
+    keys = yield from pausing(in_order(snapshot(best) if label is None else [label]))
     yield from _routes(node, node.rib.labels, keys, lambda key: {"label": key})
 
 
@@ -160,13 +164,19 @@ def _route(node: Core, table: Table[Any], key: object, described: dict[Entry, Ro
 
 def _path(node: Core, path: Path) -> Row:
     rewrite = node.dataplane.adjacencies.rewrites.get(path.next_hop)
+    up = bool(rewrite and rewrite.usable)
     return {
         "via": path.via and str(path.via),
         "dev": path.dev,
         "labels": list(path.labels),
         "weight": path.weight,
-        "up": bool(rewrite and rewrite.usable),
+        "up": up,
+        **({} if up else _reason(node, path.next_hop)),
     } | ({"backup": _path(node, path.backup)} if path.backup else {})
+
+
+def _reason(node: Core, hop: NextHop) -> Row:
+    return {"reason": node.forwarder.next_hops.why_down(hop) or "it is not in the maps yet"}
 
 
 def paths(node: Core, use: Use = Use.INGRESS) -> Rows:
@@ -187,7 +197,7 @@ def bonds(node: Core) -> Rows:
             continue
         member = node.host.links.get(row["dev"])
         bond = member and node.host.link_at(member.master)
-        counts = {name: row[name] for name in ("up", "packets", "bytes")}
+        counts = {key: row[key] for key in row if key in ("up", "packets", "bytes", "reason")}
         yield {"bond": bond.name if bond else None, "member": row["dev"], **counts}
 
 

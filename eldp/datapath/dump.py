@@ -27,10 +27,11 @@ _TYPES = {
 }
 
 
-def dump_maps(state_dir: str, name: str | None) -> list[Row]:
+def dump_maps(state_dir: str, name: str | None, namespace: int | None = None) -> list[Row]:
     """The list of maps, or the entries of one that are in use."""
     libbpf.require_privilege()
-    manifests = [manifest for manifest in Manifest.loaded(state_dir) if manifest.forwards]
+    loaded = Manifest.loaded(state_dir, namespace)
+    manifests = [manifest for manifest in loaded if manifest.forwards]
     if not manifests:
         raise EldpError(f"no data plane of {state_dir} is loaded; start one with `eldp run`")
     manifest = manifests[-1]

@@ -68,6 +68,13 @@ class IpPacket(NamedTuple):
     payload: bytes
     later_fragment: bool
 
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether its header promises more bytes than there were."""
+        v4 = self.source.version == 4
+        promised = int.from_bytes(self.header[2:4]) if v4 else 40 + int.from_bytes(self.header[4:6])
+        return len(self.header) + len(self.payload) < promised
+
     @classmethod
     def decode(cls, data: bytes) -> "IpPacket | None":
         """None unless `data` starts with a whole IP header."""

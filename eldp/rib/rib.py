@@ -51,6 +51,8 @@ class Change:
     rerouted: Collection[Entry] = ()
     """Those of them that have other paths."""
     as_of: int = 0
+    former: Mapping[str | None, Mapping[Prefix, Entry]] = field(default_factory=dict)
+    """What the keys of `fecs` had before."""
 
     def __bool__(self) -> bool:
         return bool(self.fecs or self.labels or self.entries)
@@ -58,7 +60,8 @@ class Change:
     def pieces(self) -> Iterator["Change"]:
         """Each small enough for a listener to go through at once."""
         for vrf, fecs in self.fecs.items():
-            yield from (Change({vrf: dict(some)}, {}, ()) for some in pieces(fecs.items(), 512))
+            for piece in pieces(fecs.items(), 512):
+                yield Change({vrf: dict(piece)}, {}, (), former=self.former)
         yield from (Change({}, dict(some), ()) for some in pieces(self.labels.items(), 512))
         for entries in pieces(self.entries, 512):
             yield Change({}, {}, entries, [entry for entry in entries if entry in self.rerouted])
@@ -125,14 +128,15 @@ class Rib:
             stale.update(self._entries.values(), self._pathlists.values())
         tables, touched = self.prefix_tables(), dict(self._touched)
         fecs = {name: table.changed for name, table in tables.items() if table.changed}
+        former = {name: tables[name].former for name in fecs}
         rerouted: dict[Entry, None] = {}
-        change = Change(fecs, self.labels.changed, touched, rerouted, self.as_of)
+        change = Change(fecs, self.labels.changed, touched, rerouted, self.as_of, former)
         for keys in (self.fecs.changed, self.tunnels.changed):
             stale.update(self._resolver.resting_on(keys))
         self._touched.clear()
         emptied: list[Table[Any]] = [self.labels, self.tunnels, *tables.values()]
         for table in emptied:
-            table.changed = {}
+            table.changed, table.former = {}, {}
         for entry in stale:
             if not entry.pathlist and self._resolver.resolve(entry):
                 rerouted[entry] = None

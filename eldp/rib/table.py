@@ -61,6 +61,8 @@ class Table(Generic[K]):
         """In the usual order of preference."""
         self.changed: dict[K, Entry | None] = {}
         """The keys whose best entry has changed since the RIB last settled."""
+        self.former: dict[K, Entry] = {}
+        """What those keys had then."""
         self.dormant: dict[K, Entry] = {}
         """The offers that give way for now, as their links are down."""
         self._touched = touched
@@ -113,6 +115,8 @@ class Table(Generic[K]):
     def _select(self, key: K, after: Entry | None) -> None:
         if after is (before := self.best.get(key)):
             return
+        if before is not None and key not in self.changed:
+            self.former[key] = before
         self.changed[key] = after
         if before is not None:
             before.selected -= 1

@@ -157,6 +157,11 @@ def test_an_invisible_character_in_a_value_or_a_list_is_named(load):
             load(f"{NODE}[[fec]]\n{keys}\n{PATH}", **files)
 
 
+def test_slices_that_a_low_erld_hides_draw_a_warning(load):
+    (warning,) = load('node = { core = "eth0", erld = 2 }\nslicing = { slid_bits = 4 }').warnings
+    assert "sees no slice" in warning
+
+
 def test_an_empty_prefix_file_draws_a_warning(load):
     (warning,) = load(f'{NODE}[[fec]]\nprefix_file = "list"\n{PATH}', list="# none\n").warnings
     assert warning.endswith('fec[1].prefix_file = "list": lists no prefix')

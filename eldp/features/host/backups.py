@@ -21,7 +21,7 @@ from eldp.router.scheduler import Job, Priority
 from eldp.router.service import Row, Service
 from eldp.steps import Steps, pieces, snapshot
 
-_CONFIGURED = Source.STATIC, Source.SR
+_CONFIGURED = Source.STATIC, Source.API, Source.SR
 
 
 class BackupRoutes(Service[Core]):
