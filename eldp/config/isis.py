@@ -79,6 +79,7 @@ class IsisConfig:
     interfaces: tuple[Interface, ...] = ()
     passive: tuple[str, ...] = ()
     overload: bool = False
+    wait_for_bgp: bool = False
     multi_topology: bool = False
     fast_reroute: bool = True
     microloop_delay: float = 2
@@ -108,7 +109,16 @@ _INHERITED = (
 
 def parse(root: Table, config: Config) -> IsisConfig:
     table = root.table("isis").only(
-        *("net", "families", "interfaces", "passive", "overload", "leak", *_INHERITED),
+        *(
+            "net",
+            "families",
+            "interfaces",
+            "passive",
+            "overload",
+            "wait_for_bgp",
+            "leak",
+            *_INHERITED,
+        ),
         *("segment_routing", "srgb", "prefix", "redistribute", "mapping", *SID_KEYS),
         *("lsp_mtu", "lsp_lifetime", "lsp_refresh", "csnp_interval", "restart_time"),
         *("max_lsps", "max_prefixes", "multi_topology", "prefer_sr"),
@@ -127,6 +137,7 @@ def parse(root: Table, config: Config) -> IsisConfig:
         interfaces=_interfaces(table, common, config),
         passive=table.each("passive", reader.interface),
         overload=table.get("overload", boolean, default.overload),
+        wait_for_bgp=table.get("wait_for_bgp", boolean, default.wait_for_bgp),
         multi_topology=table.get("multi_topology", boolean, default.multi_topology),
         fast_reroute=table.get("fast_reroute", boolean, sids.srgb is not None),
         microloop_delay=table.get("microloop_delay", number(0, 60), default.microloop_delay),

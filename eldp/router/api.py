@@ -75,6 +75,9 @@ class Node(Protocol):
     def converged(self, source: Source) -> None:
         """It has learnt again all that it is going to."""
 
+    def is_converging(self, source: Source) -> bool:
+        """Whether it is between `expect` and `converged`."""
+
     def set_topology(self, source: str, topology: Topology | None) -> None: ...
 
     def set_pseudowire(self, dev: str, state: PseudowireState | None) -> None:

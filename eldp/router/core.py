@@ -129,6 +129,9 @@ class Core:
     def converged(self, source: Source) -> None:
         self._awaited.discard(source)
 
+    def is_converging(self, source: Source) -> bool:
+        return source in self._awaited
+
     def set_topology(self, source: str, topology: Topology | None) -> None:
         if topology is None:
             self.topologies.pop(source, None)

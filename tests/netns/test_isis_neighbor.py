@@ -170,6 +170,30 @@ def test_reloads_add_an_interface_change_the_net_and_remove_isis(lab):
     assert "error" not in router.log
 
 
+def test_rfc3277_a_boot_may_wait_for_bgp_and_a_neighbour_can_be_cleared(lab):
+    router = lab.router("r")
+    near, far = lab.link(router, lab.host("peer"))
+    without_bgp = settings(router, 1, [near], wait_for_bgp=True)
+    absent = {"address": str(far.address), "asn": 65000}
+    router.start(without_bgp | {"bgp": {"asn": 65000, "neighbors": [absent]}})
+
+    def adjacency():
+        rows = (row for row in router.show("neighbors") if row["protocol"] == "isis")
+        return [(row["state"], row["flaps"]) for row in rows]
+
+    with Player(far) as player:
+        player.flood(advertising(1, "198.19.1.0/24"))
+        wait_for(lambda: kernel_routes(router, "proto", "79"), "the route")
+        wait_for(lambda: router.show("neighbors")[0]["uptime"] >= 2, "time enough without BGP")
+        assert router.show("lsps")[0]["overload"]
+        router.reload(without_bgp)
+        wait_for(lambda: not router.show("lsps")[0]["overload"], "the overload bit to go")
+
+        router.request("clear_neighbor", address=str(far.address))
+        wait_for(lambda: adjacency() == [("up", 1)], "a new adjacency")
+        assert router.log.count("is down: the operator has cleared it") == 1
+
+
 def test_the_audit_finds_kernel_routes_that_changed_without_an_event(lab):
     router, peer = lab.router("r"), lab.host("peer")
     links = [lab.link(router, peer) for _ in range(2)]

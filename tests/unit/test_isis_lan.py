@@ -99,8 +99,14 @@ def test_routes_and_links_cross_a_lan_for_a_member_the_dis_and_a_distant_router(
     links = [
         each for each in network.topology(viewer).links if "r5" not in (each.source, each.target)
     ]
-    assert sorted((each.source, each.target, each.metric, each.sid) for each in links) == [
-        (f"r{a}", f"r{b}", 10, 1000 + b) for a in (1, 2, 3) for b in (1, 2, 3) if a != b
+    assert sorted(
+        (each.source, each.target, each.metric, each.sid, str(each.remote_address))
+        for each in links
+    ) == [
+        (f"r{a}", f"r{b}", 10, 1000 + b, f"198.18.0.{b}")
+        for a in (1, 2, 3)
+        for b in (1, 2, 3)
+        if a != b
     ]
 
 
@@ -190,9 +196,14 @@ def test_pdus_go_to_the_group_of_their_level():
 )
 def test_auto_settles_on_what_the_neighbours_can_do(networks, outcome):
     network = Segments()
+
+    def quiet():
+        notes = [row.get("note", "") for row in network.neighbors(1)]
+        assert networks.startswith("broadcast") or not any("takes the link" in n for n in notes)
+
     for number, kind in enumerate(networks.split(), 1):
         network.start(number, network=Network(kind))
-        network.run(8)
+        network.run(8, quiet if len(set(outcome)) == 1 else lambda: None)
     losses = [speaker.circuits["x"].losses for speaker in network.speakers.values()]
     network.sent.clear()
     assert kinds(network.run(40)) == outcome

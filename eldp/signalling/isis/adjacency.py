@@ -32,6 +32,8 @@ class Refusal(NamedTuple):
 
     system_id: SystemId | None
     problem: str
+    shown_from: float
+    """Later than the first, if `network = "auto"` may yet settle the matter."""
     expires: float
 
 

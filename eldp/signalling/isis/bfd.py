@@ -56,7 +56,7 @@ class AdjacencyBfd:
             self._sessions.status(peer),
             circuit.interface.bfd or self._sessions.has(peer),
         )
-        return status.up or not watched
+        return status.up or status.disabled or not watched
 
     def _on_failure(self, peer: BfdPeer) -> None:
         """Of any session, whoever asked for it."""

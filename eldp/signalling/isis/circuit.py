@@ -15,7 +15,7 @@ from eldp.signalling.isis.adjacency import Adjacency, Heard, Refusal, Rejected
 from eldp.signalling.isis.contents import Code, Contents, State, ThreeWay
 from eldp.signalling.isis.families import topologies_of, topology_of
 from eldp.signalling.isis.pdus import LLC, Hello, padding
-from eldp.signalling.isis.wire import NodeId, SystemId, format_area, format_id
+from eldp.signalling.isis.wire import NodeId, format_area, format_id
 
 log = logging.getLogger(__name__)
 
@@ -137,10 +137,11 @@ class Circuit(ABC):
             raise Rejected("area_mismatch", f"it is in area {areas}; use one area, or level 2")
         return usable & offered
 
-    def refuse(self, mac: bytes, system_id: SystemId | None, problem: str, until: float) -> None:
+    def refuse(self, mac: bytes, refusal: Refusal) -> None:
         """Notes why a hello was dropped, for the operator."""
-        self.refusals.pop(mac, None)
-        self.refusals[mac] = Refusal(system_id, problem, until)
+        if before := self.refusals.pop(mac, None):
+            refusal = refusal._replace(shown_from=min(before.shown_from, refusal.shown_from))
+        self.refusals[mac] = refusal
         if len(self.refusals) > _MAX_REFUSALS:
             del self.refusals[next(iter(self.refusals))]
 
@@ -159,12 +160,14 @@ class Circuit(ABC):
         """`why` is told if that takes it down."""
         if state is adjacency.state:
             return
-        neighbor, dev = format_id(adjacency.system_id), self.interface.name
+        subject = f"IS-IS neighbour {format_id(adjacency.system_id)} on {self.interface.name}"
+        if adjacency.heard and adjacency.heard.hello.lan_level and len(self.interface.levels) > 1:
+            subject += f" in level {adjacency.heard.hello.lan_level}"
         if state is State.UP:
-            log.info("IS-IS neighbour %s on %s is up", neighbor, dev)
+            log.info("%s is up", subject)
         elif adjacency.state is State.UP:
             self.losses += 1
-            log.warning("IS-IS neighbour %s on %s is down: %s", neighbor, dev, why)
+            log.warning("%s is down: %s", subject, why)
         adjacency.state, adjacency.since = state, now
         self.hurry()
 

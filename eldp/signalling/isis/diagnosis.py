@@ -32,7 +32,7 @@ def of_adjacency(
 ) -> list[str]:
     """Likewise."""
     problems = []
-    if refusal := circuit.refusals.get(adjacency.mac):
+    if (refusal := circuit.refusals.get(adjacency.mac)) and now >= refusal.shown_from:
         problems.append(refusal.problem)
     if heard := adjacency.heard:
         problems += _of_handshake(circuit, adjacency, heard, now)

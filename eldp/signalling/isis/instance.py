@@ -13,7 +13,7 @@ from dataclasses import replace
 from ipaddress import IPv4Address
 
 from eldp.config.isis import IsisConfig
-from eldp.model.prefix import Prefix
+from eldp.model.prefix import Address, Prefix
 from eldp.model.route import NextHop, Source
 from eldp.router.announcer import Announcer
 from eldp.router.api import Node
@@ -81,6 +81,11 @@ class Instance:
         self._configure_speaker(self.speaker.config)
         self.transport.follow_links()
 
+    def reset_neighbor(self, address: Address) -> list[str]:
+        ended = self.speaker.reset(address, time.monotonic())
+        self.transport.follow_adjacencies()
+        return ended
+
     def close(self, *, leave: bool) -> None:
         """Without `leave`, the neighbours are asked to wait for the next daemon."""
         self.transport.send((self.speaker.leave if leave else self.speaker.pause)(time.monotonic()))
@@ -105,6 +110,8 @@ class Instance:
         speaker = self.speaker
         news = speaker.adjacencies_changed or any(db.changed for db in speaker.databases.values())
         if news or self.local.job.busy or not self.decision.settled:
+            return False
+        if speaker.config.wait_for_bgp and self._node.is_converging(Source.BGP):
             return False
         return all(
             self._node.locate(NextHop(dev, via)).usable

@@ -48,7 +48,7 @@ def _neighbors(speaker: Speaker, now: float) -> Iterator[tuple[Row, list[str]]]:
             yield row | _lan(speaker, circuit, adjacency), problems
         adjacent = {adjacency.mac for adjacency in circuit.adjacencies}
         for mac, refusal in list(circuit.refusals.items()):
-            if mac not in adjacent:
+            if mac not in adjacent and now >= refusal.shown_from:
                 yield _down(circuit, refusal.system_id, mac), [refusal.problem]
 
 

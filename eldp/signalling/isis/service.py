@@ -11,6 +11,7 @@ from eldp.config.isis import IsisConfig
 from eldp.config.load import Config
 from eldp.kernel import ip_routes
 from eldp.model.host import HostChange
+from eldp.model.prefix import Address
 from eldp.model.route import Source
 from eldp.rib.rib import Update
 from eldp.router.announcer import Announcer
@@ -109,6 +110,9 @@ class Isis(Service[Node]):
             yield from view(instance.speaker, time.monotonic())
         if table == "notices":
             yield from (notice.row() for notice in instance.decision.notices())
+
+    def reset_neighbor(self, address: Address) -> Iterable[str]:
+        return self._instance.reset_neighbor(address) if self._instance else ()
 
     def metrics(self) -> Iterable[Metric]:
         if instance := self._instance:

@@ -3,34 +3,33 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from ipaddress import IPv4Address
 from itertools import chain
 
-from eldp.config.isis import IsisConfig
+from eldp.config.isis import IsisConfig, Network
 from eldp.model.host import Link
+from eldp.model.prefix import Address
 from eldp.signalling.isis import authentication, pdus
-from eldp.signalling.isis.adjacency import Adjacency, Heard, Rejected
+from eldp.signalling.isis.adjacency import Adjacency, Heard, Refusal, Rejected
 from eldp.signalling.isis.circuit import Circuit
 from eldp.signalling.isis.circuits import Circuits
 from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.database import Database
-from eldp.signalling.isis.lan import Lan
+from eldp.signalling.isis.flooding import Flooding, Sent
 from eldp.signalling.isis.origination import Originator
-from eldp.signalling.isis.pdus import Hello, Lsp, Pdu, Snp
+from eldp.signalling.isis.pdus import Hello, Pdu
 from eldp.signalling.isis.startup import Phase, Startup
-from eldp.signalling.isis.wire import IsisError, NodeId, SystemId
+from eldp.signalling.isis.wire import IsisError, format_id
 from eldp.steps import Steps, finish
 
 log = logging.getLogger(__name__)
 
 _COMPLAINT_GAP = 60
-_USUAL = ("no_adjacency", "lan_hello", "p2p_hello")
+_OTHER_NETWORK = ("lan_hello", "p2p_hello")
+_USUAL = ("no_adjacency", *_OTHER_NETWORK)
 """The reasons for a few drops as any adjacency comes up."""
 _MAX_PUT_ASIDE = 1024
-
-Sent = tuple[str, bytes]
-"""An interface, and a PDU for it."""
 
 
 class Speaker:
@@ -50,8 +49,7 @@ class Speaker:
         self.startup = Startup(self.circuits, self.databases)
         self._put_aside: dict[Hashable, tuple[str, Heard]] = {}
         """Each sender's last hello, while a boot is not ready for it."""
-        self._pseudonodes: dict[tuple[str, int], NodeId | None] = {}
-        self._seen: dict[str, object] = {}
+        self._flooding = Flooding(self.circuits, self.databases, self.originators)
         self._next_ageing = 0.0
         self._complained: dict[tuple[str, str], float] = {}
 
@@ -93,7 +91,7 @@ class Speaker:
             if isinstance(pdu, Hello):
                 self._on_hello(dev, Heard(pdu, Contents.decode(pdu.tlvs), mac, len(data)), now)
             else:
-                yield from self._on_flooded(circuit, pdu, data, mac, now)
+                yield from self._flooding.receive(circuit, pdu, data, mac, now)
         except (IsisError, Rejected) as error:
             if pdus.hello_type(data):
                 self._refuse(circuit, pdu if isinstance(pdu, Hello) else None, mac, error, now)
@@ -127,7 +125,7 @@ class Speaker:
                 self.originators[level].review()
         for originator in () if self.restarting else self.originators.values():
             yield from (None for _ in originator.poll(now))
-        yield from self._flood(now)
+        yield from self._flooding.transmit(now)
 
     @property
     def due(self) -> float:
@@ -179,11 +177,25 @@ class Speaker:
         circuit.drop(adjacency, why)
         self._follow(circuit, now)
 
+    def reset(self, address: Address, now: float) -> list[str]:
+        """Ends the adjacencies with the router that has this address, and names them."""
+        ended = []
+        for dev, circuit in self.circuits.items():
+            for adjacency in [each for each in circuit.adjacencies if self._has(each, address)]:
+                ended.append(f"IS-IS with {format_id(adjacency.system_id)} on {dev}")
+                self.drop(circuit, adjacency, "the operator has cleared it", now)
+        return list(dict.fromkeys(ended))
+
     def reject(self, dev: str, reason: str, now: float) -> None:
         self.rejected[dev, reason] += 1
         if reason not in _USUAL and now >= self._complained.get((dev, reason), 0):
             self._complained[dev, reason] = now + _COMPLAINT_GAP
             log.warning("dropped an IS-IS PDU on %s: %s", dev, reason.replace("_", " "))
+
+    def _has(self, adjacency: Adjacency, address: Address) -> bool:
+        node = adjacency.system_id + b"\0"
+        lsps = (record for each in self.databases.values() for record in each.fragments(node))
+        return address in (*adjacency.said.addresses, *(each.contents.router_id for each in lsps))
 
     def _refuse(
         self,
@@ -194,9 +206,12 @@ class Speaker:
         now: float,
     ) -> None:
         self.reject(circuit.interface.name, error.reason, now)
-        until = now + (hello.hold_time if hello else circuit.interface.hold_time)
+        interface = circuit.interface
+        until = now + (hello.hold_time if hello else interface.hold_time)
+        adapting = interface.network is Network.AUTO and error.reason in _OTHER_NETWORK
+        shown = now + 2 * interface.hello_interval * adapting
         problem = str(error) if hello else f"its hellos cannot be read: {error}"
-        circuit.refuse(mac, hello.source if hello else None, problem, until)
+        circuit.refuse(mac, Refusal(hello.source if hello else None, problem, shown, until))
         circuit.silent_since = now
 
     def _authenticate(
@@ -228,82 +243,11 @@ class Speaker:
             circuit.receive(heard, levels, now)
             circuit.refusals.pop(heard.mac, None)
             if any(each.resuming for each in circuit.up):
-                self._describe_soon(circuit, levels)
+                self._flooding.describe_soon(circuit, levels)
         except Rejected as error:
             self._refuse(circuit, heard.hello, heard.mac, error, now)
         finally:
             self._follow(circuit, now)
 
-    def _on_flooded(
-        self, circuit: Circuit, pdu: Lsp | Snp, data: bytes, mac: bytes, now: float
-    ) -> Steps[None]:
-        if not (sender := circuit.sender(pdu.level, mac)):
-            raise Rejected("no_adjacency")
-        database = self.databases[pdu.level]
-        peer = database.peers[circuit.interface.name]
-        if isinstance(pdu, Lsp):
-            database.receive_lsp(peer, pdu, data, now)
-        elif pdu.source.startswith(sender.system_id):
-            yield from database.receive_snp(peer, pdu, now)
-        else:
-            raise Rejected("other_neighbor")
-
-    def _describe_soon(self, circuit: Circuit, levels: Iterable[int]) -> None:
-        """CSNPs follow the hello that brings the neighbour up, or it would drop them."""
-        circuit.hurry()
-        for level in levels:
-            if peer := self.databases[level].peers.get(circuit.interface.name):
-                peer.next_csnp = circuit.next_hello
-
-    def _flood(self, now: float) -> Iterator[Sent | None]:
-        for database in self.databases.values():
-            for dev, peer in list(database.peers.items()):
-                if database.peers.get(dev) is not peer or now < peer.due:
-                    continue
-                for data in database.transmit(peer, self.circuits[dev].room, now):
-                    yield (dev, data) if data else None
-                    if database.peers.get(dev) is not peer:
-                        break
-
     def _follow(self, circuit: Circuit, now: float) -> None:
-        """Brings flooding and the pseudonodes into line with a circuit's adjacencies."""
-        dev, up = circuit.interface.name, circuit.up
-        seen = (
-            [(each, each.since, circuit.gateways(each)) for each in up],
-            [circuit.pseudonode(level) for level in self.databases],
-        )
-        if seen == self._seen.get(dev):
-            return
-        self._seen[dev], self.adjacencies_changed = seen, True
-        for level, database in self.databases.items():
-            neighbors = [each.system_id for each in up if level in each.levels]
-            far_end = neighbors[0] if neighbors and not isinstance(circuit, Lan) else None
-            peer = database.peers.get(dev)
-            if not neighbors:
-                database.peers.pop(dev, None)
-            elif not peer or peer.system_id != far_end:
-                database.add_peer(dev, far_end, now).next_burst = circuit.next_hello
-                self._describe_soon(circuit, [level])
-            self._follow_election(circuit, level, neighbors, now)
-
-    def _follow_election(
-        self, circuit: Circuit, level: int, neighbors: list[SystemId], now: float
-    ) -> None:
-        dev, database, system_id = (
-            circuit.interface.name,
-            self.databases[level],
-            self.config.system_id,
-        )
-        pseudonode, previous = circuit.pseudonode(level), self._pseudonodes.get((dev, level))
-        self._pseudonodes[dev, level] = pseudonode
-        designated = bool(pseudonode and pseudonode.startswith(system_id))
-        if peer := database.peers.get(dev):
-            peer.designated = designated
-        if not pseudonode or not designated:
-            self.originators[level].resign(dev)
-            return
-        self.originators[level].represent(dev, pseudonode, [system_id, *neighbors])
-        self._describe_soon(circuit, [level])
-        if previous and not previous.startswith(system_id):  # its DIS may be unable to
-            for record in list(database.fragments(previous)):
-                database.purge(record.lsp, now)
+        self.adjacencies_changed |= self._flooding.follow(circuit, now)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from eldp.config.node import NodeConfig
 from eldp.model import topology as model
 from eldp.model.labels import FIRST_UNRESERVED
-from eldp.model.prefix import Prefix
+from eldp.model.prefix import Address, Prefix
 from eldp.signalling.isis import advertising
 from eldp.signalling.isis.reachability import (
     MAX_LINK_METRIC,
@@ -99,10 +99,15 @@ def _view(system: System) -> View:
 
 def _on_lan(
     node: NodeId, systems: dict[NodeId, System], names: dict[NodeId, str]
-) -> list[tuple[NodeId, str]]:
+) -> list[tuple[NodeId, str, Address | None]]:
+    """The routers that a pseudonode lists and that list it, with their addresses there."""
     members = _view(systems[node]).listed if node in systems and systems[node].pseudonode else ()
-    known = (each for each in members if each in names) if len(members) <= MAX_LAN else ()
-    return [(each, names[each]) for each in sorted(known)]
+    found = []
+    for each in sorted(members) if len(members) <= MAX_LAN else ():
+        entries = _view(systems[each]).neighbors if each in names and each in systems else ()
+        if entry := next((entry for entry in entries if entry.node == node), None):
+            found.append((each, names[each], entry.local_address))
+    return found
 
 
 def _origin(levels: Iterable[int]) -> str:
@@ -192,8 +197,8 @@ def _links(
                 links.append(_link(router, names[neighbor.node], neighbor, b""))
                 continue
             links += (
-                replace(_link(router, name, neighbor, member[:6]), remote_address=None)
-                for member, name in _on_lan(neighbor.node, table.systems[level], names)
+                replace(_link(router, name, neighbor, member[:6]), remote_address=address)
+                for member, name, address in _on_lan(neighbor.node, table.systems[level], names)
                 if member != system.node
             )
     return list(dict.fromkeys(links)) if len(systems) > 1 else links

@@ -15,9 +15,10 @@ from eldp.model.host import Link
 from eldp.router.api import Node
 from eldp.router.scheduler import Priority
 from eldp.signalling.isis import pdus
+from eldp.signalling.isis.flooding import Sent
 from eldp.signalling.isis.lan import MAX_NEIGHBORS, Lan
 from eldp.signalling.isis.ports import Port
-from eldp.signalling.isis.speaker import Sent, Speaker
+from eldp.signalling.isis.speaker import Speaker
 from eldp.steps import Steps
 
 _INBOX_OCTETS, _OCTETS_BESIDE_A_PDU = 4 << 20, 64
