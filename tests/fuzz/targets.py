@@ -54,6 +54,7 @@ from tests.support import rsvp as rsvp_lab
 from tests.support.bgp import sample_topology
 from tests.support.captures import A, B, five_protocols, pcap, pcapng
 from tests.support.frames import frame, ip, pair
+from tests.support.isis_segments import Segments
 from tests.support.manual import EXAMPLES, configurations
 
 
@@ -158,10 +159,32 @@ def punted_frame(data):
             assert all(len(piece) <= 68 for piece in fragments(packet, 68))
 
 
-@target(lambda: [five_protocols()[1][17:], pdus.Hello(bytes(6), 2, 30, ()).encode()])
+def _isis_neighbors():
+    """Router 1 has a LAN and a point-to-point link to router 2."""
+    network = Segments()
+    for number in (1, 2):
+        network.start(number, "xy", padding=False)
+        network.speakers[number].circuits.make_lan("x")
+    return network.run(0.3)
+
+
+def _isis_pdus():
+    last = {pdu.encode()[4]: pdu.encode() for n, pdu in _isis_neighbors().sent if n == 2}
+    return [five_protocols()[1][17:], *last.values()]
+
+
+@target(_isis_pdus)
 def isis_pdu(data):
     with suppress(DecodeError):
         pdus.decode(data)
+
+
+@target(_isis_pdus)
+def isis_neighbor(data):
+    """A router takes it from a neighbour, answers, and says what it makes of that neighbour."""
+    network = _isis_neighbors()
+    network.carry(2, [("x", data), ("y", data)])
+    network.run(0.1).notices(1)
 
 
 def _isis_bodies():

@@ -1,5 +1,6 @@
 """IS-IS speakers on simulated Ethernet segments, with a simulated clock."""
 
+from contextlib import suppress
 from dataclasses import replace
 from ipaddress import IPv4Interface
 
@@ -11,6 +12,7 @@ from eldp.model.prefix import Prefix
 from eldp.signalling.isis import advertising, local, pdus, reporting, routing, saving
 from eldp.signalling.isis.speaker import Speaker
 from eldp.signalling.isis.topology import TopologyBuilder
+from eldp.signalling.isis.wire import IsisError
 from eldp.steps import finish
 
 AREA = b"\x49\x00\x01"
@@ -64,7 +66,8 @@ class Segments:
 
     def carry(self, sender, sent):
         for dev, data in sent:
-            self.sent.append((sender, pdus.decode(data)))
+            with suppress(IsisError):
+                self.sent.append((sender, pdus.decode(data)))
             for number, speaker in self.speakers.items():
                 circuit = speaker.circuits.get(dev)
                 fits = circuit and number != sender and len(data) <= circuit.room

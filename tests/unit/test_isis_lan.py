@@ -7,7 +7,7 @@ import pytest
 
 from eldp.config.isis import Key, Network
 from eldp.config.secret import Secret
-from eldp.signalling.isis import pdus
+from eldp.signalling.isis import authentication, pdus
 from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.lan import MAX_NEIGHBORS, Lan
 from eldp.signalling.isis.pdus import Hello, Lsp, LspEntry, Snp
@@ -158,6 +158,27 @@ def test_an_unacceptable_pdu_is_counted_and_changes_nothing(pdu, by, reason):
     inject(network, pdu, by)
     assert network.speakers[1].rejected == {("x", reason): 1}
     assert network.run(2).next_hops(1) == {2: [2]} and len(network.records(1)) == 3
+
+
+@pytest.mark.parametrize("algorithm", ["hmac-md5", "hmac-sha256"])
+@pytest.mark.parametrize(
+    "pdu",
+    [
+        hello(2, 1),
+        Lsp(2, system(9) + bytes(2), 1, 60),
+        Snp(2, system(2) + b"\0"),
+        Snp(2, system(2) + b"\0", span=(pdus.FIRST_LSP_ID, pdus.LAST_LSP_ID)),
+    ],
+)
+def test_rfc5304_2_hellos_need_the_links_key_and_all_else_the_routers(pdu, algorithm):
+    link, router = ((Key(Secret(secret), algorithm),) for secret in ("link", "router"))
+    right, wrong = (link, router) if isinstance(pdu, Hello) else (router, link)
+    network = lan_of(2, keys=link, isis={"keys": router})
+    speaker = network.speakers[1]
+    speaker.rejected.clear()
+    for keys in ((), wrong, right):
+        speaker.receive("x", authentication.sign(pdu, keys), network.now, mac(2))
+    assert speaker.rejected == {("x", "authentication"): 2}
 
 
 def test_a_full_lan_fits_its_hellos_and_the_smallest_lsps():

@@ -26,8 +26,8 @@ from eldp.steps import Steps, finish
 log = logging.getLogger(__name__)
 
 _COMPLAINT_GAP = 60
-_OTHER_NETWORK = ("lan_hello", "p2p_hello")
-_USUAL = ("no_adjacency", *_OTHER_NETWORK)
+_OTHER_NETWORK = ("lan_hello", "p2p_hello", "other_neighbor")
+_USUAL = ("no_adjacency", "lan_hello", "p2p_hello")
 """The reasons for a few drops as any adjacency comes up."""
 _MAX_PUT_ASIDE = 1024
 

@@ -102,7 +102,7 @@ def _on_lan(
 ) -> list[tuple[NodeId, str, Address | None]]:
     """The routers that a pseudonode lists and that list it, with their addresses there."""
     members = _view(systems[node]).listed if node in systems and systems[node].pseudonode else ()
-    found = []
+    found: list[tuple[NodeId, str, Address | None]] = []
     for each in sorted(members) if len(members) <= MAX_LAN else ():
         entries = _view(systems[each]).neighbors if each in names and each in systems else ()
         if entry := next((entry for entry in entries if entry.node == node), None):
