@@ -110,7 +110,7 @@ class Obstacle(StrEnum):
     TIED = "ties with another IPv6 route, with which it forms no multipath route"
     EXPIRING = "expires"
     ENCAPSULATION = "has an encapsulation other than MPLS"
-    NEXTHOP_OBJECT = "uses a nexthop object while net.ipv4.nexthop_compat_mode is 0"
+    NEXTHOP_OBJECT = "uses a nexthop object that eldp has not read"
     UNKNOWN = "eldp does not understand"
     LABELS = "pushes labels, and is not imported"
     WIDE = "has over 64 next hops, or several that are not all gateways"

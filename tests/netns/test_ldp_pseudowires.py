@@ -11,7 +11,7 @@ from eldp.lab.traffic import Flows
 from tests.support import tshark
 from tests.support.frames import written
 from tests.support.frr import Frr
-from tests.support.isis import loopback, settings
+from tests.support.isis import loopback, settings, wait_for_stacks
 from tests.support.lsp_network import Network
 from tests.support.metrics import metric
 
@@ -60,12 +60,9 @@ def test_frames_spread_over_equal_paths_and_outlast_a_restart_of_either_end(lab)
             capture.close()
         return [{(*written(frame.labels)[:2], len(frame.labels)) for frame in on} for on in frames]
 
-    (label,) = wait_for(
-        lambda: [row["in"] for row in east.show("pseudowires") if row["up"]], "", 90
-    )
-    wait_for(
-        lambda: len(next(r for r in middle.show("labels") if r["label"] == 16002)["paths"]) > 1
-    )
+    wait_for(lambda: wires(east, "state") == [("up",)], "the pseudowire", 90)
+    wait_for_stacks(middle, 16002, [], [])
+    ((label,),) = wires(east, "in")
     assert stacks(control_word=True, flow_label=False) == [{("EL", label, 3)}] * 2
     assert wires(west, "remote_label", "peer", "pw_id") == [(label, str(loopback(2)), 100)]
 

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from eldp.audit.protocols import read_ldp
 from eldp.config.services import SignalledPseudowire
 from eldp.model.host import Link
 from eldp.model.interface import Interface
@@ -30,6 +31,9 @@ from eldp.signalling.ldp.wire import FarEnd, Wire
 
 FAR = IPv4Address("198.19.0.2")
 FEC = PwFec(PwType.ETHERNET, 100, mtu=1500)
+GENERALIZED = bytes.fromhex(
+    "0400 001d 00000001 0100 000d 81 0005 09 0100 0101 0a 0102 0b0c 0200 0004 00000010"
+)
 CIRCUIT_DOWN = PwStatus.CIRCUIT_RECEIVE | PwStatus.CIRCUIT_TRANSMIT
 
 
@@ -226,9 +230,24 @@ def test_mappings_are_limited_and_the_generalized_element_is_refused():
     end.hear(*(mapping(id=n) for n in (1, 2, 3, 100)))
     assert end.answers == [PwMessage(Kind.LABEL_RELEASE, FEC.bare, 77)]
     assert end.errors == {"too_many_mappings": 1}
-    generalized = PwMessage(Kind.LABEL_MAPPING, PwFec(5, None, identifiers=(b"", b"a", b"b")), 77)
+    (generalized,) = codec.decode_pdu(codec.encode_pdus(LdpId(FAR), [GENERALIZED]))[1]
     with pytest.raises(LdpError, match="unknown_fec"):
         list(end.bindings.receive(end.peer, generalized, 5))
+
+
+def test_a_capture_lists_both_kinds_of_element():
+    traits = {"control_word": True, "flow_label": FlowLabel.RECEIVE, "status": CIRCUIT_DOWN}
+    pdu = codec.encode_pdus(LdpId(FAR), [codec.encode_message(mapping(**traits), 1), GENERALIZED])
+    assert [
+        (found.subject, found.labels, found.note) for found in read_ldp(bytearray(pdu), "")
+    ] == [
+        (
+            "pseudowire 100",
+            (77,),
+            "Ethernet, MTU 1500, control word, takes a flow label, status 0x6",
+        ),
+        ("pseudowire - 0a 0b0c", (16,), "Ethernet"),
+    ]
 
 
 changes = st.sampled_from(["control_word", "flow_label", "up", "mtu", "vlan", "speak", "speak"])

@@ -1,7 +1,9 @@
 """Discovery and the session's state machine, on a clock of the test's own."""
 
+import asyncio
 from dataclasses import replace
 from ipaddress import IPv4Address, IPv6Address
+from unittest.mock import Mock
 
 import pytest
 from hypothesis import given
@@ -10,7 +12,9 @@ from hypothesis import strategies as st
 from eldp.config.ldp import MAX_NEIGHBORS, LdpConfig, Neighbor
 from eldp.config.secret import Secret
 from eldp.model.prefix import Prefix
+from eldp.router.scheduler import Scheduler
 from eldp.signalling.ldp import codec
+from eldp.signalling.ldp.connection import Connection
 from eldp.signalling.ldp.discovery import Discovery, Unacceptable
 from eldp.signalling.ldp.messages import (
     Hello,
@@ -143,6 +147,23 @@ def test_rfc5036_3_5_1_2_an_unknown_message_spares_the_rest_of_its_pdu():
     answers = end.answers(pdu(loud, silent, MAPPING))
     assert answers == [Notification(Status.UNKNOWN_MESSAGE_TYPE, False, 5, 0x3E00)]
     assert end.got == [MAPPING]
+
+
+def test_rfc5036_3_5_1_2_7_an_internal_error_is_told_and_ends_that_session():
+    async def scenario():
+        end, written = operational(), []
+        end.received = lambda *_: 1 / 0
+        connection = Connection(Scheduler(), lambda _: None)
+        connection.connection_made(
+            Mock(write=written.append, get_extra_info=lambda _: (str(THEM.lsr), 646))
+        )
+        connection.attach(end.session)
+        connection.data_received(pdu(MAPPING))
+        while not connection.closed:
+            await asyncio.sleep(0)
+        return codec.decode_pdu(b"".join(written))[1]
+
+    assert asyncio.run(scenario()) == [Notification(Status.INTERNAL_ERROR, True)]
 
 
 @given(st.sampled_from(Kind), st.binary(max_size=40))

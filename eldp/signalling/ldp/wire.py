@@ -59,9 +59,8 @@ class Wire:
         if exchange and self.label is not None:
             exchange.offer(own.key, PwBinding(own, self.label, status))
         misfit = self._misfit(theirs, circuit, exchange)
-        reason = self._own_fault(status) or misfit or _far_fault(theirs)
-        if status & PwStatus.NETWORK_TRANSMIT and not reason:
-            reason = f"no LSP to {self.config.peer}"
+        no_lsp = "" if far.has_lsp else f"no LSP to {self.config.peer}"
+        reason = self._own_fault(status) or misfit or no_lsp or _far_fault(theirs)
         encapsulation = Encapsulation(
             own.control_word and (not theirs or theirs.fec.control_word),
             bool(own.flow_label and theirs and theirs.fec.flow_label & FlowLabel.RECEIVE),
