@@ -154,9 +154,9 @@ def test_rfc5036_3_5_1_2_7_an_internal_error_is_told_and_ends_that_session():
         end, written = operational(), []
         end.received = lambda *_: 1 / 0
         connection = Connection(Scheduler(), lambda _: None)
-        connection.connection_made(
-            Mock(write=written.append, get_extra_info=lambda _: (str(THEM.lsr), 646))
-        )
+        transport = Mock(write=written.append, get_write_buffer_size=lambda: 0)
+        transport.get_extra_info.return_value = str(THEM.lsr), 646
+        connection.connection_made(transport)
         connection.attach(end.session)
         connection.data_received(pdu(MAPPING))
         while not connection.closed:
