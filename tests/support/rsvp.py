@@ -110,7 +110,8 @@ class Diamond:
         except RsvpError as error:
             engine.reject(error, source.dev)
         else:
-            finish(engine.receive(read, source, self.now))
+            if read:
+                finish(engine.receive(read, source, self.now))
 
     def tell(self, n, to, message):
         """Sends `message`, and returns all that is said because of it."""

@@ -10,7 +10,7 @@ from eldp.config.rsvp import Step
 from eldp.model import route as rib
 from eldp.model.host import KernelRoute
 from eldp.model.prefix import Prefix
-from eldp.signalling.rsvp import saved
+from eldp.signalling.rsvp import saved, views
 from eldp.signalling.rsvp.messages import Hop, Path, PathErr, PathTear, Problem, Resv, ResvTear
 from eldp.signalling.rsvp.objects import ELC_ATTRIBUTES, Subobject
 from eldp.signalling.rsvp.saved import SavedState
@@ -199,3 +199,18 @@ def test_rfc2205_3_7_a_restart_does_not_wait_for_slow_neighbours(net, restart, n
 def test_what_timed_out_while_the_daemon_was_away_is_not_restored(net, restart):
     restart(NORTH, 158)
     assert not net[NORTH].engine.lsps() and not net[NORTH].engine.outbox
+
+
+@pytest.mark.parametrize(
+    ("silent", "why"), [(NORTH, "the Resv timed out"), (TAIL, "198.18.12.2 tore the Resv down")]
+)
+def test_a_tunnel_that_goes_down_says_why_in_its_rows_and_once_in_the_log(net, caplog, silent, why):
+    caplog.set_level("INFO")
+    net.mute.add(silent)
+    net.wait(300)
+    for view in (views.tunnels, views.neighbours):
+        (row,) = filter(None, view(net[HEAD].engine.lsps(), net.now))
+        assert (row["state"], row["note"]) == ("down", why)
+    net.mute.clear()
+    net.wait(46)
+    assert caplog.messages == [f"RSVP-TE tunnel t is down: {why}", "RSVP-TE tunnel t is up"]

@@ -110,7 +110,7 @@ class Engine:
             case ResvTear():
                 for lsp in self._matching(message, source):
                     self._output.tear_resv(lsp, forwarded(message.others))
-                    self._signaller.set_resv(lsp, None, now)
+                    self._signaller.lose_resv(lsp, f"{source.address} tore the Resv down", now)
             case PathErr():
                 for lsp in self._matching(message, source):
                     self._on_path_error(lsp, message, now)
@@ -143,7 +143,7 @@ class Engine:
             return
         if now >= lsp.resv_expires:
             self._errors["resv_timeout"] += 1
-            self._signaller.set_resv(lsp, None, now)
+            self._signaller.lose_resv(lsp, "the Resv timed out", now)
         if now >= lsp.path_refresh.due:
             self._output.send_path(lsp, now)
         if now >= lsp.resv_refresh.due:
@@ -198,7 +198,6 @@ class Engine:
             if self._local.router.is_recorded_in(flow.record):
                 self._errors["routing_loop"] += 1  # and no answer (RFC 3209 section 4.4.4)
                 return
-            lsp.error = None
             self._signaller.set_resv(lsp, resv, now)
         if lsp.resv:
             lsp.resv_expires = now + lifetime(resv.refresh_ms)

@@ -95,6 +95,8 @@ class Lsp:
     offer: Flow | None = None
     """What is sent upstream."""
     error: Error | None = None
+    loss: str = "no Resv from downstream"
+    """Why it has no Resv."""
     up_since: float | None = None
     path_expires: float = inf
     resv_expires: float = inf
@@ -111,6 +113,11 @@ class Lsp:
     def due(self) -> float:
         refreshes = self.path_refresh.due, self.resv_refresh.due
         return min(self.path_expires, self.resv_expires, *refreshes)
+
+    @property
+    def trouble(self) -> str:
+        """The last error; failing that, why it is down, if it is."""
+        return str(self.error or (self.loss if self.up_since is None else ""))
 
     @property
     def role(self) -> str:

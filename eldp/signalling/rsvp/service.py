@@ -1,7 +1,6 @@
 """RSVP-TE as a service of the daemon: joins the engine to sockets, the host and the RIB."""
 
 import asyncio
-import logging
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
@@ -29,8 +28,6 @@ from eldp.signalling.rsvp.objects import RsvpError
 from eldp.signalling.rsvp.routing import Neighbour, Router
 from eldp.signalling.rsvp.saved import SavedState
 from eldp.steps import Steps, pieces
-
-log = logging.getLogger(__name__)
 
 _TICK = 0.25
 _RELEARNING = 2.0
@@ -66,8 +63,6 @@ class _Forwarding:
         entry = self._node.rib.tunnels.offers.get(Source.RSVP, {}).get(tunnel)
         if route != (entry and entry.route):
             self._node.announce(Source.RSVP, Update(tunnels={tunnel: route}))
-            if not (route and entry):
-                log.info("RSVP-TE tunnel %s is %s", tunnel, "up" if route else "down")
 
 
 class Rsvp(Service[Node]):

@@ -32,6 +32,7 @@ class Signaller:
         self.heads: dict[str, list[Lsp]] = {}
         """Each tunnel's LSP, last; before it, one that serves until that is up."""
         self._local, self._table, self._output, self._forwarding = local, table, output, forwarding
+        self._up: set[str] = set()
         # A neighbour answers a changed Path at once, and after a restart this makes each one so.
         self._salt = random.getrandbits(32)
 
@@ -40,11 +41,14 @@ class Signaller:
         self._table.changes += 1
         self.advance(lsp, now)
 
-    def set_resv(self, lsp: Lsp, resv: Resv | None, now: float) -> None:
-        if lsp.sent and not resv:
-            lsp.path_refresh.due = min(lsp.path_refresh.due, now + FIRST_RETRY)
-        self._hold(lsp, resv)
-        lsp.resv_refresh.due = now
+    def set_resv(self, lsp: Lsp, resv: Resv, now: float) -> None:
+        self._table.changes += 1
+        lsp.resv, lsp.error, lsp.retry, lsp.resv_refresh.due = resv, None, 0, now
+        self._follow(lsp, now)
+
+    def lose_resv(self, lsp: Lsp, why: str, now: float) -> None:
+        self._drop_resv(lsp, why)
+        lsp.path_refresh.due = min(lsp.path_refresh.due, now + FIRST_RETRY)
         self._follow(lsp, now)
 
     def advance(self, lsp: Lsp, now: float) -> None:
@@ -61,7 +65,7 @@ class Signaller:
                 self._output.report(lsp, self._output.path_error(lsp.path, refusal))
         if downstream != lsp.downstream:
             self._output.tear_path(lsp)
-            self._hold(lsp, None)
+            self._drop_resv(lsp, "no Resv from the new next hop")
             lsp.downstream, lsp.error = downstream, None if downstream else lsp.error
         if onward != lsp.sent:
             lsp.sent = onward
@@ -82,11 +86,12 @@ class Signaller:
         hop = Hop(router.address_towards(downstream), self._salt ^ int(downstream.address))
         return downstream, lsp.path_for(hop, route, router.mtu_towards(downstream))
 
-    def _hold(self, lsp: Lsp, resv: Resv | None) -> None:
-        if lsp.resv and not resv:
+    def _drop_resv(self, lsp: Lsp, why: str) -> None:
+        if lsp.resv:
             self._output.tear_resv(lsp)  # while its style and its FLOWSPEC are known
-        self._table.changes += resv != lsp.resv
-        lsp.resv, lsp.resv_expires, lsp.retry = resv, inf, 0
+            self._table.changes += 1
+            lsp.loss = why
+        lsp.resv, lsp.resv_expires, lsp.retry = None, inf, 0
 
     def _follow(self, lsp: Lsp, now: float) -> None:
         """Makes forwarding, and then what is said upstream, agree with the reservation."""
@@ -113,7 +118,7 @@ class Signaller:
     def _install(self, lsp: Lsp) -> int | None:
         """Returns the label for upstream."""
         if lsp.tunnel:
-            self._install_tunnel(lsp.tunnel.name)
+            self._install_tunnel(lsp.tunnel.name, lsp)
             return None
         label = self._forwarding.switch(lsp.name, lsp.route())
         if not lsp.tail:
@@ -122,11 +127,18 @@ class Signaller:
             return IMPLICIT_NULL
         return IPV6_EXPLICIT_NULL if lsp.path.l3pid == ETH_IPV6 else IPV4_EXPLICIT_NULL
 
-    def _install_tunnel(self, name: str) -> None:
+    def _install_tunnel(self, name: str, changed: Lsp) -> None:
         """Make before break (RFC 3209 section 2.5)."""
         lsps = self.heads.get(name, [])
         carrier = next((lsp for lsp in reversed(lsps) if lsp.resv), None)
         self._forwarding.offer(name, carrier.route() if carrier else None)
+        if carrier and name not in self._up:
+            self._up.add(name)
+            log.info("RSVP-TE tunnel %s is up", name)
+        elif not carrier and name in self._up:
+            self._up.remove(name)
+            why = (changed.error or changed.loss) if changed in self._table else "it is torn down"
+            log.info("RSVP-TE tunnel %s is down: %s", name, why)
         for old in lsps[:-1]:
             if old is not carrier:
                 self._forget(old)
