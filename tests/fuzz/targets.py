@@ -223,8 +223,11 @@ def _rsvp_messages():
 @target(_rsvp_messages)
 def rsvp_message(data):
     """From each side of a transit router, whose neighbours read all that it then says."""
-    data, net = data[:2] + bytes(2) + data[4:], rsvp_lab.Diamond.signalled()  # with no checksum
+    data = data[:2] + bytes(2) + data[4:]  # with no checksum
     with suppress(DecodeError):  # also of a message that has outgrown 64 kB
+        with suppress(rsvp.UnknownCType):
+            rsvp.decode(data)
+        net = rsvp_lab.Diamond.signalled()
         for neighbour in (rsvp_lab.TAIL, rsvp_lab.HEAD):
             net.tell(neighbour, rsvp_lab.NORTH, data)
         net.wait(1)
