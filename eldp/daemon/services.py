@@ -3,6 +3,7 @@
 import importlib
 from collections.abc import Callable, Iterator
 
+from eldp.config.bgp import BgpConfig
 from eldp.config.frr import reads_ospf
 from eldp.config.load import Config
 from eldp.router.core import Core
@@ -24,7 +25,9 @@ def _uses_topology(config: Config) -> bool:
 
 
 def _uses_oam(config: Config) -> bool:
-    return config.node.router_id is not None or "oam" in config.sections
+    bgp = config.section(BgpConfig)
+    bfd = bgp is not None and any(neighbor.bfd for neighbor in bgp.neighbors)
+    return config.node.router_id is not None or "oam" in config.sections or bfd
 
 
 def _uses_host_port(config: Config) -> bool:

@@ -26,12 +26,14 @@ def follow(router, prefix):
 
 
 @pytest.mark.parametrize("size", [2, 3, 6])
-def test_rfc4271_9_1_2_1_the_route_that_closes_a_loop_is_left_out_until_the_loop_opens(size):
+def test_rfc4271_9_1_2_1_the_route_that_closes_a_loop_is_left_out_until_the_loop_opens(
+    size, caplog
+):
     router = Router()
     source, (first, *others, last) = ring(router, size)
     for prefix in (first, *others, last):
         follow(router, prefix)
-    assert set(router.fecs) == {first, *others} and source.malformed["unresolvable"]
+    assert set(router.fecs) == {first, *others} and caplog.text.count(f"{last} is left out") == 1
     router.take(source, Update(withdrawn=((LABELED, (first,)),)))
     follow(router, first)
     assert set(router.fecs) == {*others, last} and not router.speaker.looped

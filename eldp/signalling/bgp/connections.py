@@ -105,6 +105,8 @@ class Peer:
                 connection.session.fail(fault.error())
             connection.session.close("stopped")
             connection.flush()
+        if self.established and fault:
+            log.info("BGP neighbour %s is down: sent: %s", self.neighbor.name, fault.error())
         self.established = None
         for task in self._tasks:
             task.cancel()
@@ -240,8 +242,10 @@ class Peer:
             self._note(connection.session.reason)
 
     def _note(self, problem: str) -> None:
-        if problem != self.last_error:
+        if not self.last_error:
             log.warning("BGP neighbour %s is down: %s", self.neighbor.name, problem)
+        elif problem != self.last_error:
+            log.warning("BGP neighbour %s is still down: %s", self.neighbor.name, problem)
         self.last_error = problem
 
 

@@ -21,12 +21,11 @@ log = logging.getLogger(__name__)
 
 
 class Remedy(StrEnum):
-    """What is done about a neighbour's fault. The first three are those of RFC 7606 section 2."""
+    """What is done about a neighbour's fault (RFC 7606 section 2)."""
 
     ATTRIBUTE_DISCARDED = "attribute_discarded"
     TREATED_AS_WITHDRAWN = "treated_as_withdrawn"
     SESSION_RESET = "session_reset"
-    UNRESOLVABLE = "unresolvable"
 
 
 class Reachability(IntEnum):
@@ -142,6 +141,11 @@ class Neighbor:
         if (count := self.malformed[remedy]).bit_count() == 1:
             what = remedy.replace("_", " ")
             log.warning("BGP neighbour %s: %s (%d so far): %s", self.name, what, count, problem)
+
+    def answers_to(self, address: Address) -> bool:
+        """By its address, or by its identifier once that is known."""
+        identified = address.version == 4 and 0 < self.identifier == int(address)
+        return identified or address == self.config.address
 
     def tables(self) -> tuple[AdjRibIn, ...]:
         return *self.current.values(), *self.stale.values()

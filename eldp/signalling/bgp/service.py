@@ -68,6 +68,16 @@ class Bgp(Service[Node]):
             link = self.node.host.link_towards(address)
             yield views.neighbor_row(peer, link.name if link else None)
 
+    def reset_neighbor(self, address: Address) -> Iterable[str]:
+        """It also lets in a neighbour that is kept out for passing its prefix limit."""
+        if (bgp := self._instance) is None:
+            return ()
+        peers = [peer for peer in bgp.peers.values() if peer.neighbor.answers_to(address)]
+        for peer in peers:
+            bgp.reset(peer, Fault.ADMINISTRATIVE_RESET)
+            peer.paused_until = 0
+        return [f"BGP with {peer.neighbor.name}" for peer in peers]
+
     def metrics(self) -> Iterable[Metric]:
         if bgp := self._instance:
             strangers, uninstalled = bgp.listener.strangers, self.node.uninstalled(Source.BGP)
@@ -143,6 +153,10 @@ class _Instance:
         if withdraw:
             await node.scheduler.run(Priority.PROTOCOL, self._withdraw())
 
+    def reset(self, peer: Peer, fault: Fault) -> None:
+        peer.reset(fault.error())
+        self.closed(peer.neighbor, graceful=False)  # if it is restarting, its stale routes go
+
     def open_for(self, neighbor: Neighbor) -> Open:
         config, families = self.speaker.config, neighbor.families
         restart = self._restart.capability(neighbor, config.restart_time, time.monotonic())
@@ -198,8 +212,7 @@ class _Instance:
     def _follow_bfd(self, failed: BfdPeer) -> None:
         peer = self.peers.get(failed.address)
         if peer and bfd.watched(peer.neighbor, self._node.bfd) == failed:
-            peer.reset(Fault.BFD_DOWN.error())
-            self.closed(peer.neighbor, graceful=False)  # if it is restarting, its stale routes go
+            self.reset(peer, Fault.BFD_DOWN)
 
     def _follow_announcement(self, announcement: tuple[Source, RibUpdate]) -> None:
         self._rerouted.add_all(announcement[1].fecs)

@@ -32,11 +32,7 @@ from eldp.signalling.bgp.neighbor import (
 from eldp.signalling.bgp.next_hops import NextHops, leads_back
 from eldp.signalling.bgp.nlri import Key, describe
 from eldp.signalling.bgp.screening import has_looped, refusal
-from eldp.signalling.bgp.update import (
-    Announcement,
-    Update,
-    encode_end_of_rib,
-)
+from eldp.signalling.bgp.update import Announcement, Update, encode_end_of_rib
 from eldp.steps import Steps
 
 log = logging.getLogger(__name__)
@@ -242,11 +238,10 @@ class Speaker:
     def _select(self, family: Family, key: Key) -> Selection | None:
         found = [route for neighbor in self.neighbors if (route := neighbor.route(family, key))]
         if found and isinstance(key, Prefix) and key in self.next_hops:
-            loops = [route for route in found if self.would_loop(key, route)]
-            found = [route for route in found if route not in loops]
-            for route in loops:
+            usable = [route for route in found if not self.would_loop(key, route)]
+            if usable != found:
                 self.looped.add(key)
-                route.offer.neighbor.complain(Remedy.UNRESOLVABLE, f"{key}: its next hop loops")
+            found = usable
         if not found:
             return None
         return decision.select(found, 1 if family is Family.LINK_STATE else self.config.multipath)
@@ -267,7 +262,7 @@ class Speaker:
         labels: dict[int, Route | None] = {}
         unlabelled, swapped = [], dict[Offer, bool]()
         self.refused.difference_update(prefixes)
-        self.looped.difference_update(prefixes)
+        self.looped -= (known_loops := self.looped.intersection(prefixes))
         self._unlabelled.difference_update(prefixes)
         for prefix in prefixes:
             labelled, plain = _FAMILIES[prefix.version]
@@ -294,6 +289,8 @@ class Speaker:
                 unlabelled.append(prefix)
             self._adopt(labelled, prefix, new)
             self._adopt(plain, prefix, bare)
+        for prefix in self.looped.intersection(prefixes) - known_loops:
+            log.warning("a BGP route for %s is left out: its next hop rests on it", prefix)
         self._forwarding.install(fecs, labels)
         for prefix in unlabelled:
             self._forwarding.release(prefix)
