@@ -18,6 +18,7 @@ from typing import NamedTuple
 from eldp import state
 from eldp.audit.audit import audit
 from eldp.audit.capture_file import NotACapture
+from eldp.audit.protocols import read_ldp
 from eldp.config.isis import IsisConfig
 from eldp.config.load import load_config, parse_config
 from eldp.config.topology import read_topology
@@ -50,6 +51,7 @@ from eldp.signalling.ldp import codec as ldp
 from eldp.signalling.rsvp import codec as rsvp
 from eldp.steps import finish
 from tests.fuzz import ospf
+from tests.support import ldp_session
 from tests.support import rsvp as rsvp_lab
 from tests.support.bgp import sample_topology
 from tests.support.captures import A, B, five_protocols, pcap, pcapng
@@ -208,10 +210,20 @@ def isis_lsp_body(data):
             System(bytes(7), [record], IsisConfig(bytes(6), (), multi_topology=multi_topology))
 
 
-@target(lambda: _payloads(0, skip=20))
+@target(lambda: [*_payloads(0, skip=20), *ldp_session.sample_pdus()])
 def ldp_pdu(data):
-    with suppress(ldp.LdpError):
+    with suppress(DecodeError):
         ldp.decode_pdu(data)
+    list(read_ldp(bytearray(data), ""))
+
+
+@target(lambda: [b"".join(ldp_session.sample_pdus())])
+def ldp_operational_session(data):
+    """Whatever it answers must be well formed."""
+    answers = ldp_session.answers_to(data)
+    while size := ldp.pdu_size(answers):
+        ldp.decode_pdu(answers[:size])
+        answers = answers[size:]
 
 
 def _rsvp_messages():

@@ -28,12 +28,10 @@ from eldp.signalling.ldp.messages import (
 )
 from eldp.signalling.ldp.tlvs import LdpError
 from eldp.signalling.ldp.wire import FarEnd, Wire
+from tests.support.ldp_session import GENERALIZED_MAPPING, pdu
 
 FAR = IPv4Address("198.19.0.2")
 FEC = PwFec(PwType.ETHERNET, 100, mtu=1500)
-GENERALIZED = bytes.fromhex(
-    "0400 001d 00000001 0100 000d 81 0005 09 0100 0101 0a 0102 0b0c 0200 0004 00000010"
-)
 CIRCUIT_DOWN = PwStatus.CIRCUIT_RECEIVE | PwStatus.CIRCUIT_TRANSMIT
 
 
@@ -60,8 +58,7 @@ class End:
 
     def hear(self, *messages):
         for message in messages:
-            pdu = codec.encode_pdus(LdpId(FAR), [codec.encode_message(message, 5)])
-            (decoded,) = codec.decode_pdu(pdu)[1]
+            (decoded,) = codec.decode_pdu(pdu(message))[1]
             self.answers += filter(None, self.bindings.receive(self.peer, decoded, 5))
 
     def says(self):
@@ -230,17 +227,14 @@ def test_mappings_are_limited_and_the_generalized_element_is_refused():
     end.hear(*(mapping(id=n) for n in (1, 2, 3, 100)))
     assert end.answers == [PwMessage(Kind.LABEL_RELEASE, FEC.bare, 77)]
     assert end.errors == {"too_many_mappings": 1}
-    (generalized,) = codec.decode_pdu(codec.encode_pdus(LdpId(FAR), [GENERALIZED]))[1]
     with pytest.raises(LdpError, match="unknown_fec"):
-        list(end.bindings.receive(end.peer, generalized, 5))
+        end.hear(GENERALIZED_MAPPING)
 
 
 def test_a_capture_lists_both_kinds_of_element():
     traits = {"control_word": True, "flow_label": FlowLabel.RECEIVE, "status": CIRCUIT_DOWN}
-    pdu = codec.encode_pdus(LdpId(FAR), [codec.encode_message(mapping(**traits), 1), GENERALIZED])
-    assert [
-        (found.subject, found.labels, found.note) for found in read_ldp(bytearray(pdu), "")
-    ] == [
+    stream = bytearray(pdu(mapping(**traits), GENERALIZED_MAPPING))
+    assert [(found.subject, found.labels, found.note) for found in read_ldp(stream, "")] == [
         (
             "pseudowire 100",
             (77,),

@@ -29,15 +29,11 @@ from eldp.signalling.ldp.messages import (
 )
 from eldp.signalling.ldp.session import Counts, Session, State
 from eldp.steps import finish
+from tests.support.ldp_session import THEM, US, pdu
 
-US, THEM, OTHER = (LdpId(IPv4Address(f"198.19.0.{n}")) for n in (1, 2, 3))
+OTHER = LdpId(IPv4Address("198.19.0.3"))
 CONFIG = LdpConfig(US.lsr, US.lsr, interfaces=("eth0",))
 MAPPING = LabelMessage(Kind.LABEL_MAPPING, (Prefix.parse("198.18.9.0/24"),), 16)
-
-
-def pdu(*messages, sender=THEM):
-    encoded = [m if isinstance(m, bytes) else codec.encode_message(m, 9) for m in messages]
-    return codec.encode_pdus(sender, encoded)
 
 
 class Passive:
