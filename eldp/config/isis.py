@@ -184,10 +184,14 @@ def _net(value: Any) -> bytes:
     return bytes.fromhex(digits[:-2])
 
 
-def _level(value: Any) -> frozenset[int]:
+def _levels(table: Table, default: frozenset[int]) -> frozenset[int]:
+    return _LEVELS[table.get("level", _level, "-".join(map(str, sorted(default))))]
+
+
+def _level(value: Any) -> str:
     if type(value) not in (int, str) or str(value) not in _LEVELS:
         raise ValueError('must be 1, 2 or "1-2"')
-    return _LEVELS[str(value)]
+    return str(value)
 
 
 def _srgb(value: Any) -> range:
@@ -208,7 +212,7 @@ def _interface(table: Table, default: Interface) -> Interface:
         raise table.error("hold_time", f"must be at least two hello intervals of {hello:g} s")
     return replace(
         default,
-        levels=table.get("level", _level, default.levels),
+        levels=_levels(table, default.levels),
         metric=table.get("metric", _link_metric, default.metric),
         hello_interval=hello,
         hold_time=hold_time,

@@ -1,8 +1,10 @@
 """What `eldp route` is given: a line of JSON for each route to add or to delete."""
 
 import json
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +47,8 @@ class RouteChanges:
                     if line and not line.isspace():
                         self._take(number, self._parse(number, line))
             yield None
+        for vrf, fecs in self.fecs.items():
+            self.fecs[vrf] = yield from _in_runs(fecs)
 
     def _place(self, number: int) -> str:
         return f"{self._source}:{number}" if self._numbered else self._source
@@ -119,6 +123,20 @@ class RouteChanges:
     def _require_defined(self, table: Table, key: str, name: str) -> None:
         if name not in (defined := self._config.defined.get(key, set())):
             raise table.error(key, f"no such {key}; {reader.suggest(name, map(str, defined))}")
+
+
+def _in_runs(fecs: dict[Prefix, Route | None]) -> Steps[dict[Prefix, Route | None]]:
+    """The prefixes of one route next to each other, which all later steps take more quickly."""
+    runs: dict[int, list[Prefix]] = defaultdict(list)
+    for piece in pieces(fecs.items(), 4096):
+        for prefix, route in piece:
+            runs[id(route)].append(prefix)
+        yield None
+    ordered: dict[Prefix, Route | None] = {}
+    for some in pieces(chain.from_iterable(runs.values()), 4096):
+        ordered.update(zip(some, map(fecs.__getitem__, some), strict=True))
+        yield None
+    return ordered
 
 
 def _deletes(table: Table) -> bool:
