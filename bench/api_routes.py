@@ -35,7 +35,9 @@ def _round(way: Callable[[int, str], dict[str, object]]) -> tuple[float, float]:
 
 
 def measure() -> Iterator[Figure]:
-    shared = [_round(lambda n, via: {"via": via, "labels": [16 + n % 16, "EL"]}) for _ in range(ROUNDS)]
+    shared = [
+        _round(lambda n, via: {"via": via, "labels": [16 + n % 16, "EL"]}) for _ in range(ROUNDS)
+    ]
     ours, theirs = (list(times) for times in zip(*shared, strict=True))
     yield Figure.median("apply, 16 stacks", ours, "s")
     yield Figure.median("apply, 16 stacks / ip -batch", ratios(ours, theirs), at_most=1)

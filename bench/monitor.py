@@ -65,4 +65,6 @@ def measure() -> Iterator[Figure]:
         before, after = _shares(loop, [without, ours], 3 * ROUNDS * PAIRS)
     yield Figure.median("transit with a monitor that matches nothing / bare redirect", running)
     costs = list(map(operator.sub, before, after))
-    yield Figure.median("share lost after it was killed, to a program with none", costs, at_most=0.01)
+    yield Figure.median(
+        "share lost after it was killed, to a program with none", costs, at_most=0.01
+    )

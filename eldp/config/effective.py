@@ -45,6 +45,8 @@ def _plain(value: Any) -> Any:
         return {str(k): HIDDEN if is_secret(str(k)) else _plain(v) for k, v in value.items()}
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
+    if isinstance(value, range):
+        return [value[0], value[-1]]
     if isinstance(value, Enum):
         return value.value
     return value if value is None or type(value) in (bool, int, float, str) else str(value)
