@@ -35,7 +35,7 @@ def _merged(given: Any, defaults: Any) -> Steps[Any]:
     table = {}
     for key in known | defaults:
         value = yield from _merged(known.get(key), defaults.get(key))
-        if key in known or value not in (None, {}, []):
+        if key in known or value not in (None, {}):
             table[key] = HIDDEN if is_secret(key) and isinstance(value, str) else value
     return table
 

@@ -69,7 +69,7 @@ def parse(root: Table, config: Config) -> LdpConfig:
         keepalive_time=table.get("keepalive_time", seconds, default.keepalive_time),
         graceful_restart=table.get("graceful_restart", boolean, default.graceful_restart),
         explicit_null=table.get("explicit_null", boolean, default.explicit_null),
-        fecs=table.each("fecs", _ipv4_prefix) if "fecs" in table else default.fecs,
+        fecs=table.each("fecs", _ipv4_prefix, default.fecs),
         max_mappings=table.get("max_mappings", integer(1, 1_000_000), default.max_mappings),
     )
     for row in root.tables("pseudowire"):

@@ -55,6 +55,7 @@ class Table:
         self.values = values
         self.defaults = {} if defaults is None else defaults
         """Those that have been taken for keys that it leaves out, and the same of its tables."""
+        self._keys: tuple[str, ...] = ()
 
     def __contains__(self, key: str) -> bool:
         return key in self.values
@@ -68,7 +69,7 @@ class Table:
             if key.lower() in folded:
                 raise self.error(key, "given twice, in different letter case; remove one")
             folded[key.lower()] = value
-        self.values = folded
+        self.values, self._keys = folded, keys
         return self
 
     def error(self, key: str, problem: str, value: object = None) -> ConfigError:
@@ -86,14 +87,12 @@ class Table:
         return self._convert(key, kind, self.values[key])
 
     def get(self, key: str, kind: Kind[T], default: D) -> T | D:
-        if key in self.values:
-            return self.require(key, kind)
-        if default is not None:
-            self.defaults.setdefault(key, default)
-        return default
+        return self.require(key, kind) if key in self.values else self._take_default(key, default)
 
-    def each(self, key: str, kind: Kind[T]) -> tuple[T, ...]:
+    def each(self, key: str, kind: Kind[T], default: tuple[T, ...] | None = None) -> tuple[T, ...]:
         """A list, which may be left out; one value stands for a list of one."""
+        if key not in self.values and default is not None:
+            return self._take_default(key, default)
         value = self.values.get(key, [])
         items = value if isinstance(value, list) else [value]
         return tuple(self._convert(key, kind, item) for item in items)
@@ -117,6 +116,11 @@ class Table:
         if not (file := self.require(key, text)).isprintable():
             raise self.error(key, "has a control character; write a backslash twice, or use /")
         return self.file.parent / file
+
+    def _take_default(self, key: str, default: D) -> D:
+        if default is not None and key in self._keys:
+            self.defaults.setdefault(key, default)
+        return default
 
     def _place(self, key: str) -> str:
         shown = key if key.isprintable() and len(key) < 80 else quote(key)
