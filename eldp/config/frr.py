@@ -25,7 +25,7 @@ class FrrConfig:
 def parse(root: Table, config: Config) -> FrrConfig:
     table, default = root.table("frr").only("vty_socket", "ospf", "erld"), FrrConfig()
     frr = FrrConfig(
-        vty_socket=table.path("vty_socket") if "vty_socket" in table else default.vty_socket,
+        vty_socket=table.path("vty_socket", default.vty_socket),
         ospf=table.get("ospf", boolean, default.ospf),
         erld=table.get("erld", integer(0, 255), default.erld),
     )

@@ -111,8 +111,10 @@ class Table:
             for number, values in enumerate(rows)
         ]
 
-    def path(self, key: str) -> Path:
+    def path(self, key: str, default: Path | None = None) -> Path:
         """A file name. A relative one counts from the file that names it."""
+        if key not in self.values and default:
+            return self._take_default(key, default)
         if not (file := self.require(key, text)).isprintable():
             raise self.error(key, "has a control character; write a backslash twice, or use /")
         return self.file.parent / file

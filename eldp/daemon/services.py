@@ -52,6 +52,7 @@ _SERVICES: dict[str, Callable[[Config], bool]] = {
     "eldp.features.api_routes.service:ApiRoutes": _always,
     "eldp.router.liveness:Liveness": _always,
     "eldp.features.icmp.service:Icmp": _always,
+    "eldp.features.changes.service:ChangeLog": _always,
     "eldp.features.monitor.service:Monitor": _always,
     "eldp.features.fairness.service:Fairness": _always,
     "eldp.features.kernel_mpls.service:KernelMpls": _always,
