@@ -69,6 +69,12 @@ def test_rfc4724_a_restart_of_either_end_leaves_the_best_route_in_use(lab):
         assert metric(router, "eldp_bgp_malformed_total", action="session_reset") == 1
         assert [row["sessions"] for row in sessions(router).values()] == [2, 1, 0]
 
+        # Nor does a reset by the operator.
+        router.request("clear_neighbor", address=str(poor[1].address))
+        assert bystander.notification()[:2] == Fault.ADMINISTRATIVE_RESET.value
+        wait_for_stacks(router, PREFIX, [])
+        assert router.log.count(f"{poor[1].address} is down: sent: administrative reset") == 1
+
 
 def test_rfc5882_4_3_bfd_ends_a_restart_only_if_it_outlives_the_neighbours_daemon(lab):
     a, b = lab.router("a"), lab.router("b")
