@@ -21,6 +21,7 @@ from eldp.audit.capture_file import NotACapture
 from eldp.audit.protocols import read_ldp
 from eldp.config.isis import IsisConfig
 from eldp.config.load import load_config, parse_config
+from eldp.config.route_changes import RouteChanges
 from eldp.config.topology import read_topology
 from eldp.daemon.control import parse_request
 from eldp.daemon.explain import read_question
@@ -58,6 +59,7 @@ from tests.support.captures import A, B, five_protocols, pcap, pcapng
 from tests.support.frames import frame, ip, pair
 from tests.support.isis_segments import Segments
 from tests.support.manual import EXAMPLES, configurations
+from tests.support.topologies import PUBLISHED
 
 
 class Target(NamedTuple):
@@ -108,8 +110,9 @@ def _topologies():
         "edges": [{"source": 0, "target": 1, "metric": 2}, {"source": 1, "target": 2, "lag": True}],
     }
     lists = [b"node:" + list(tomllib.loads(f.decode())["nodes"])[-1].encode() for f in files]
-    documents = [*files, json.dumps(graph).encode()]
-    return [b"\n".join(parts) for parts in zip([*lists, b"node:1 adj:1:2"], documents, strict=True)]
+    seeds = [b"\n".join(parts) for parts in zip(lists, files, strict=True)]
+    published = (f"node:Paris#1\n{text}".encode() for text in PUBLISHED.values())
+    return [*seeds, b"node:1 adj:1:2\n" + json.dumps(graph).encode(), *published]
 
 
 @target(_topologies)
@@ -120,6 +123,22 @@ def topology(data):
         network = read_topology(_saved("network", text))
         head = next(iter(network.routers))
         draw_plan(Planner(network).plan(head, segments.decode("latin-1").split()))
+
+
+_CHANGES = (
+    {"prefix": "198.19.0.0/24", "via": "198.18.1.2", "labels": [16, "EL"]},
+    {"prefix": "2001:db8::/48", "vrf": "red", "over": "198.19.0.2", "service_label": 20},
+    {"label": 17, "paths": [{"via": "fe80::2", "dev": "eth0", "backup": {"via": "198.18.1.3"}}]},
+    {"op": "del", "label": 18},
+)
+
+
+@target(lambda: ["\n".join(map(json.dumps, _CHANGES)).encode()])
+def route_changes(data):
+    values = {"node": {"core": "eth0"}, "vrf": {"name": "red", "interfaces": "ce0", "label": 99}}
+    changes = RouteChanges(parse_config(values, Path("eldp.toml")), "changes")
+    with suppress(ConfigError):
+        finish(changes.read(data.decode(errors="replace"), {}))
 
 
 def _requests():
