@@ -4,7 +4,10 @@ import pytest
 
 from eldp.config.isis import Key, Network
 from eldp.config.secret import Secret
+from eldp.model.prefix import Prefix
+from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.pdus import Hello, Lsp
+from eldp.signalling.isis.reachability import Reach
 from eldp.signalling.isis.wire import Tlv
 from tests.support.isis_segments import Segments, mac, system
 
@@ -75,7 +78,9 @@ def test_narrow_metrics_are_named():
     network.start(1)
     network.start(2)
     narrow = Tlv(2, bytes((0, 10, 0x80, 0x80, 0x80)) + system(1) + b"\0")
-    network.run(2).carry(2, [("x", Lsp(2, system(2) + bytes(2), 9, 60, tlvs=(narrow,)).encode())])
+    ipv6 = Contents(prefixes=[Reach(Prefix.parse("2001:db8::/64"), 10)]).encode()
+    lsp = Lsp(2, system(2) + bytes(2), 9, 60, tlvs=(narrow, *ipv6))
+    network.run(2).carry(2, [("x", lsp.encode())])
     assert named(network) == ("up", "it advertises only narrow metrics")
 
 

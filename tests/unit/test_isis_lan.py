@@ -232,12 +232,24 @@ def test_auto_settles_on_what_the_neighbours_can_do(networks, outcome):
     assert len(network.sent) < 50 * len(outcome)
 
 
+def test_two_auto_routers_whose_hellos_cross_do_not_keep_changing_places():
+    network = Segments()
+    first, second = network.start(1), network.start(2)
+    first.circuits.make_lan("x")
+    for _ in range(10):
+        network.now += 0.06
+        sent = [list(speaker.poll(network.now)) for speaker in (first, second)]
+        network.carry(1, sent[0])
+        network.carry(2, sent[1])
+    assert kinds(network) == [(True, 1)] * 2
+
+
 def test_auto_follows_a_neighbour_that_changes_its_mind_or_boots():
     network = Segments()
     network.start(1)
     for kind in (Network.BROADCAST, Network.POINT_TO_POINT, Network.BROADCAST):
         network.start(2, network=kind)
-        assert kinds(network.run(14)) == [(kind is Network.BROADCAST, 1)] * 2
+        assert kinds(network.run(4)) == [(kind is Network.BROADCAST, 1)] * 2
         assert network.next_hops(1) == {2: [2]}
         assert len(network.pseudonodes(1)) == (kind is Network.BROADCAST)
     del network.speakers[2]

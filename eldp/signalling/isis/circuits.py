@@ -14,10 +14,15 @@ from eldp.signalling.isis.point_to_point import PointToPoint
 log = logging.getLogger(__name__)
 
 _PSEUDONODE_NUMBERS = frozenset(range(1, 256))
+_SETTLING = 5
+"""A LAN gives way only once in so many seconds, or two routers could keep changing places."""
 
 
 class Circuits(dict[str, Circuit]):
     """By interface."""
+
+    def __init__(self) -> None:
+        self._lan_until: dict[str, float] = {}
 
     def configure(
         self,
@@ -58,11 +63,16 @@ class Circuits(dict[str, Circuit]):
     def adapt(self, dev: str, heard: Heard, now: float) -> Circuit:
         """The circuit, after `network = "auto"` has had its say on a hello."""
         circuit = self[dev]
-        if circuit.interface.network is Network.AUTO and circuit.is_outgrown(heard, now):
-            self._make_point_to_point(dev) if isinstance(circuit, Lan) else self.make_lan(dev)
-            if self[dev] is not circuit:
-                kind = "a LAN" if isinstance(self[dev], Lan) else "point-to-point"
-                log.info("IS-IS takes %s for %s, as its neighbour does", dev, kind)
+        if circuit.interface.network is not Network.AUTO or not circuit.is_outgrown(heard, now):
+            return circuit
+        if not isinstance(circuit, Lan):
+            self.make_lan(dev)
+        elif now >= self._lan_until.get(dev, 0):
+            self._lan_until[dev] = now + _SETTLING
+            self._make_point_to_point(dev)
+        if self[dev] is not circuit:
+            kind = "a LAN" if isinstance(self[dev], Lan) else "point-to-point"
+            log.info("IS-IS takes %s for %s, as its neighbour does", dev, kind)
         return self[dev]
 
     def make_lan(self, dev: str, number: int | None = None) -> None:

@@ -99,8 +99,7 @@ def _of_flooding(
         yield f"it sends no LSP in level {level}; check its key for LSPs, and its MTU"
     if not config.keys and any(authentication.is_signed(record.lsp) for record in fragments):
         yield "it signs its LSPs, and this router has no key; set authentication"
-    wide = any(part.neighbors or part.prefixes for part in parts)
-    if not wide and any(part.narrow_neighbors or part.narrow_prefixes for part in parts):
+    if any(part.narrow_neighbors for part in parts) and not any(part.neighbors for part in parts):
         yield "it advertises only narrow metrics; set its metric style to wide"
     if isinstance(circuit, Lan) and not circuit.pseudonode(level) and overdue:
         yield f"the LAN has no DIS in level {level}; check that all its routers hear each other"

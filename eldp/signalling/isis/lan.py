@@ -15,7 +15,6 @@ log = logging.getLogger(__name__)
 
 MAX_NEIGHBORS = 128
 """In each level. A hello has to list them all."""
-_MISSED_HELLOS = 3
 
 
 class Lan(Circuit):
@@ -25,7 +24,6 @@ class Lan(Circuit):
         """That of its pseudonode, whenever this router is the DIS."""
         self.lan_ids: dict[int, NodeId] = {}
         """The pseudonode of each level that has one."""
-        self._last_lan_hello = 0.0
 
     def pseudonode(self, level: int) -> NodeId | None:
         return self.lan_ids.get(level)
@@ -44,25 +42,22 @@ class Lan(Circuit):
             for level, mac, system_id in neighbors
             if level in levels
         ]
-        self._last_lan_hello = now
 
     def is_outgrown(self, heard: Heard, now: float) -> bool:
-        """It is slow to give way, or two routers could keep changing places."""
-        patience = _MISSED_HELLOS * self.interface.hello_interval
-        return not (heard.hello.lan_level or self.up or now < self._last_lan_hello + patience)
+        alone = all(each.mac == heard.mac for each in self.adjacencies)
+        return alone and not heard.hello.lan_level
 
     def receive(self, heard: Heard, levels: frozenset[int], now: float) -> None:
         assert self.link
         hello = heard.hello
         if not hello.lan_level:
-            for each in [each for each in self.up if each.mac == heard.mac]:
+            for each in [each for each in self.adjacencies if each.mac == heard.mac]:
                 self.drop(each, "it has left the LAN")
             self.hurry()  # it may only be waiting to hear that this is one
             problem = "it takes the link for point-to-point; give both ends one network"
             raise Rejected("p2p_hello", problem)
         if heard.mac == self.link.mac:
             raise Rejected("own_mac", "it has this interface's MAC address; change one of them")
-        self._last_lan_hello = now
         adjacency = self._adjacency_for(heard, hello.lan_level, now)
         adjacency.heard, adjacency.expires = heard, now + hello.hold_time
         state = State.UP if self.link.mac in hello.neighbors else State.INITIALIZING
