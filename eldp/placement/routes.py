@@ -35,7 +35,7 @@ def tunnel_route(plan: Plan) -> Route:
     return Route(
         paths,
         origin=routers[last.end].origin,
-        note=_note(plan),
+        note="; ".join(filter(None, (_gap(plan), _note(plan)))),
         elc=last.capable,
         fec=sid.prefix if sid else None,
     )
@@ -146,6 +146,14 @@ def _label(leg: Leg, reader: Router) -> int:
             segment.text, f"its index, {segment.sid}, is outside the SRGB of {reader.name}"
         )
     return label
+
+
+def _gap(plan: Plan) -> str:
+    """The list may yet work, since the topology does not say who has LDP (RFC 8661)."""
+    graph = plan.graph
+    crossed = (name for leg in plan.legs for name in graph.names(leg.crossed & graph.without_sr))
+    name = next(crossed, None)
+    return f"it crosses {name}, which has no segment routing and so needs LDP" if name else ""
 
 
 def _note(plan: Plan) -> str:

@@ -74,6 +74,10 @@ def test_rfc9256_8_1_an_invalid_list_leaves_its_prefix_to_the_igp_also_after_a_r
 
     a.stop()
     b.ip(f"link set {listed[0].dev} down")
+    b.daemon.send_signal(signal.SIGSTOP)  # a waits for its database
     a.start()
+    assert a.show("policies")[0]["state"] == "kept"
+    wait_for_source("static", first[0])
+    b.daemon.send_signal(signal.SIGCONT)
     wait_for_source("isis", direct[0])
     assert a.show("policies")[0]["state"] == "down"

@@ -139,7 +139,7 @@ def test_a_pdu_survives_a_round_trip_whatever_the_link_appends(pdu, trailer):
 
 @given(any_contents)
 def test_contents_survive_a_round_trip(contents):
-    assert Contents.decode(contents.encode()) == contents
+    assert replace(Contents.decode(contents.encode()), relayable=[]) == contents
 
 
 @given(any_pdu, st.lists(st.tuples(unsigned(6), unsigned(8)), max_size=3), unsigned(8))

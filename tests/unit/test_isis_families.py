@@ -105,6 +105,12 @@ def test_rfc5120_6_each_topology_has_its_own_links_members_and_overload_bit(seco
     assert both(solve(second, *others, multi_topology=True)) == routes
 
 
+def test_segment_lists_follow_ipv6_in_a_network_without_ipv4_links():
+    given = dual_stack(multi(2, [], [1, 3]), multi(3, [], [2]), multi_topology=True)
+    graph = Graph(topology_of(given, compute(given), NodeConfig("r1")))
+    assert [link.dev for link in graph.next_links("r1", "r3")] == ["to2"]
+
+
 def test_rfc5120_6_a_pseudonode_serves_every_topology():
     records = multi(2, [1], [1, 100]), router(100, {2: 0, 3: 0}), multi(3, [], [100], P, V6)
     assert both(solve(*records, multi_topology=True)) == ([], ["to2"])

@@ -5,7 +5,10 @@ from ipaddress import IPv4Address
 
 import pytest
 
+from eldp.config.node import NodeConfig
 from eldp.model.prefix import Prefix
+from eldp.placement.head_end import HeadEnd, Request
+from eldp.placement.planner import Criteria
 from eldp.signalling.isis.capability import Capability
 from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.faults import MOST, SETTLING, Faults, shared_system_ids
@@ -13,7 +16,7 @@ from eldp.signalling.isis.reachability import Attribute, Neighbor, Reach
 from eldp.steps import finish
 from tests.unit.test_isis_families import V6, dual_stack, multi, single
 from tests.unit.test_isis_protocol import Chain, foreign
-from tests.unit.test_isis_routing import P, Q, compute, ldp_route, node, router, sid
+from tests.unit.test_isis_routing import P, Q, compute, ldp_route, node, router, sid, topology_of
 
 NEAR = router(2, [1, 3])
 NARROW = {"narrow_neighbors": [Neighbor(node(2), 10)]}
@@ -63,6 +66,13 @@ def test_a_hop_without_labels_is_named_before_it_and_next_to_it():
     beside = router(2, [1, 3], sr=False), router(3, [2], sid())
     assert said(*beside)[0].startswith("the next hop r2 has neither")
     assert said(*beside, ldp={P: ldp_route(20, via=IPv4Address("198.18.0.2"))}) == []
+
+
+def test_a_segment_list_names_a_router_without_segment_routing_on_its_way():
+    given = dual_stack(NEAR, router(3, [2, 4], sr=False), router(4, [3], sid()))
+    head_end = HeadEnd("r1", None, 16, {"p": Request(["node:r4"])}, Criteria(), install=False)
+    placements = finish(head_end.work_out(topology_of(given, compute(given), NodeConfig("r1"))))
+    assert placements.placed["p"].route.note.startswith("it crosses r3, which has no segment")
 
 
 def test_nothing_is_said_of_what_is_sound_or_long_gone():

@@ -11,7 +11,7 @@ from eldp.signalling.isis import advertising
 from eldp.signalling.isis.capability import Capability
 from eldp.signalling.isis.contents import Code, Contents
 from eldp.signalling.isis.pdus import ATTACHED, OVERLOAD
-from eldp.signalling.isis.reachability import MAX_PATH_METRIC, Attribute, Reach, SidFlag
+from eldp.signalling.isis.reachability import MAX_PATH_METRIC, Attribute, Mapping, Reach, SidFlag
 from eldp.signalling.isis.wire import Tlv, encode_tlvs
 from tests.unit.test_isis_routing import (
     BOTH,
@@ -98,6 +98,34 @@ def test_rfc7981_3_a_capability_from_the_other_level_is_not_its_carriers(named, 
     told = Contents.decode(Contents(capabilities=[leaked, Capability(OWN, msd=9)]).encode())
     second = described(router(2, [1], capabilities=told.capabilities, router_id=named))
     assert (second.router_id, second.msd, second.erld) == (OWN, 9, None)
+
+
+@pytest.mark.parametrize(
+    ("code", "before", "after", "s_flag", "d_flag"),
+    [
+        (Code.CAPABILITY, OTHER.packed, b"\x63\x01?", 0x01, 0x02),
+        (Code.MAPPING, b"", Mapping(P, 1, 5).encode()[1:], 0x20, 0x10),
+        (Code.MT_MAPPING, b"\0\x02", Mapping(P, 1, 5).encode()[1:], 0x20, 0x10),
+    ],
+)
+def test_rfc7981_3_what_has_the_s_flag_crosses_the_levels_once_and_never_back_up(
+    code, before, after, s_flag, d_flag
+):
+    def tlvs(*flags):
+        return [Tlv(code, before + bytes((each,)) + after) for each in flags]
+
+    def crossing(lower, upper, around=(1,)):
+        records = [
+            router(number, around, level=level, relayable=Contents.decode(tlvs(*flags)).relayable)
+            for number, level, flags in ((2, 1, lower), (3, 2, upper), (4, 2, upper))
+        ]
+        relayed = solve(*records, levels=BOTH).relayed
+        return [list(Contents(relayed=relayed[level]).encode()) for level in (1, 2)]
+
+    assert crossing([0, s_flag | d_flag], [0]) == [[], []]
+    assert crossing([s_flag], [s_flag]) == [[], tlvs(s_flag)]
+    assert crossing([], [s_flag]) == [tlvs(s_flag | d_flag), []]
+    assert crossing([s_flag], [s_flag], around=()) == [[], []]
 
 
 def test_rfc7981_2_a_router_without_ipv4_is_known_by_its_ipv6_router_id():

@@ -143,6 +143,10 @@ class Contents:
     neighbors: list[Neighbor] = field(default_factory=list)
     prefixes: list[Reach] = field(default_factory=list)
     mappings: list[Mapping] = field(default_factory=list)
+    relayable: list[Tlv] = field(default_factory=list)
+    """The capabilities and mappings as they came, since some must cross the levels unchanged."""
+    relayed: list[Tlv] = field(default_factory=list)
+    """Those to send for the other level."""
     purged_by: SystemId | None = None
     narrow_neighbors: list[Neighbor] = field(default_factory=list)
     narrow_prefixes: list[Reach] = field(default_factory=list)
@@ -160,6 +164,8 @@ class Contents:
                 contents._take(tlv)
             except IsisError:
                 contents.malformed.append(tlv.code)
+            else:
+                contents.relayable += [tlv] * (tlv.code in _ONE_ITEM_EACH)
         return contents
 
     def encode(self) -> tuple[Tlv, ...]:
@@ -190,6 +196,7 @@ class Contents:
             yield Item.within(reach.topology, code, reach.encode(), reach.prefix)
         for mapping in self.mappings:
             yield Item.within(mapping.topology, Code.MAPPING, mapping.encode(), mapping)
+        yield from (Item(tlv.code, tlv.value, tlv) for tlv in self.relayed)
 
     def _take(self, tlv: Tlv) -> None:
         """Reads a whole TLV before it keeps any of it."""

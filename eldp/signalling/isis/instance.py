@@ -160,6 +160,7 @@ class Instance:
             contents = advertising.contents_of(
                 level, config, node, exits, prefixes.values(), attached
             )
+            contents.relayed = table.relayed.get(level, [])
             flag = advertising.is_attached(config, attached)
             yield from originator.say(contents, attached=flag, overload=config.overload)
             self.transport.wake()

@@ -7,6 +7,7 @@ from eldp.signalling.isis import advertising
 from eldp.signalling.isis.destinations import LEVEL_1, LEVEL_2, NextHops, choose
 from eldp.signalling.isis.labelling import Labelling
 from eldp.signalling.isis.reachability import Attribute, Reach
+from eldp.signalling.isis.relaying import relayed
 from eldp.signalling.isis.spf import is_congruent, shortest_paths
 from eldp.signalling.isis.system import systems_of
 from eldp.signalling.isis.table import RoutingTable, Snapshot
@@ -40,6 +41,7 @@ class _Computation:
             yield None
         if config.levels == {1, 2}:
             yield from self._leak()
+            table.relayed = yield from relayed(table.trees)
         if config.srgb:
             yield from Labelling(given, table, next_hops).run(config.srgb, self._previous)
         for first in given.exits:

@@ -12,7 +12,7 @@ from eldp.signalling.isis.destinations import Destination, Mapped
 from eldp.signalling.isis.reachability import Reach
 from eldp.signalling.isis.spf import Exit, Tree
 from eldp.signalling.isis.system import System
-from eldp.signalling.isis.wire import NodeId
+from eldp.signalling.isis.wire import NodeId, Tlv
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,8 @@ class RoutingTable:
     labels: dict[int, Route] = field(default_factory=dict)
     redistributed: dict[Prefix, Reach] = field(default_factory=dict)
     leaked: dict[int, list[Reach]] = field(default_factory=dict)
-    """By the level that they go into."""
+    relayed: dict[int, list[Tlv]] = field(default_factory=dict)
+    """Both by the level that they go into."""
     attached: set[int] = field(default_factory=set)
     """The IP versions in which level 2 reaches another area."""
     conflicts: dict[Prefix, Prefix] = field(default_factory=dict)

@@ -1,6 +1,5 @@
 """The network as placement and BGP-LS want it: routers by name, and the links between them."""
 
-from collections import Counter
 from collections.abc import Container, Iterable
 from dataclasses import replace
 from itertools import chain
@@ -25,10 +24,6 @@ from eldp.signalling.isis.table import RoutingTable, Snapshot
 from eldp.signalling.isis.wire import NodeId, format_id
 from eldp.steps import Steps
 
-MAX_LAN = 64
-"""A distant LAN becomes a full mesh of links, if it has no more routers than this."""
-
-
 Sightings = dict[int, System]
 """One router, by level."""
 
@@ -49,8 +44,8 @@ class TopologyBuilder:
     def build(
         self, snapshot: Snapshot, table: RoutingTable, node: NodeConfig
     ) -> Steps[model.Topology]:
-        """Of both levels, as far as they can be reached. The links are IPv4's, if it is routed."""
-        version = min(snapshot.config.versions)
+        """Of both levels, as far as they can be reached. The links are IPv4's, if it has any."""
+        version = min((v for (_, v), tree in table.trees.items() if tree), default=4)
         sightings: dict[NodeId, Sightings] = {}
         for (level, _), tree in sorted(table.trees.items()):
             for system, _, _ in tree.values():
@@ -61,19 +56,21 @@ class TopologyBuilder:
         names[snapshot.config.system_id + b"\0"] = node.name
         routers = {node.name: (yield from _this_router(snapshot, table, node))}
         exits = [e for e in snapshot.exits if e.node in names and e.metric < MAX_LINK_METRIC]
-        links = [_own_link(node.name, names[e.node], e) for e in exits]
+        # A neighbour on a LAN may be an exit in each level.
+        links = list(dict.fromkeys(_own_link(node.name, names[e.node], e) for e in exits))
         known = self._known if table.conflicts == self._conflicts else {}
         described = {}
         for each, systems in sightings.items():
             around = [
                 names.get(other) or _on_lan(other, table.systems[level], names)
                 for level, system in systems.items()
-                for other in _view(system).listed
+                for other in _view(system, version).listed
             ]
-            basis, old = (names[each], systems, around), known.get(each)
+            basis, old = (names[each], systems, around, version), known.get(each)
             if not old or old.basis != basis:
                 router = yield from _router(names[each], systems, table, version)
-                old = _Described(basis, router, (yield from _links(router, systems, table, names)))
+                onward = yield from _links(router, systems, table, names, version)
+                old = _Described(basis, router, onward)
             described[each], routers[old.router.name] = old, old.router
             links += old.links
             yield None
@@ -82,19 +79,16 @@ class TopologyBuilder:
 
 
 def _names(sightings: dict[NodeId, Sightings], own: str) -> Steps[dict[NodeId, str]]:
-    """A router goes by its system ID if its host name is not unique."""
-    claims, uses = [], Counter([own])
+    claims = {}
     for node, systems in sightings.items():
-        name, system_id = next(iter(systems.values())).name, format_id(node[:6])
-        claims.append((node, name, system_id))
-        uses[name] += 1
-        uses[system_id] += 1
+        claims[node] = next(iter(systems.values())).name, format_id(node[:6])
         yield None
-    return {node: name if uses[name] == 1 else system_id for node, name, system_id in claims}
+    return model.unique_names(claims, own)
 
 
-def _view(system: System) -> View:
-    return system.views[min(system.views)]
+def _view(system: System, version: int = 4) -> View:
+    """Of the other IP version, if it lacks this one."""
+    return system.views.get(version) or next(iter(system.views.values()))
 
 
 def _on_lan(
@@ -103,8 +97,9 @@ def _on_lan(
     """The routers that a pseudonode lists and that list it, with their addresses there."""
     members = _view(systems[node]).listed if node in systems and systems[node].pseudonode else ()
     found: list[tuple[NodeId, str, Address | None]] = []
-    for each in sorted(members) if len(members) <= MAX_LAN else ():
-        entries = _view(systems[each]).neighbors if each in names and each in systems else ()
+    for each in sorted(members) if len(members) <= model.MAX_LAN else ():
+        views = systems[each].views.values() if each in names and each in systems else ()
+        entries = (entry for view in views for entry in view.neighbors)
         if entry := next((entry for entry in entries if entry.node == node), None):
             found.append((each, names[each], entry.local_address))
     return found
@@ -142,7 +137,7 @@ def _router(
         erld=system.erld,
         msd=system.msd,
         srgb=system.srgb,
-        overload=any(_view(each).overload for each in systems.values()),
+        overload=any(_view(each, version).overload for each in systems.values()),
         transit=version in system.views,
         prefixes=(yield from _prefixes(reaches.values(), table.conflicts)),
         origin=_origin(systems),
@@ -185,11 +180,15 @@ def _own_link(source: str, target: str, first: Exit) -> model.Link:
 
 
 def _links(
-    router: model.Router, systems: Sightings, table: RoutingTable, names: dict[NodeId, str]
+    router: model.Router,
+    systems: Sightings,
+    table: RoutingTable,
+    names: dict[NodeId, str],
+    version: int,
 ) -> Steps[list[model.Link]]:
     links = []
     for level, system in systems.items():
-        for neighbor in _whole(_view(system).neighbors):
+        for neighbor in _whole(_view(system, version).neighbors):
             yield None
             if neighbor.metric >= MAX_LINK_METRIC:
                 continue
