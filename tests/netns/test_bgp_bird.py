@@ -80,7 +80,9 @@ def test_bfd_ends_the_routes_of_a_silent_neighbour_one_hop_away_or_more(lab):
         other,
         f"""
         router id {remote};
-        protocol bfd {{ interface "*" {{ {TIMERS} }}; multihop {{ {TIMERS} }}; }}
+        protocol bfd {{
+            debug {{ events }}; interface "*" {{ {TIMERS} }}; multihop {{ {TIMERS} }};
+        }}
         protocol static {{ ipv4; route 198.18.101.0/24 blackhole; }}
         protocol static {{ ipv6; route 2001:db8:101::/48 blackhole; }}
         protocol bgp {{
@@ -109,8 +111,8 @@ def test_bfd_ends_the_routes_of_a_silent_neighbour_one_hop_away_or_more(lab):
         wanted = [("neighbor", 4000, ["bgp"]), ("multihop", 4000, ["bgp"])]
         wait_for(lambda: rows() == wanted and routes() == [[16], []], "BFD and the routes")
 
-    def one_hop():
-        return next(line for line in bird.run("show bfd sessions").split("\n") if "2001:" in line)
+    def their_failures():
+        return bird.log.read_text().count(f"{near.address6} changed state from Up to Down")
 
     settle()
     with silently_dropping(near):  # the hold time is 90 seconds
@@ -119,8 +121,8 @@ def test_bfd_ends_the_routes_of_a_silent_neighbour_one_hop_away_or_more(lab):
     settle()
 
     # The liveness process keeps its session while the daemon is away, and the next one adopts it.
-    since = one_hop().split()[2:4]
+    assert their_failures() == 1
     router.stop(signal.SIGKILL)
     router.start()
     settle()
-    assert one_hop().split()[2:4] == since
+    assert their_failures() == 1
