@@ -39,10 +39,12 @@ from eldp.oam.echo.multipath import Form, Multipath
 from eldp.placement.drawing import draw_plan
 from eldp.placement.planner import Planner
 from eldp.signalling.bgp import messages as bgp
+from eldp.signalling.bgp.as_path import Segment
+from eldp.signalling.bgp.attributes import Attributes
 from eldp.signalling.bgp.nlri import Dialect
 from eldp.signalling.bgp.topology_in import TopologyBuilder
 from eldp.signalling.bgp.topology_out import link_state_of
-from eldp.signalling.bgp.update import Update
+from eldp.signalling.bgp.update import Announcement, Update
 from eldp.signalling.isis import pdus, reachability
 from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.database import Record
@@ -55,6 +57,7 @@ from tests.fuzz import ospf
 from tests.support import ldp_session
 from tests.support import rsvp as rsvp_lab
 from tests.support.bgp import sample_topology
+from tests.support.bgp_router import Router
 from tests.support.captures import A, B, five_protocols, pcap, pcapng
 from tests.support.frames import frame, ip, pair
 from tests.support.isis_segments import Segments
@@ -284,6 +287,31 @@ def bgp_message(data):
 
 
 _LINK_STATE = dict(link_state_of(sample_topology(), 65001))
+
+
+def _bgp_updates():
+    path = (Segment(2, (65002, 70_000)),)
+    attributes = Attributes(as_path=path, aggregator=(70_000, A), communities=(1,))
+    six = Prefix.parse("2001:db8::/48")
+    announcements = (
+        Announcement(bgp.Family.IPV4_UNICAST, A, attributes, {Prefix.of(B): ()}),
+        Announcement(bgp.Family.IPV6_LABELED, A, attributes, {six: (16, 17)}),
+        Announcement(bgp.Family.LINK_STATE, A, attributes, dict.fromkeys(_LINK_STATE, ())),
+    )
+    return [next(one.encode(Dialect(False)))[bgp.HEADER_SIZE :] for one in announcements]
+
+
+@target(lambda: _bgp_messages() + _bgp_updates())
+def bgp_update(data):
+    """Whatever one neighbour sends, the others are told nothing faulty."""
+    for dialect in (Dialect(), Dialect(four_byte_as=False)):
+        router, families = Router(), tuple(bgp.Family)
+        source = router.neighbor(families=families, reflector_client=True)
+        others = [router.neighbor(asn, families=families) for asn in (65001, 65003)]
+        with suppress(bgp.BgpError):
+            router.take(source, Update.decode(data, dialect))
+        for other in others:
+            assert not any(told.fatal or told.discarded for told in router.updates(other))
 
 
 @target(lambda: [bytes([len(key)]) + key + value for key, value in _LINK_STATE.items()])
