@@ -8,8 +8,10 @@ import pytest
 
 from eldp.config.bgp import FAMILIES, BgpConfig
 from eldp.config.load import parse_config
+from eldp.daemon.services import needed_by
 from eldp.errors import ConfigError
 from eldp.model.prefix import Prefix
+from eldp.oam.service import Oam
 from eldp.signalling.bgp.messages import Family, Fault, Kind, Open, Restart, frame, take_message
 from eldp.signalling.bgp.session import Session, State, keeps_own_connection
 from eldp.signalling.bgp.update import encode_end_of_rib
@@ -111,11 +113,20 @@ def test_rfc4271_6_8_both_ends_of_a_collision_keep_the_same_connection():
     assert keeps_own_connection(THEIRS, OURS) and not keeps_own_connection(OURS, THEIRS)
 
 
-def configured(neighbor=(), node=(("router_id", "198.19.0.1"),), **bgp):
+def whole(neighbor=(), node=(("router_id", "198.19.0.1"),), **bgp):
     neighbors = [{"address": "198.18.1.2", "asn": 65002, **dict(neighbor)}]
     values = {"node": {"core": "eth0", **dict(node)}, "bgp": {"asn": 65001, "neighbors": neighbors}}
     values["bgp"] |= bgp
-    return parse_config(values, Path("eldp.toml")).section(BgpConfig)
+    return parse_config(values, Path("eldp.toml"))
+
+
+def configured(**changes):
+    return whole(**changes).section(BgpConfig)
+
+
+@pytest.mark.parametrize("bfd", [True, False])
+def test_bfd_runs_on_a_router_without_a_router_id_too(bfd):
+    assert (Oam in needed_by(whole({"bfd": bfd}, {}, identifier="198.19.0.1"))) is bfd
 
 
 def test_by_default_the_router_id_is_originated_as_a_labelled_route():
