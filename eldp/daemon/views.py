@@ -131,7 +131,7 @@ def _routes(
         yield name(key) | extra | _route(node, table, key, described) if shown else None
 
 
-def _route(node: Core, table: Table[Any], key: object, described: dict[Entry, Row]) -> Row:
+def _route(node: Core, table: Table[Any], key: int, described: dict[Entry, Row]) -> Row:
     offers = table.candidates(key)
     if gave_way := key in table.dormant and (not offers or offers[0].source in _UNLABELLED):
         offers = [table.dormant[key]]
@@ -142,7 +142,6 @@ def _route(node: Core, table: Table[Any], key: object, described: dict[Entry, Ro
         optional = {
             "origin": route.origin or None,
             "note": "; ".join(filter(None, (route.note, best.problem))) or None,
-            "protection": route.protection or None,
             "slice": route.slice,
             "vrf": route.vrf,
         }
@@ -159,7 +158,17 @@ def _route(node: Core, table: Table[Any], key: object, described: dict[Entry, Ro
         why = "its segment list is invalid" if listed and not best.paths else "its links are down"
         return described[best] | {"note": f"{why}, so it gives way to the host's route"}
     losers = [entry.source.value for entry in others if entry.source is not Source.IP]
-    return described[best] | {"overrides": losers} if losers else described[best]
+    extra = {"overrides": losers, "protection": _protection(node, key, best, others)}
+    return described[best] | {name: value for name, value in extra.items() if value}
+
+
+def _protection(node: Core, key: int, best: Entry, others: list[Entry]) -> str | None:
+    if verdict := node.protection.get(best.source):
+        return verdict("labels" if best.switched else "fecs", key)
+    if any(entry.source in node.protection for entry in others):
+        alone = len(best.paths) == 1 and not best.paths[0].backup
+        return f"no backup: the {best.source} route wins" if alone else None
+    return None
 
 
 def _path(node: Core, path: Path) -> Row:

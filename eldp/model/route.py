@@ -138,8 +138,6 @@ class Route:
     """The only ELs that an ingress may give its flows; at most MAX_ALLOWED_ELS."""
     slice: int | None = None
     vrf: str | None = None
-    protection: str = ""
-    """For the operator: what its backup protects, or why it has none."""
     outranks: Source | None = None
     """A source that it wins over, against the usual order."""
 

@@ -1,6 +1,6 @@
 """All that a protocol sees of the router."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Protocol
 
 from eldp.config.load import Config
@@ -38,6 +38,8 @@ class Node(Protocol):
     """Whether an earlier daemon's program was still forwarding at the start."""
     topologies: dict[str, Topology]
     """What each of its sources, such as "isis" and "bgp-ls", knows of the network."""
+    protection: dict[Source, Callable[[str, int], str | None]]
+    """For `show`: what a source's backup for a key of "fecs" or "labels" protects, or why not."""
 
     on_host: Signal[HostChange]
     on_announce: Signal[tuple[Source, Update]]

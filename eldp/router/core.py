@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from enum import StrEnum
 
@@ -75,6 +75,7 @@ class Core:
         self.ldp_sync = LdpSync()
         self.took_over = False
         self.topologies: dict[str, Topology] = {}
+        self.protection: dict[Source, Callable[[str, int], str | None]] = {}
         self.on_host: Signal[HostChange] = Signal()
         self.on_routes = self.forwarder.on_routes
         self.on_announce: Signal[tuple[Source, Update]] = Signal()

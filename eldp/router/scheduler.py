@@ -31,8 +31,8 @@ class Priority(Enum):
     PROTOCOL = 0.03
     KERNEL = 0.06
     SAVING = 0.08
-    BACKUPS = 0.09
     ANSWER = 0.1
+    BACKUPS = 0.3
     AUDIT = 0.5
 
 

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from eldp.lab import wait_for
 from eldp.lab.traffic import Flows
 from eldp.model.labels import ELI
+from eldp.signalling.isis.tilfa.protection import ON_DETOUR
 from tests.support.frames import written
 from tests.support.frr import Frr
 from tests.support.isis import (
@@ -62,11 +63,12 @@ def test_a_cut_link_is_repaired_with_the_daemons_stopped_and_the_el_stays_readab
     wait_for(lambda: backup(s, "fecs", TO_D) == [*repair, "EL"], "the FEC's backup")
     wait_for(lambda: backup(s, "labels", 16004) == repair, "the label's backup")
     wait_for(lambda: metric(s, "eldp_isis_protected_ratio") == 1, "all SIDs to be protected")
-    assert route(s, "labels", 16004)["protection"] == "link"
-    assert " link" in s.eldp("show", "fecs", TO_D).stdout
+    wait_for(lambda: route(s, "labels", 16004).get("protection") == "link", "the verdict")
+    wait_for(lambda: " link" in s.eldp("show", "fecs", TO_D).stdout, "the same in the table")
     s_to_d = adjacency_sid(s, ends[3][1])
     wait_for_stacks(a, loopback(4), [16004, "EL"])
     wait_for_stacks(a, 16003, [])
+    wait_for_stacks(b, 16004, [16004])
 
     with ExitStack() as stack:
         own, transit = streams = [
@@ -93,7 +95,8 @@ def test_a_cut_link_is_repaired_with_the_daemons_stopped_and_the_el_stays_readab
             # s converges first. Without its repair list, a packet would come back from a.
             s.daemon.send_signal(signal.SIGCONT)
             wait_for_stacks(s, loopback(4), [*repair, "EL"])
-            wait_for(lambda: "detour" in route(s, "labels", s_to_d).get("protection", ""), "both")
+            wait_for_stacks(s, s_to_d, [*repair, "EL"])
+            assert route(s, "fecs", TO_D)["protection"] == ON_DETOUR
             assert own.send(range(20)) == transit.send(range(20)) == 0
 
         wait_for_stacks(a, 16004, [16004])
@@ -101,7 +104,8 @@ def test_a_cut_link_is_repaired_with_the_daemons_stopped_and_the_el_stays_readab
         s.reload(configs[s])
         wait_for_stacks(s, loopback(4), [16004, "EL"])
         wait_for(lambda: metric(s, "eldp_isis_protected_ratio") == 0, "the backups to go")
-        assert route(s, "fecs", TO_D)["protection"] == "no backup: no other path leads there"
+        why = "no backup: no other path leads there"
+        wait_for(lambda: route(s, "fecs", TO_D).get("protection") == why, "the reason")
         assert not route(s, "labels", s_to_d)
         wait_for(lambda: not own.send(range(20), timeout=0.5), "the new path")
 

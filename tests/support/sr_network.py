@@ -144,10 +144,14 @@ class Network:
         )
 
     def tables(self, number):
+        """With the backups in their routes, each of which has its verdict for a note."""
         if number not in self._tables:
             given = self.snapshot(number)
-            table = finish(routing.compute(given, RoutingTable()))
-            self._tables[number] = finish(protect(given, table, self.routers[number].msd))
+            table = self._tables[number] = finish(routing.compute(given, RoutingTable()))
+            backups = finish(protect(given, table, self.routers[number].msd))
+            for (name, key), verdict in backups.verdicts.items():
+                routes = getattr(table, name)
+                routes[key] = replace(backups.routes.get((name, key), routes[key]), note=verdict)
         return self._tables[number]
 
     def distance(self, source, ends, *graph):

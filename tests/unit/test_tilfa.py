@@ -8,6 +8,8 @@ import pytest
 
 from eldp.config.isis_prefixes import SidRange
 from eldp.model.labels import EL
+from eldp.model.prefix import Prefix
+from eldp.model.route import Source
 from eldp.router.announcer import Announcer
 from eldp.router.scheduler import Scheduler
 from eldp.signalling.isis import routing
@@ -43,7 +45,7 @@ def test_rfc9855_5_figure_1():
     made = network(*near, *((*ends, 1000) for ends in far))
     repair = [4000 + r1, adjacency(made, r1, r2), adjacency(made, r2, r3)]
     assert backups(made, d) == [[*repair, 8000 + d, EL], [*repair, 8000 + d]]
-    assert made.tables(s).fecs[prefix(d)].protection == "node"
+    assert made.tables(s).fecs[prefix(d)].note == "node"
 
 
 @pytest.mark.parametrize(
@@ -78,12 +80,12 @@ def test_a_label_that_is_not_popped_early_counts_against_the_erld_of_its_owner()
 def test_an_adjacency_sid_is_repaired_to_its_far_end_with_a_pair():
     made = Network.ring(6)
     route = made.tables(1).labels[adjacency(made, 1, 2)]
-    assert (route.protection, route.paths[0].backup.labels) == ("link", (6004, 4002, EL))
+    assert (route.note, route.paths[0].backup.labels) == ("link", (6004, 4002, EL))
 
 
 def test_equal_cost_paths_need_none():
     route = Network.ring(6).tables(1).fecs[prefix(4)]
-    assert route.protection == "ecmp" and not any(path.backup for path in route.paths)
+    assert route.note == "ecmp" and not any(path.backup for path in route.paths)
 
 
 def test_a_mapped_sid_is_protected_up_to_where_ldp_takes_over():
@@ -92,8 +94,8 @@ def test_a_mapped_sid_is_protected_up_to_where_ldp_takes_over():
     made.records[2].contents.prefixes.append(replace(plain, prefix=prefix(3), attributes=None))
     given = made.snapshot(1)
     given = replace(given, config=replace(given.config, mappings=(SidRange(prefix(3), 1, 77),)))
-    route = finish(protect(given, table_of(given), 16)).fecs[prefix(3)]
-    assert (route.protection, route.paths[0].backup.labels) == ("node", (4077,))
+    route = finish(protect(given, table_of(given), 16)).routes["fecs", prefix(3)]
+    assert route.paths[0].backup.labels == (4077,)
 
 
 def table_of(given):
@@ -106,7 +108,8 @@ class Daemon:
     def __init__(self):
         self.scheduler, self.routes, self.written = Scheduler(), {}, []
         self.config = SimpleNamespace(node=SimpleNamespace(msd=16))
-        self.protection = Protection(self, Announcer(self, None))
+        self.protection = {}
+        self.isis = Protection(self, Announcer(self, None))
 
     def announce(self, _, update):
         self.routes |= {**update.fecs, **update.labels}
@@ -116,12 +119,15 @@ class Daemon:
         given = made.snapshot(1)
         given = replace(given, config=replace(given.config, **settings))
         self.written, table = [], table_of(given)
-        self.protection.on_spf_started()
-        finish(self.protection.announce(given, table))
-        self.protection.on_installed(given, table)
+        self.isis.on_spf_started()
+        finish(self.isis.announce(given, table))
+        self.isis.on_installed(given, table)
 
     async def backups_done(self):
         await self.scheduler.jobs[0].done()
+
+    def verdict(self, key):
+        return self.protection[Source.ISIS]("fecs" if isinstance(key, Prefix) else "labels", key)
 
     def protected(self):
         return {key for key, route in self.routes.items() if route and route.paths[0].backup}
@@ -142,12 +148,12 @@ def test_primary_routes_go_first_and_spf_rewrites_only_those_that_it_changes():
         assert daemon.protected() == set(daemon.routes)
         daemon.spf(ring_with(lambda links: links[1].update({2: 50})))
         assert set(daemon.written) == {prefix(3), 1003} == set(daemon.routes) - daemon.protected()
-        daemon.protection.on_spf_started()
+        daemon.isis.on_spf_started()
         await daemon.backups_done()
         assert len(daemon.written) == 2
         daemon.spf(ring_with(len), fast_reroute=False)
         await daemon.backups_done()
-        assert not daemon.protected() and not list(daemon.protection.metrics())
+        assert not daemon.protected() and not list(daemon.isis.metrics())
 
     asyncio.run(scenario())
 
@@ -161,12 +167,13 @@ def test_rfc8333_routes_stay_on_their_detours_until_the_delay_is_over():
         for _ in range(2):  # the far end's LSP makes for a second SPF
             daemon.spf(cut, microloop_delay=60)
             await daemon.backups_done()
-            held = {key for key, route in daemon.routes.items() if route.protection == ON_DETOUR}
+            held = {key for key in daemon.routes if daemon.verdict(key) == ON_DETOUR}
             assert held == {prefix(2), 1002, label} and daemon.routes[1002].paths == (repair,)
         daemon.spf(cut, microloop_delay=0)
         while daemon.routes[label]:
             await asyncio.sleep(0)
         await daemon.backups_done()
         assert daemon.routes[1002].paths[0].labels == (5002,)
+        assert daemon.verdict(1002) == "no backup: no other path leads there"
 
     asyncio.run(scenario())

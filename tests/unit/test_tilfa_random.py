@@ -52,7 +52,7 @@ def failures(network, number, route):
         "port": Failure(port=(number, link)),
         "node only": Failure(target),
     }
-    adjacency = route.note == "adjacency SID"
+    adjacency = not route.origin  # only the router's own name is empty
     return {name: each for name, each in every.items() if not (adjacency and each.router)}
 
 
@@ -61,7 +61,7 @@ def repairs(network):
     for number in network.routers:
         for route, below, version, ends in sids(network, number):
             if route.paths[0].backup:
-                failure = failures(network, number, route)[route.protection]
+                failure = failures(network, number, route)[route.note]
                 distance = network.distance(number, ends, version, failure)
                 for steps, stuck in network.walks(number, route, below, failure):
                     yield steps, stuck, ends, distance
@@ -77,9 +77,9 @@ def test_rfc9855_5_whatever_can_be_protected_is_and_the_node_before_the_link(ide
                     for name, failure in failures(network, number, route).items()
                     if network.distance(number, ends, version, failure) < inf
                 ]
-                assert route.protection == [*survived, "no backup: no other path leads there"][0]
+                assert route.note == [*survived, "no backup: no other path leads there"][0]
                 assert bool(route.paths[0].backup) == bool(survived)
-                seen.add(route.protection)
+                seen.add(route.note)
     assert seen > {"node", "link", "port", "node only"}
 
 
@@ -111,7 +111,7 @@ def test_rfc8662_5_no_backup_is_deeper_than_the_msd(mixed):
                 if backup := route.paths[0].backup:
                     assert depth(backup.labels) <= router.msd
                 else:
-                    reasons.add(route.protection)
+                    reasons.add(route.note)
     assert "no backup: the other path takes 2 labels, and the MSD is 1" in reasons
     assert "no backup: a router on the other path has no SID for it" in reasons
     assert all(reason.startswith("no backup: ") for reason in reasons)
@@ -128,7 +128,7 @@ def test_after_any_one_failure_each_protected_destination_is_reached_with_no_loo
                 for prefix, route in network.tables(number).fecs.items():
                     for steps, stuck in network.walks(number, route, (), failure):
                         met = [step.route for step in steps if step.repaired]
-                        if met and met[0].protection in enough:
+                        if met and met[0].note in enough:
                             assert not stuck, (failure, steps)
                             assert steps[-1].hop.target in network.owners(prefix)
                             repaired += 1

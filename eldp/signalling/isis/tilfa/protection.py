@@ -5,24 +5,32 @@ have yet to hear of the loss, and would send a packet with no repair list straig
 """
 
 import asyncio
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from prometheus_client.metrics_core import Metric
 
-from eldp.model.route import NextHop, Path, Route
+from eldp.model.route import NextHop, Route, Source
 from eldp.router.announcer import Announcer
 from eldp.router.api import Node
 from eldp.router.metrics import gauge
 from eldp.router.scheduler import Priority
 from eldp.signalling.isis.table import RoutingTable, Snapshot
-from eldp.signalling.isis.tilfa.backups import Backups, Protects, protect
+from eldp.signalling.isis.tilfa.backups import (
+    LABELS,
+    TABLES,
+    Backups,
+    Key,
+    Protects,
+    next_hops,
+    only_path,
+    protect,
+)
 from eldp.steps import Steps
 
 ON_DETOUR = "on its detour, while the network converges"
-
-_TABLES = "labels", "fecs"
 
 
 class _Basis(NamedTuple):
@@ -38,32 +46,38 @@ class Protection:
         self._basis: _Basis | None = None
         """What the backups are for. None from the start of SPF until its routes forward."""
         self._backups: Backups | None = None
-        self._counts = Backups().counts
+        """None from the start of SPF until they are announced."""
+        self._counts = Counter[Protects]()
+        self._detours: dict[Key, Route] = {}
         self._new_detours = False
         """Whether some have yet to forward. The delay counts from then."""
         self._held_since = 0.0
         self._hold: asyncio.TimerHandle | None = None
         self._job = node.scheduler.job("IS-IS backups", Priority.BACKUPS, self._protect)
+        node.protection[Source.ISIS] = self._verdict
 
     def on_spf_started(self) -> None:
         self._spf_running, self._basis, self._backups = True, None, None
 
     def announce(self, given: Snapshot, table: RoutingTable) -> Steps[None]:
         """Writes only the routes that SPF has changed. The others keep their backups for now."""
-        hops = {NextHop(e.dev, via) for e in given.exits for via in e.gateways.values()}
-        wanted = {}
-        for name in _TABLES:
+        hops, held = next_hops(given), self._detours if self._is_holding else {}
+        kept: dict[Key, Route] = {}
+        detours: dict[Key, Route] = {}
+        for name in TABLES:
             before, after = getattr(self._primaries, name), getattr(table, name)
-            routes = wanted[name] = dict(after)
-            for key, old in self._announcer.announced(name).items():
-                new = after.get(key)
-                if new is before.get(key) or new == before.get(key):
-                    if self._is_holding if old.protection == ON_DETOUR else new:
-                        routes[key] = old
+            for index, old in self._announcer.announced(name).items():
+                key, new = (name, index), after.get(index)
+                if new is before.get(index) or new == before.get(index):
+                    if key in held:
+                        detours[key] = old
+                    elif new and key not in self._detours:
+                        kept[key] = old
                 elif given.config.microloop_delay and (detour := _detour(name, old, new, hops)):
-                    routes[key], self._new_detours = detour, True
+                    detours[key], self._new_detours = detour, True
                 yield None
-        yield from self._announcer.state(**wanted)
+        self._detours = detours
+        yield from self._state(table, kept | detours)
         self._primaries, self._spf_running = table, False
 
     def on_installed(self, given: Snapshot, table: RoutingTable) -> None:
@@ -73,7 +87,7 @@ class Protection:
             loop = asyncio.get_running_loop()
             if self._new_detours:
                 self._new_detours, self._held_since = False, loop.time()
-            self._end_hold()
+            self._cancel_hold()
             until = self._held_since + given.config.microloop_delay
             self._hold = loop.call_at(until, self._on_hold_over)
         self._basis = _Basis(given, table)
@@ -89,13 +103,19 @@ class Protection:
 
     def close(self) -> None:
         self._job.close()
-        self._end_hold()
+        self._cancel_hold()
+        del self._node.protection[Source.ISIS]
 
     @property
     def _is_holding(self) -> bool:
         return self._new_detours or self._hold is not None
 
-    def _end_hold(self) -> None:
+    def _verdict(self, table: str, index: int) -> str | None:
+        if (key := (table, index)) in self._detours:
+            return ON_DETOUR
+        return self._backups.verdicts.get(key) if self._backups else None
+
+    def _cancel_hold(self) -> None:
         if self._hold:
             self._hold.cancel()
         self._hold = None
@@ -113,36 +133,34 @@ class Protection:
                     return
 
     def _announce_backups(self, given: Snapshot, table: RoutingTable) -> Steps[None]:
-        if self._backups:
-            backups = self._backups
-        elif given.config.fast_reroute:
-            backups = self._backups = yield from protect(given, table, self._node.config.node.msd)
-        else:
-            backups = Backups(table.fecs, table.labels)
-        wanted = {}
-        for name in _TABLES:
-            routes = wanted[name] = dict(getattr(backups, name))
-            announced: Mapping[Any, Route] = self._announcer.announced(name)
-            for key, old in announced.items() if self._is_holding else ():
-                if old.protection == ON_DETOUR:
-                    routes[key] = old
-                yield None
+        backups = self._backups or Backups()
+        if given.config.fast_reroute and not self._backups:
+            backups = yield from protect(given, table, self._node.config.node.msd)
+        detours = self._detours if self._is_holding else {}
+        yield from self._state(table, backups.routes | detours)
+        self._backups, self._counts, self._detours = backups, backups.counts, detours
+
+    def _state(self, table: RoutingTable, instead: Mapping[Key, Route]) -> Steps[None]:
+        wanted = {name: dict(getattr(table, name)) for name in TABLES}
+        for (name, index), route in instead.items():
+            wanted[name][index] = route
+            yield None
         yield from self._announcer.state(**wanted)
-        self._counts = backups.counts
 
 
-def _detour(table: str, old: Route, new: Route | None, hops: set[NextHop]) -> Route | None:
+def _detour(table: str, old: Route, new: Route | None, hops: Container[NextHop]) -> Route | None:
     """The route by its backup alone, if its next hop is lost and SPF would send it otherwise.
 
     An adjacency SID has no successor, but the head ends use it until they hear of the loss.
     """
-    path = old.paths[0] if old.paths else None
-    if not isinstance(path, Path) or not (backup := path.backup):
+    if len(old.paths) != 1 or not (backup := only_path(old).backup):
         return None
-    if path.next_hop in hops or backup.next_hop not in hops:
+    if only_path(old).next_hop in hops or backup.next_hop not in hops:
         return None
-    if new is None:
-        needed = table == "labels" and old.fec is None
+    if table == LABELS and old.fec is None:
+        needed = new is None
+    elif new and new.paths:
+        needed = (new.fec, new.elc) == (old.fec, old.elc) and backup not in new.paths
     else:
-        needed = bool(new.paths) and new.elc == old.elc and backup not in new.paths
-    return replace(new or old, paths=(backup,), protection=ON_DETOUR) if needed else None
+        needed = False
+    return replace(new or old, paths=(backup,)) if needed else None
