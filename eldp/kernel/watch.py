@@ -6,7 +6,7 @@ Links, neighbours and routes have a socket each, so that none waits behind the o
 import contextlib
 import logging
 import struct
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import replace
 
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_EXCL, rtnl
@@ -39,7 +39,7 @@ from eldp.kernel.netlink import (
 )
 from eldp.kernel.nexthops import RTM_DELNEXTHOP, RTM_NEWNEXTHOP, NexthopObjects
 from eldp.kernel.records import Records
-from eldp.kernel.routes import Candidates, RouteTable, Support
+from eldp.kernel.routes import Candidates, RouteTable, Support, wait_for_link_changes
 from eldp.model.customers import find_customers
 from eldp.model.host import (
     Confinement,
@@ -95,8 +95,11 @@ class HostWatcher:
         self.report: Callable[[HostChange], None] = lambda change: None
         self.on_doubt: Callable[[], None] = lambda: None
         """Called when there is work for `read_again`."""
+        self.doubters: list[Callable[[Iterable[Support]], None]] = []
+        """Those who follow other tables. They are told what routes may have gone with."""
         self._parts: dict[_Part, _Value] = {}
         self._tables_of: Mapping[str, str | None] = {}
+        self._imported: Set[str] = frozenset()
         self._private: frozenset[int] = frozenset()
         self._addresses: dict[int, dict[InterfaceAddress, None]] = {}
         skipped = self.host.skipped
@@ -139,9 +142,12 @@ class HostWatcher:
         for netlink in (*self._subscriptions().values(), self._requests):
             netlink.socket.close()
 
-    def assign(self, tables: Mapping[str, str | None]) -> None:
-        """Takes each interface's VRF. The routes follow with `read_again`."""
-        self._tables_of, before = tables, self.host.customers
+    def assign(self, tables: Mapping[str, str | None], imported: Set[str] = frozenset()) -> None:
+        """Takes each interface's VRF, and which VRFs are `Customers.imported`.
+
+        The routes follow with `read_again`.
+        """
+        self._tables_of, self._imported, before = tables, imported, self.host.customers
         self._find_customers()
         if self.host.customers != before:
             self.report(HostChange(links=True))
@@ -217,6 +223,8 @@ class HostWatcher:
         self._doubts.update(supports)
         for table in self._tables.values():
             table.upsets += 1
+        for doubter in self.doubters if supports else ():
+            doubter(supports)
         self.on_doubt()
 
     # Dumps
@@ -234,7 +242,7 @@ class HostWatcher:
             if "neighbours" in unread:
                 yield from self.neighbours.read()
             if doubts or "routes" in unread:
-                yield from blocking(_wait_for_link_changes)
+                yield from blocking(wait_for_link_changes)
                 if "routes" in unread or any(kind == "link" for kind, _ in doubts):
                     yield from self._read_nexthops()
                 for table in self._tables.values():
@@ -309,8 +317,10 @@ class HostWatcher:
     def _find_customers(self) -> None:
         host = self.host
         host.customers = found = find_customers(host.links, self._tables_of)
+        found.imported = frozenset(self._imported)
         host.private = frozenset((*found.vrf_of, *found.sealed))
-        before, self._private = self._private, frozenset(host.links[n].index for n in host.private)
+        hiding = (host.links[n] for n in host.private if not host.is_imported(host.links[n]))
+        before, self._private = self._private, frozenset(link.index for link in hiding)
         if before != self._private:
             self._doubt(*(("link", index) for index in before ^ self._private))
 
@@ -381,9 +391,3 @@ def _decode_neighbour(raw: bytes) -> tuple[tuple[int, Address], Neighbour | None
 
 def _for_routes(link: object) -> object:
     return isinstance(link, Link) and (link.name, link.enabled, link.up)
-
-
-def _wait_for_link_changes() -> None:
-    """The kernel tells of a link before it removes its routes, under a lock that no dump takes."""
-    with Netlink() as netlink:
-        netlink.request(build(ifinfmsg, index=1), rtnl.RTM_GETLINK)

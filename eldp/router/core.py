@@ -90,6 +90,8 @@ class Core:
         self._awaited: set[Source] = set()
         self._hold_until: float | None = None
         self._host_port: str | None = None
+        self._configured: Mapping[str, Assignment] = {}
+        self._vrf_ports: Mapping[str, str] = {}
         self._heard = asyncio.Event()
 
     @property
@@ -231,8 +233,13 @@ class Core:
     def set_host_port(self, name: str | None) -> None:
         """Names the device on which the router's own packets arrive."""
         self._host_port = name
-        others = {n: a for n, a in self.forwarder.ports.assigned.items() if a.role is not Role.HOST}
-        self._set_ports(others, self.forwarder.ports.xdp_mode, self.forwarder.ports.slicing)
+        self._set_ports(self.forwarder.ports.xdp_mode, self.forwarder.ports.slicing)
+
+    def set_vrf_ports(self, vrfs: Mapping[str, str]) -> None:
+        """Names the VRF of each edge port that the kernel has put in one."""
+        if vrfs != self._vrf_ports:
+            self._vrf_ports = vrfs
+            self._set_ports(self.forwarder.ports.xdp_mode, self.forwarder.ports.slicing)
 
     def tick(self) -> None:
         self.forwarder.tick()
@@ -259,13 +266,16 @@ class Core:
         return Acquisition(config, self.state, self.rib, self.forwarder)
 
     async def _assign(self) -> None:
-        config = self.config
-        self._set_ports(interfaces.assignments(config), config.node.xdp, slicing_of(config))
-        await self._follower.assign(self.forwarder.ports.assigned)
+        self._configured = interfaces.assignments(self.config)
+        self._set_ports(self.config.node.xdp, slicing_of(self.config))
+        await self._follower.assign(self._configured)
 
-    def _set_ports(self, assigned: dict[str, Assignment], xdp_mode: str, slicing: Slicing) -> None:
+    def _set_ports(self, xdp_mode: str, slicing: Slicing) -> None:
+        assigned = interfaces.within_vrfs(self._configured, self._vrf_ports)
         own = {self._host_port: Assignment(Role.HOST)} if self._host_port else {}
         self.forwarder.assign(assigned | own, xdp_mode, slicing)
+        imported = set(self._vrf_ports.values()) - {one.vrf for one in self._configured.values()}
+        self.watcher.assign({name: one.vrf for name, one in assigned.items()}, imported)
 
     def _hold(self, config: Config) -> Steps[None]:
         if previous := self.forwarder.previous:
