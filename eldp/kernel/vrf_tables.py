@@ -74,7 +74,9 @@ class VrfTables:
     def route(self, number: int, prefix: Prefix) -> VrfRoute | None:
         """The one that the kernel takes for this prefix, were eldp's own not there."""
         known = self._tables[FAMILIES[prefix.version], number].routes.get(prefix, ())
-        candidates = [route for route in known if route.protocol != PROTOCOL]
+        candidates = [
+            route for route in self._watcher.nexthops.resolved(known) if route.protocol != PROTOCOL
+        ]
         if confinements(candidates, prefix):
             return VrfRoute(RouteType.OTHER, KernelRoute((), obstacle=Obstacle.CONFINED))
         if not (taken := route_taken(candidates, prefix, self._watcher.host.links)):

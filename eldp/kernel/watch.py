@@ -103,7 +103,7 @@ class HostWatcher:
         self._private: frozenset[int] = frozenset()
         self._addresses: dict[int, dict[InterfaceAddress, None]] = {}
         skipped = self.host.skipped
-        self._nexthops = NexthopObjects(skipped)
+        self.nexthops = NexthopObjects(skipped)
         self.links = Records(
             Events(_LINK_GROUPS),
             _LINK_DUMPS,
@@ -257,9 +257,9 @@ class HostWatcher:
         self._note_overruns()
 
     def _read_nexthops(self) -> Steps[None]:
-        changed = [("nexthop", key) for key in (yield from self._nexthops.read())]
-        tables = self._tables.values()
-        if in_use := [one for one in changed if any(one in table.resting_on for table in tables)]:
+        changed = [("nexthop", key) for key in (yield from self.nexthops.read())]
+        used = [table.resting_on for table in self._tables.values()]
+        if in_use := [one for one in changed if self.doubters or any(one in some for some in used)]:
             self._doubt(*in_use)
 
     def audit_links(self) -> Steps[None]:
@@ -283,7 +283,7 @@ class HostWatcher:
             self._rules_doubted = True
             self.on_doubt()
         elif kind in (RTM_NEWNEXTHOP, RTM_DELNEXTHOP):  # a group that loses a member is "new"
-            self._doubt(*(("nexthop", key) for key in self._nexthops.take(raw)))
+            self._doubt(*(("nexthop", key) for key in self.nexthops.take(raw)))
         elif kind == _RTM_NEWNETCONF and attributes(raw, HEADER.size + 4).keys() == _ONLY_LINKDOWN:
             self._doubt(*(("link", link.index) for link in self.host.links.values() if not link.up))
         return None
@@ -341,7 +341,7 @@ class HostWatcher:
         routes, local, changed = self.host.routes, self.host.local, set()
         for prefix in prefixes:
             family = FAMILIES[prefix.version]
-            main = self._nexthops.resolved(self._tables[family, MAIN].routes.get(prefix, ()))
+            main = self.nexthops.resolved(self._tables[family, MAIN].routes.get(prefix, ()))
             candidates, private = self._split(main)
             hidden = self._route(private, prefix)[0] if private else None
             if hidden != self.host.hidden.pop(prefix, None):

@@ -52,7 +52,9 @@ def follower(node):
             yield follower
 
 
-def test_tables_are_kept_apart_and_followed_through_changes_that_make_no_event(node, follower):
+@pytest.mark.parametrize("compat", [1, 0])
+def test_tables_are_kept_apart_and_followed_through_silent_changes(node, follower, compat):
+    node.sysctl("ipv4/nexthop_compat_mode", compat)
     site, site6 = "198.19.1.0/24", "2001:db8:1::/48"
     node.ip(
         f"route add {site} via 198.18.0.2 table {SMALL}",
