@@ -98,7 +98,7 @@ def _transit(number, devices, ipv6):
     for dev in ("lo", *devices):
         lines += [f"interface {dev}", *(f"{protocol} area 0" for protocol in protocols)]
         lines += [f"{protocol} network point-to-point" for protocol in protocols if dev != "lo"]
-    lines += [*(f"router {protocol.split()[1]}" for protocol in protocols), "mpls ldp"]
+    lines += [*(f"router {protocol.split()[1]}\nexit" for protocol in protocols), "mpls ldp"]
     for family, address in families:
         lines += [f"address-family {family}", f"discovery transport-address {address}"]
         lines += [f"interface {dev}" for dev in devices]

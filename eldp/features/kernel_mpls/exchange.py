@@ -9,13 +9,14 @@ from functools import partial
 from itertools import chain
 from typing import Any
 
+from eldp.config.frr import reads_ospf
 from eldp.config.kernel import KernelConfig
 from eldp.config.load import Config
 from eldp.features.kernel_mpls.export import PAST_THE_LIMIT, Export, FecExport, LabelExport
 from eldp.features.kernel_mpls.importing import Import
 from eldp.features.kernel_mpls.vrf_import import VrfImport
 from eldp.kernel.mpls import LOOPBACK, FecTable, LabelTable
-from eldp.kernel.mpls_sysctls import Sysctls, hides_next_hops
+from eldp.kernel.mpls_sysctls import Sysctls
 from eldp.model.host import HostChange
 from eldp.model.route import Action, Source
 from eldp.rib.rib import Change
@@ -72,12 +73,8 @@ class Exchange:
         await self._vrfs.configure(config, committed=False)
         self._import.configure(config, self._config)
         await self._import.job.done()
-        if self._config.import_routes and hides_next_hops():
-            log.warning(
-                "routes that use nexthop objects are left to the kernel; "
-                "set net.ipv4.nexthop_compat_mode = 1 and restart eldp to import them"
-            )
-        if self._table.foreign and config.node.core and not self._config.import_routes:
+        followed = self._config.import_routes or reads_ospf(config)
+        if self._table.foreign and config.node.core and not followed:
             log.warning(
                 "the kernel has %d label routes of others, whose packets eldp drops on its core "
                 "interfaces; set kernel.import = true to forward them",
