@@ -1,7 +1,9 @@
 """TI-LFA in namespaces: the repair, its stack on the wire, and the way back to plain routes."""
 
+import json
 import signal
 from contextlib import ExitStack
+from ipaddress import IPv6Address
 
 from eldp.lab import wait_for
 from eldp.lab.traffic import Flows
@@ -20,7 +22,9 @@ from tests.support.isis import (
 from tests.support.liveness import stopped
 from tests.support.metrics import metric
 
-TO_D = f"{loopback(4)}/32"
+D4 = loopback(4)
+TO_D = f"{D4}/32"
+S6, D6 = IPv6Address("2001:db8::1"), IPv6Address("2001:db8::4")
 
 
 def ring(lab):
@@ -33,7 +37,18 @@ def ring(lab):
 
 def backup(router, table, key):
     paths = route(router, table, key).get("paths") or [{}]
-    return paths[0].get("backup", {}).get("labels")
+    spare = paths[0].get("backup")
+    return spare["labels"] if spare and spare["up"] else None
+
+
+def wait_until_written(router, *stacks):
+    """`show` has a backup before the maps do, and a stopped daemon would not catch up."""
+
+    def has_all():
+        rows = json.loads(router.eldp("show", "maps", "paths", "--json").stdout)
+        return all(stack in [row["labels"] for row in rows] for stack in stacks)
+
+    wait_for(has_all, "the backups in the maps")
 
 
 def adjacency_sid(router, end):
@@ -57,6 +72,9 @@ def test_a_cut_link_is_repaired_with_the_daemons_stopped_and_the_el_stays_readab
     configs[a]["isis"]["interfaces"] = [{"name": end.dev, "erld": 3} for end in ends[1]]
     configs[b]["isis"]["interfaces"] = [ends[2][0].dev, {"name": ends[2][1].dev, "metric": 50}]
     configs[s]["isis"]["microloop_delay"] = 60
+    for router, address, index in ((s, S6, 101), (d, D6, 104)):
+        router.ip(f"address add {address}/128 dev lo")
+        configs[router]["isis"]["prefix"] = [{"prefix": f"{address}/128", "sid_index": index}]
     lab.start(configs)
     b_to_d = wait_for(lambda: adjacency_sid(b, ends[3][0]), "b's adjacency SID")
     repair = [16003, "EL", b_to_d]
@@ -66,17 +84,18 @@ def test_a_cut_link_is_repaired_with_the_daemons_stopped_and_the_el_stays_readab
     wait_for(lambda: route(s, "labels", 16004).get("protection") == "link", "the verdict")
     wait_for(lambda: " link" in s.eldp("show", "fecs", TO_D).stdout, "the same in the table")
     s_to_d = adjacency_sid(s, ends[3][1])
-    wait_for_stacks(a, loopback(4), [16004, "EL"])
+    by_adjacencies = wait_for(lambda: backup(s, "fecs", f"{D6}/128"), "IPv6's, with no node SIDs")
+    wait_until_written(s, repair, [*repair, "EL"], by_adjacencies)
+    wait_for_stacks(a, D4, [16004, "EL"])
     wait_for_stacks(a, 16003, [])
     wait_for_stacks(b, 16004, [16004])
 
     with ExitStack() as stack:
-        own, transit = streams = [
-            stack.enter_context(Flows(router, loopback(n), d, loopback(4)))
-            for n, router in ((1, s), (2, a))
-        ]
-        for n, router in enumerate((s, a), 1):
-            wait_until_steered(router, loopback(n), loopback(4))
+        streams = []
+        for router, source, sink in ((s, loopback(1), D4), (a, loopback(2), D4), (s, S6, D6)):
+            wait_until_steered(router, source, sink)
+            streams.append(stack.enter_context(Flows(router, source, d, sink)))
+        own, transit, _ = streams
         with ExitStack() as frozen:
             for router in (s, a, b, d):
                 frozen.enter_context(stopped(router.daemon.pid))
@@ -94,7 +113,7 @@ def test_a_cut_link_is_repaired_with_the_daemons_stopped_and_the_el_stays_readab
 
             # s converges first. Without its repair list, a packet would come back from a.
             s.daemon.send_signal(signal.SIGCONT)
-            wait_for_stacks(s, loopback(4), [*repair, "EL"])
+            wait_for_stacks(s, D4, [*repair, "EL"])
             wait_for_stacks(s, s_to_d, [*repair, "EL"])
             assert route(s, "fecs", TO_D)["protection"] == ON_DETOUR
             assert own.send(range(20)) == transit.send(range(20)) == 0
@@ -102,7 +121,7 @@ def test_a_cut_link_is_repaired_with_the_daemons_stopped_and_the_el_stays_readab
         wait_for_stacks(a, 16004, [16004])
         configs[s]["isis"]["microloop_delay"] = 0
         s.reload(configs[s])
-        wait_for_stacks(s, loopback(4), [16004, "EL"])
+        wait_for_stacks(s, D4, [16004, "EL"])
         wait_for(lambda: metric(s, "eldp_isis_protected_ratio") == 0, "the backups to go")
         why = "no backup: no other path leads there"
         wait_for(lambda: route(s, "fecs", TO_D).get("protection") == why, "the reason")
@@ -149,8 +168,9 @@ def test_a_detour_through_frr_has_its_labels_and_leaves_it_no_pair_to_pop(lab):
     assert rest == [16004, "EL"]
     assert f"Adjacency-SID: {adjacency}," in frr.vtysh("show isis database detail")
 
-    wait_until_steered(s, loopback(1), loopback(4))
-    with ends[0][1].capture() as capture, Flows(s, loopback(1), d, loopback(4)) as flows:
+    wait_until_steered(s, loopback(1), D4)
+    wait_until_written(s, [adjacency, 16004, "EL"])
+    with ends[0][1].capture() as capture, Flows(s, loopback(1), d, D4) as flows:
 
         def repaired():
             flows.send_one(0)

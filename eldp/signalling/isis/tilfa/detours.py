@@ -67,10 +67,12 @@ class Detours:
         self._last_links: dict[NodeId, list[Link]] = {}
         self._upstream: dict[NodeId, int] = {}
         self._downstream: dict[NodeId, int] = {}
-        """Both include the router itself."""
+        """Masks of the routers before and after each, and of itself."""
         self._next: dict[NodeId, list[NodeId]] = {}
+        """The far end of each link that leads on."""
         self._forks: list[NodeId] = []
         self._releases: dict[NodeId, list[Repair]] = {}
+        """For each router, ways to where a packet may be released on to its shortest paths."""
 
     @classmethod
     def around(cls, network: Network, failure: Failure) -> Steps[Self]:
