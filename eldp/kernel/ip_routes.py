@@ -245,7 +245,7 @@ def _installed(metrics: Mapping[int, int] = METRICS) -> Steps[dict[Prefix, froze
     def take(raw: bytes) -> None:
         prefix, rest = split_route(raw)
         for route in candidates_from(rest):
-            if route.metric == metrics[prefix.version]:
+            if route.metric == metrics.get(prefix.version):  # without IPv6, its dump holds IPv4
                 found[prefix] = route.alive
 
     for version in metrics:
