@@ -262,11 +262,13 @@ def test_mappings_past_the_limit_are_released_and_ipv6_ones_refused(lsr):
 
 @pytest.mark.parametrize("elc", [True, False])
 def test_rfc8662_6_a_fec_is_stitched_on_to_segment_routing_with_its_elc(lsr, elc):
-    sid = replace(hop(A), labels=(16009, "EL") if elc else (16009,))
+    labels = (16009, "EL") if elc else (16009,)
+    sid = replace(hop(A), labels=labels, backup=replace(hop(B), labels=(16005, "EL", *labels)))
     lsr.announce(Source.ISIS, Update({FEC: Route((sid,), elc=elc)}))
     lsr.route(A)
     assert lsr.told() == [mapping(LOCAL, elc)]
     assert lsr.stacks(lsr.rib.labels, LOCAL) == [(16009,)]
+    assert lsr.rib.labels.best[LOCAL].paths[0].backup.labels == (16005, "EL", 16009)
     assert lsr.rib.fecs.best[FEC].source is Source.ISIS
     lsr.hear(A, mapping(31))
     assert lsr.stacks(lsr.rib.labels, LOCAL) == [(31,)]

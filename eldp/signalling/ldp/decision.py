@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from eldp.config.ldp import LdpConfig, Neighbor
 from eldp.model.host import Host
-from eldp.model.labels import outgoing, without_pairs
+from eldp.model.labels import EL, outgoing, without_pairs
 from eldp.model.prefix import NEVER_FORWARDED, Prefix
 from eldp.model.route import MAX_PATHS, Action, Over, Path, Route
 from eldp.signalling.ldp.bindings import Bindings
@@ -133,11 +133,18 @@ def _switched(fec: Prefix, downstreams: list[_Downstream]) -> Decision:
 
 def _stitched(fec: Prefix, sr: Route) -> Decision:
     """RFC 8662 section 6. A pair that the packet brings along stays below the SID."""
-    paths = tuple(replace(path, labels=without_pairs(path.labels)) for path in sr.paths)
+    paths = tuple(map(_in_transit, sr.paths))
     note = "; ".join(filter(None, ("stitched to segment routing", sr.note)))
     return Decision(
         transit=Route(paths, origin=sr.origin, note=note, elc=sr.elc, fec=fec), elc=sr.elc
     )
+
+
+def _in_transit(path: Path | Over) -> Path | Over:
+    """Without the ingress's pair. A backup keeps those within its repair list."""
+    if isinstance(path, Path) and (backup := path.backup) and backup.labels[-1:] == (EL,):
+        path = replace(path, backup=replace(backup, labels=backup.labels[:-1]))
+    return replace(path, labels=without_pairs(path.labels))
 
 
 def _names(downstreams: list[_Downstream]) -> str:
