@@ -18,45 +18,14 @@ from tests.support.bgp import sessions
 from tests.support.frr import Frr
 from tests.support.gobgp import GoBgp
 from tests.support.isis import kernel_routes, loopback, route, stacks, wait_for_stacks, wire_stacks
-from tests.support.manual import ROOT
+from tests.support.manual import ROOT, recipe
 from tests.support.ospf import ELC, NO_PHP, NODE, POINT_TO_POINT
 from tests.support.ospf_player import Player
+from tests.support.recipes import at_far_end
 
-RECIPE = {
-    "frr": """
-interface lo
- ip ospf area 0
-interface core0
- ip ospf area 0
- ip ospf network point-to-point
-interface core1
- ip ospf area 0
- ip ospf network point-to-point
-router ospf
- ospf router-id 198.19.0.1
- capability opaque
- router-info area
- segment-routing on
- segment-routing prefix 198.19.0.1/32 index 1
-""",
-    "toml": """
-[node]
-edge = ["ce0"]
-core = ["core0", "core1"]
-
-[frr]
-ospf = true
-
-[kernel]
-elc = ["198.19.0.2/32"]
-
-[[fec]]
-prefix = "198.18.2.0/24"
-over = "198.19.0.2"
-""",
-}
+RECIPE = recipe("OSPF with segment routing")
 PE1, PE2, P, EAST, WEST = 1, 2, 3, 8, 9
-SITES = IPv4Address("198.18.1.1"), IPv4Address("198.18.2.1")
+SITES = IPv4Address("198.18.1.2"), IPv4Address("198.18.2.2")
 QUICK = "ip ospf hello-interval 1\nip ospf dead-interval 40\nip ospf retransmit-interval 2"
 
 
@@ -113,9 +82,11 @@ def net():
         east = lab.link(pe2, lab.host("east"), names=("east", "eth0"))[1]
         sites = [lab.host("site1"), lab.host("site2")]
         for router, site, address in zip((pe1, pe2), sites, SITES, strict=True):
-            near, far = lab.link(router, site, names=("ce0", "eth0"))
-            site.ip(f"address add {address}/32 dev lo", f"route add default via {near.address}")
-            router.ip(f"route add {address} via {far.address}")
+            lab.link(router, site, names=("ce0", "eth0"), addressed=False)
+            site.ip(f"address add {address}/24 dev eth0", f"route add default via {address - 1}")
+        pe1.run("sh", "-ec", RECIPE["sh"])
+        pe2.run("sh", "-ec", at_far_end(RECIPE["sh"]))
+        p.ip(f"address add {loopback(P)}/32 dev lo")
         lan = f"interface lan\n{QUICK}\nip ospf dead-interval 6\nip ospf area 0"
         more = {
             PE1: f"interface west\n{ospf_player.INTERFACE}\nip ospf area 1",
@@ -124,7 +95,6 @@ def net():
         }
         confs, frrs = {number: frr_conf(number, more[number]) for number in more}, {}
         for number, router in enumerate(routers, 1):
-            router.ip(f"address add {loopback(number)}/32 dev lo")
             frrs[router] = Frr(router, ["ospfd"], confs[number])
         east_player = players.enter_context(Player(east, EAST))
         east_player.flood(*vendor(east, EAST, PE2, 0))
