@@ -63,10 +63,9 @@ class Instance:
 
     async def configure(self, config: LdpConfig, reserved: ExitStack) -> None:
         previous, self.discovery.config = self.discovery.config, config
-        if config != previous or not self.discovery.sequence:  # the clock outlasts a restart
-            self.discovery.sequence = (
-                max(int(time.time()), (self.discovery.sequence or 0) + 1) % 2**32
-            )
+        if config != previous or not self.discovery.sequence:  # it rises over a restart too
+            later = max(int(time.time()), (self.discovery.sequence or 0) + 1)
+            self.discovery.sequence = later % 2**32
         self.bindings.max_mappings = config.max_mappings
         self.speaker.restart_time = self._node.config.node.hold_time * config.graceful_restart
         self.discovery.silent_links = set(self._node.config.node.core) - set(config.interfaces)

@@ -54,9 +54,8 @@ class Pseudowires:
         """Comes before the ports change hands, so no old label leads to a new customer."""
         wanted = {(each.peer, each.pw_id): each for each in configs}
         for wire in self._all():
-            if (new := wanted.get((wire.config.peer, wire.config.pw_id))) and (
-                new.dev == wire.config.dev
-            ):
+            new = wanted.get((wire.config.peer, wire.config.pw_id))
+            if new and new.dev == wire.config.dev:
                 wire.config = new
             else:
                 self._remove(wire)
@@ -76,12 +75,9 @@ class Pseudowires:
                 wire.held = None
             self._reconsider(self._all())
         for address, wires in self._wires.items():
-            peer, has_lsp = bindings.peer_named(address), self._has_lsp(address)
-            far = (
-                FarEnd(peer.pseudowires, peer.complete, has_lsp)
-                if peer
-                else FarEnd(has_lsp=has_lsp)
-            )
+            peer, far = bindings.peer_named(address), FarEnd(has_lsp=self._has_lsp(address))
+            if peer:
+                far = far._replace(exchange=peer.pseudowires, complete=peer.complete)
             if far != self._far.get(address):
                 self._retract(wires.values(), far)
                 self._far[address] = far
@@ -153,12 +149,11 @@ class Pseudowires:
         with contextlib.suppress(CapacityError):  # its state says so
             wire.label = node.labels.allocate(_owner(wire))
         far = self._far.get(config.peer) or FarEnd(has_lsp=self._has_lsp(config.peer))
-        before = self._agreed.get(wire)
-        state, theirs = self._agreed[wire] = wire.negotiate(
-            find_interface(node.host, config.dev), far
-        )
+        before, circuit = self._agreed.get(wire), find_interface(node.host, config.dev)
+        state, theirs = self._agreed[wire] = wire.negotiate(circuit, far)
         node.set_pseudowire(config.dev, state)
-        if before and before.state.encapsulation != state.encapsulation:
+        written = before and before.state.encapsulation == state.encapsulation
+        if not (written or node.taking_over):  # the first maps forward only once they are whole
             self._settle(wire)
         sends = theirs and not theirs.status and wire not in self._settling
         ingress = wire.ingress(theirs) if theirs and sends else None

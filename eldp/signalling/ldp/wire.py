@@ -44,7 +44,7 @@ class Wire:
     """With this end's preferences."""
 
     def __post_init__(self) -> None:
-        self.fec = PwFec(PwType.ETHERNET, self.config.pw_id, mtu=0)
+        self.fec = PwFec(PwType.ETHERNET, self.config.pw_id, self.config.control_word, mtu=0)
 
     def negotiate(self, circuit: Interface | None, far: FarEnd) -> Agreement:
         """Brings the offer up to date, and judges what the peer has answered."""
@@ -87,7 +87,7 @@ class Wire:
             self.fec = self.fec._replace(type=kind, mtu=min(circuit.link.mtu, 0xFFFF))
         if exchange and self.fec.key != before.key:
             exchange.offer(before.key, None)
-        elif exchange and before.mtu and self.fec.control_word > before.control_word:
+        elif exchange and self.fec.control_word > before.control_word:
             exchange.renegotiate(before.key)
 
     def _own_fault(self, status: PwStatus) -> str:
