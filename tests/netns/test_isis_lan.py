@@ -103,12 +103,16 @@ def test_a_lan_with_frr_through_elections_a_restart_and_a_silent_failure(lab, tm
     def frr_flaps():
         return re.findall(r"Adjacency flaps: (\d+)", frr.vtysh("show isis neighbor detail"))
 
+    def overloaded():
+        return [row["hostname"] for row in head.show("lsps") if row["overload"]]
+
+    wait_for(lambda: not overloaded(), "every boot to end")
     flaps = frr_flaps()
     b.stop(signal.SIGKILL)
     b.start()
     wait_for_stacks(b, loopback(4), [16004, "EL"])
     assert len(flaps) == 2 and frr_flaps() == flaps
-    assert [row["overload"] for row in head.show("lsps")].count(True) == 0
+    assert overloaded() == []
 
     def watched():
         return [row["clients"] for row in a.show("bfd") if row["state"] == "up"] == [["isis"]] * 3

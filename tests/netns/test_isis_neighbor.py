@@ -177,6 +177,9 @@ def test_rfc3277_a_boot_may_wait_for_bgp_and_a_neighbour_can_be_cleared(lab):
     absent = {"address": str(far.address), "asn": 65000}
     router.start(without_bgp | {"bgp": {"asn": 65000, "neighbors": [absent]}})
 
+    def adjacencies():
+        return [(row["state"], row["flaps"]) for row in router.show("neighbors")]
+
     with Player(far) as player:
         player.flood(advertising(1, "198.19.1.0/24"))
         wait_for(lambda: kernel_routes(router, "proto", "79"), "the route")
@@ -184,6 +187,10 @@ def test_rfc3277_a_boot_may_wait_for_bgp_and_a_neighbour_can_be_cleared(lab):
         assert router.show("lsps")[0]["overload"]
         router.reload(without_bgp)
         wait_for(lambda: not router.show("lsps")[0]["overload"], "the overload bit to go")
+
+        router.request("clear_neighbor", address=str(far.address))
+        wait_for(lambda: adjacencies() == [("up", 1)], "a new adjacency")
+        assert router.log.count("is down: the operator has cleared it") == 1
 
 
 def test_the_audit_finds_kernel_routes_that_changed_without_an_event(lab):

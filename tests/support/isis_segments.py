@@ -32,6 +32,8 @@ class Segments:
     def __init__(self):
         self.now, self.speakers, self.sent = 0.0, {}, []
         self.loses = lambda sender, receiver, data: False
+        self.busy = set()
+        """The routers that find no time to originate."""
 
     def start(self, number, devs="x", *, isis=None, mtu=1500, subnet=0, **settings):
         """Or reloads. `settings` are those of its interfaces."""
@@ -118,7 +120,7 @@ class Segments:
         return given, finish(routing.compute(given, routing.RoutingTable()))
 
     def _advertise(self, number, speaker):
-        if not speaker.adjacencies_changed:
+        if not speaker.adjacencies_changed or number in self.busy:
             return
         speaker.adjacencies_changed = False
         config, node, exits = speaker.config, NodeConfig(f"r{number}"), self.exits(number)

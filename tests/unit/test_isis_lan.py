@@ -257,8 +257,8 @@ def test_auto_follows_a_neighbour_that_changes_its_mind_or_boots():
     assert network.run(3).next_hops(2) == {1: [1]}
 
 
-@pytest.mark.parametrize("number", [1, 3])
-def test_a_restart_is_not_seen_on_a_lan_and_waits_for_no_csnp(number):
+@pytest.mark.parametrize(("number", "first_heard"), [(1, 2), (1, 3), (3, 1)])
+def test_a_restart_is_not_seen_on_a_lan_and_waits_for_no_csnp(number, first_heard):
     network = lan_of(3, isis={"csnp_interval": 600})
 
     def said():
@@ -269,6 +269,7 @@ def test_a_restart_is_not_seen_on_a_lan_and_waits_for_no_csnp(number):
 
     before = said()
     network.restart(number)
+    network.speakers[first_heard].circuits["x"].hurry()
     assert not network.run(5, unchanged).speakers[number].restarting
     assert network.agreed() and {row["flaps"] for row in network.neighbors(2)} == {0}
 

@@ -31,7 +31,9 @@ def test_rfc3277_a_booted_router_draws_no_traffic_even_by_its_old_lsp_until_it_c
     def avoided():
         assert 2 not in network.next_hops(1).get(3, ()) and 2 not in network.next_hops(3).get(1, ())
 
-    network.run(5, avoided)
+    network.busy.add(2)
+    network.run(1, avoided).busy.clear()
+    network.run(4, avoided)
     assert (network.next_hops(1)[2], network.next_hops(3)[2]) == ([2], [2])
     assert "overload bit" in network.notices(2)[0]["text"]
     ready.append(True)

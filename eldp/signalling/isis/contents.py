@@ -251,6 +251,13 @@ class Contents:
             self.prefixes += [Reach.decode(cursor, version, topology) for _ in _until_end(cursor)]
 
 
+def is_narrow(parts: list[Contents]) -> bool:
+    """Whether a system's fragments give its links with narrow metrics only."""
+    return any(part.narrow_neighbors for part in parts) and not any(
+        part.neighbors for part in parts
+    )
+
+
 def overloaded(tlvs: Iterable[Tlv]) -> tuple[Tlv, ...]:
     """Overloaded and not attached, in each topology that the LSP's header does not speak for."""
 

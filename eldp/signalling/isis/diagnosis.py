@@ -6,7 +6,7 @@ from eldp.config.isis import Network
 from eldp.signalling.isis import authentication
 from eldp.signalling.isis.adjacency import Adjacency, Heard
 from eldp.signalling.isis.circuit import Circuit
-from eldp.signalling.isis.contents import Code, State
+from eldp.signalling.isis.contents import Code, State, is_narrow
 from eldp.signalling.isis.database import Database
 from eldp.signalling.isis.families import IPV6_UNICAST, STANDARD, topology_of
 from eldp.signalling.isis.lan import Lan
@@ -92,14 +92,13 @@ def _of_flooding(
     config, level, failed = circuit.config, database.level, adjacency.unauthentic_at
     overdue = now > adjacency.since + _PATIENCE
     fragments = list(database.fragments(adjacency.system_id + b"\0"))
-    parts = [record.contents for record in fragments]
     if failed is not None and now < failed + 3 * config.csnp_interval:
         yield "its LSPs or SNPs fail authentication; have it sign both, with this router's key"
     elif not fragments and overdue:
         yield f"it sends no LSP in level {level}; check its key for LSPs, and its MTU"
     if not config.keys and any(authentication.is_signed(record.lsp) for record in fragments):
         yield "it signs its LSPs, and this router has no key; set authentication"
-    if any(part.narrow_neighbors for part in parts) and not any(part.neighbors for part in parts):
+    if is_narrow([record.contents for record in fragments]):
         yield "it advertises only narrow metrics; set its metric style to wide"
     if isinstance(circuit, Lan) and not circuit.pseudonode(level) and overdue:
         yield f"the LAN has no DIS in level {level}; check that all its routers hear each other"

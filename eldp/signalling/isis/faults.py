@@ -5,6 +5,7 @@ from itertools import chain
 
 from eldp.model.notice import Level, Notice
 from eldp.model.route import Action
+from eldp.signalling.isis.contents import is_narrow
 from eldp.signalling.isis.database import Database
 from eldp.signalling.isis.families import IPV6_UNICAST, STANDARD, topology_of
 from eldp.signalling.isis.spf import Tree
@@ -91,7 +92,7 @@ def _in_lsp(given: Snapshot, table: RoutingTable, level: int, system: System) ->
     name, parts, config = system.name, system.parts, given.config
     if codes := sorted({code for part in parts for code in part.malformed}):
         yield _warning(f"the LSP of {name} has a malformed TLV {codes[0]}")
-    if any(part.narrow_neighbors for part in parts) and not any(part.neighbors for part in parts):
+    if is_narrow(parts):
         text = f"{name} has narrow metrics only, so there is no route to or through it"
         yield _warning(text, "give it wide metrics")
     if system.invalid_srgb:

@@ -1,5 +1,6 @@
 """Joins the circuits to the databases: where each level floods, and which LANs it speaks for."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 
 from eldp.signalling.isis.adjacency import Rejected
@@ -53,7 +54,7 @@ class Flooding:
         circuit.hurry()
         for level in levels:
             if peer := self._databases[level].peers.get(circuit.interface.name):
-                peer.next_csnp = circuit.next_hello
+                peer.next_csnp, peer.last_news = circuit.next_hello, math.inf
 
     def receive(
         self, circuit: Circuit, pdu: Lsp | Snp, data: bytes, mac: bytes, now: float

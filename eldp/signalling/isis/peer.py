@@ -25,7 +25,7 @@ class Peer:
     described: bool = False
     """Whether a point-to-point neighbour has sent a set of CSNPs to its end."""
     last_news: float = math.inf
-    """When it was first sent CSNPs, or since then last brought an LSP that was missing."""
+    """When it was sent CSNPs after a change, or since then last brought a missing LSP."""
     next_burst: float = 0
     next_psnp: float = 0
     next_csnp: float = 0

@@ -250,4 +250,7 @@ class Speaker:
             self._follow(circuit, now)
 
     def _follow(self, circuit: Circuit, now: float) -> None:
-        self.adjacencies_changed |= self._flooding.follow(circuit, now)
+        if self._flooding.follow(circuit, now):
+            self.adjacencies_changed = True
+            if self.restarting:  # on a LAN, it may have dropped this neighbour's answers so far
+                self._flooding.describe_soon(circuit, self.databases)

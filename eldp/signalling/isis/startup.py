@@ -77,8 +77,9 @@ class Startup:
         database = self._databases[level]
         lsp_id, peer = database.config.system_id + bytes(2), database.peers.get(dev)
         record = database.records.get(lsp_id)
-        ours = record and record.issued is not None
-        return bool(ours and peer and peer.synchronised and lsp_id not in peer.unsent)
+        if not record or record.issued is None or not peer or not peer.synchronised:
+            return False
+        return lsp_id not in peer.unsent and lsp_id not in peer.unacknowledged
 
     def _has_neighbors(self, now: float) -> bool:
         """Whether all that are expected are up, and have said so in their LSPs."""
