@@ -83,7 +83,7 @@ INLINE u64 snap(struct xdp_md *ctx, u8 *copy)
     if (length > SNAP_LENGTH)
         length = SNAP_LENGTH;
     barrier_var(length);
-    return length && !bpf_xdp_load_bytes(ctx, 0, copy, length) ? length : 0;
+    return length >= ETHERNET_SIZE && !bpf_xdp_load_bytes(ctx, 0, copy, length) ? length : 0;
 }
 
 /* Returns whether the packet's fate is to be reported. */
