@@ -41,6 +41,7 @@ def logged(net, start, *patterns):
 
 def test_a_link_that_fails_is_logged_and_is_the_reason_in_every_table(net):
     router, start = net.router, len(net.router.log)
+    assert " is down" not in router.log
     net.hosts["core"].ip("link set eth0 down")
     cause = "core has no carrier"
     logged(

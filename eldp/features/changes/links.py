@@ -2,6 +2,7 @@
 
 import logging
 
+from eldp.model.forwarding import Role
 from eldp.model.route import NextHop
 from eldp.router.core import Core
 from eldp.router.next_hops import UNANSWERED
@@ -19,7 +20,7 @@ class LinkLog:
     def review(self) -> Steps[bool]:
         """Returns whether any has changed."""
         node, before = self._node, set(self._down)
-        hops = [NextHop(name, None) for name in node.roles]
+        hops = [NextHop(name, None) for name, role in node.roles.items() if role is not Role.HOST]
         hops += [hop for hop in node.dataplane.adjacencies.rewrites if hop.via]
         self._down.intersection_update(hops)
         for piece in pieces(hops, 32):
