@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Any
@@ -161,8 +162,12 @@ def _delays() -> Iterator[Figure]:
         def move(best: End, protected: bool) -> float:
             """The kernel's routes follow once all of the labelled ones forward."""
             _wait_until_idle(router)
-            router.reload(settings(best, protected))
-            return _seconds_until(lambda: f"{best.dev}\t000013C6" in _first_routes(router))
+            router.configure(settings(best, protected))
+            with ThreadPoolExecutor() as pool:  # its answer may come after the routes
+                reloaded = pool.submit(router.reload)
+                seconds = _seconds_until(lambda: f"{best.dev}\t000013C6" in _first_routes(router))
+            reloaded.result()
+            return seconds
 
         with Player(links[0][1], hold_time=600) as player, Player(links[1][1], hold_time=600):
             wait_for(lambda: [n["state"] for n in router.show("neighbors")] == ["up"] * 2, "both")
