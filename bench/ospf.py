@@ -54,6 +54,13 @@ def _loads(pids: list[int], each_second: Callable[[], object] = tuple) -> list[f
     return [100 * seconds / (time.monotonic() - started) for seconds in spent]
 
 
+def _keeps_its_program(end: End) -> bool:
+    """For longer than the recovery that follows a first reading."""
+    before = end.node.ip(f"link show {end.dev}")
+    time.sleep(2 * SETTLING)
+    return end.node.ip(f"link show {end.dev}") == before
+
+
 def measure() -> Iterator[Figure]:
     with Lab() as lab:
         router = lab.router("r")
@@ -90,7 +97,7 @@ def measure() -> Iterator[Figure]:
             wait_for(lambda: has_fecs(router, ROUTERS), "the FECs", 300)
             name = f"{ROUTERS:,} routers and {len(lsas):,} LSAs"
             yield Figure(f"reading {name}", time.monotonic() - started, "s")
-            wait_for(lambda: time.monotonic() > started + 2 * SETTLING, "the recovery to end")
+            wait_for(lambda: _keeps_its_program(near), "the maps to have grown", 600)
             wait_until_idle(*pids)
             for who, pid, then in zip(_WHO, pids, before, strict=True):
                 yield Figure(f"{who}: CPU time for that", cpu_time(pid) - then, "s")

@@ -43,6 +43,8 @@ class Ospf(Service[Node]):
         self._network, self._table = Network(), RoutingTable()
         self._described: int | None = None
         """The mirror's version that the network is of. None if something else has changed."""
+        self._devs: dict[IPv4Address, str | None] = {}
+        """The interfaces that it rests on, by the data of this router's links."""
         self._rerouted = self._unpublished = self._answering = False
         self._recovery: Recovery | None = None
 
@@ -97,7 +99,7 @@ class Ospf(Service[Node]):
 
     def _on_host(self, change: HostChange) -> None:
         assert self._job
-        if change.links:
+        if change.links and any(self._dev(data) != dev for data, dev in self._devs.items()):
             self._described = None
         elif self._network.destinations.keys().isdisjoint(change.routes):
             return
@@ -143,10 +145,12 @@ class Ospf(Service[Node]):
     def _describe(self) -> Steps[None]:
         config, mirror = self.node.config, self._mirror
         kernel = config.section(KernelConfig) or KernelConfig()
-        local = Local(
-            mirror.router_id, config.node, kernel.is_capable, self._config.erld, self._dev
-        )
-        self._described = mirror.version
+
+        def dev_of(data: IPv4Address) -> str | None:
+            return self._devs.setdefault(data, self._dev(data))
+
+        local = Local(mirror.router_id, config.node, kernel.is_capable, self._config.erld, dev_of)
+        self._described, self._devs = mirror.version, {}
         self._network = yield from describe(mirror.lsas, local)
         self._rerouted = self._unpublished = True
 
