@@ -1,6 +1,7 @@
 """Traffic through a signalled network under seeded link flaps, reloads, kills and failures.
 
-`make soak` runs this for ten minutes. ELDP_SOAK_SEED chooses another course of events.
+`make soak` runs this for ten minutes, and `make test` for one round.
+ELDP_SOAK_SEED chooses another course of events.
 
           +-- p1 == a LAN ==+== pe2 -- by_sr, by_ldp
     h -- pe1  |             |
@@ -31,7 +32,7 @@ from tests.support.liveness import stopped
 from tests.support.lsp_network import stacks, subnet
 from tests.support.networks import drops
 
-SECONDS = float(os.environ.get("ELDP_SOAK_SECONDS", "20"))
+SECONDS = float(os.environ.get("ELDP_SOAK_SECONDS", "1"))
 SEED = int(os.environ.get("ELDP_SOAK_SEED", "1"))
 FLOWS, RATE = 50, 500
 
