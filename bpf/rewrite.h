@@ -47,7 +47,7 @@ INLINE u64 rewrite(struct packet *p, const struct selected_path *selected, long 
         if (!is_constant(depth) && !holds(p, &stack[i], LABEL_SIZE))
             return DROP_NO_HEADROOM;
         entry = (!is_constant(depth) || i) && entry == EL_MARK ? with.el : entry | with.fields;
-        stack[i] = i + 1 < depth ? entry : entry | with.bottom;
+        stack[i] = entry | (with.bottom & all_ones_if_less(depth, i + 2));
     }
     return REWRITTEN;
 }
