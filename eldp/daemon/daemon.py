@@ -6,6 +6,7 @@ import logging
 import os
 import signal
 import time
+import traceback
 from collections import Counter
 from collections.abc import Awaitable, Iterator
 from functools import partial
@@ -132,6 +133,7 @@ class Daemon:
                 await self._notices.read()
             except (EldpError, OSError) as error:
                 self._reloads["failed"] += 1
+                _release_frames(error)
                 self._reload_error = str(error)
                 log.error("reload refused: %s", error)
                 notify("READY=1", f"STATUS=forwarding; reload refused: {error}")
@@ -277,3 +279,10 @@ async def _read(file: Path, core: Core) -> Config:
     core.watcher.poll()
     with collector_paused():
         return await asyncio.to_thread(load_config, file, core.host.own_names())
+
+
+def _release_frames(error: BaseException | None) -> None:
+    """They are in a cycle with it, and would keep the maps that they name open."""
+    while error:
+        traceback.clear_frames(error.__traceback__)
+        error = error.__context__
