@@ -55,6 +55,7 @@ class VrfTables:
     def close(self) -> None:
         self._watcher.doubters.remove(self._doubt)
         self.events.socket.close()
+        self._tables = {}  # an audit may be under way
 
     def follow(self, numbers: Set[int]) -> None:
         """These tables and no others. A new one is empty until `catch_up`."""
@@ -108,7 +109,7 @@ class VrfTables:
             yield from table.read(audit=True)
 
     def _take_events(self) -> Steps[None]:
-        while messages := self.events.take():
+        while self._tables and (messages := self.events.take()):
             self._watcher.poll()  # for the names of their devices
             changed: dict[int, set[Prefix]] = {}
             for raw in messages:

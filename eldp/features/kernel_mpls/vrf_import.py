@@ -60,9 +60,9 @@ class VrfImport:
         """Until it is `committed`, the old configuration's ports still forward, and stay in."""
         self._kernel = config.section(KernelConfig) or KernelConfig()
         assigned = assignments(config) if self._kernel.import_routes else {}
+        self._unreviewed |= not committed or assigned != self._assigned
         self._assigned = assigned if committed else {**self._assigned, **assigned}
         self._devices_doubted = True
-        self._unreviewed |= not committed
         self.job.wake()
         await self.job.done()
 
