@@ -47,6 +47,12 @@ class RecipeLine:
         return host
 
     def start_frr(self, *daemons):
+        """With the core links down: a dual-stack ldpd that meets a neighbour while it is half
+        configured may refuse that neighbour's session for good."""
+        ends = [near for hop in self.hops for near, _ in hop]
+        for end in ends:
+            end.node.sysctl(f"ipv6/conf/{end.dev}/keep_addr_on_down", 1)
+            end.node.ip(f"link set {end.dev} down")
         for folder in map(Path, ("/run/frr", "/var/lib/frr")):  # the guest has neither
             folder.mkdir(parents=True, exist_ok=True)
             shutil.chown(folder, "frr", "frr")
@@ -62,6 +68,8 @@ class RecipeLine:
         for router, own in self._recipes.items():
             router.run("sh", "-ec", own["sh"])
             self.frr[router] = Frr(router, daemons, own["frr"] + _haste(["core0", "core1"], ipv6))
+        for end in ends:
+            end.node.ip(f"link set {end.dev} up")
 
     def without_elc(self, router):
         settings = copy.deepcopy(self.settings[router])
