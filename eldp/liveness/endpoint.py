@@ -83,7 +83,7 @@ class Endpoint(ABC):
         self._since = time.monotonic()
         self._sent_at = 0.0
         self._next = self._loop.call_soon(self._send_periodic)
-        self._detection: asyncio.Handle | None = None
+        self._detection: asyncio.TimerHandle | None = None
         endpoints.all[self.session.discriminator] = self
         endpoints.counts[self.role] += 1
 
@@ -113,7 +113,14 @@ class Endpoint(ABC):
         return SessionStatus(self.up, self._failures, remote.independent, disabled)
 
     def set_timers(self, timers: Timers) -> None:
-        self.session.configure(_intervals(timers), timers.multiplier)
+        """What need not wait for a Final holds at once (RFC 5880 section 6.8.3)."""
+        session = self.session
+        interval, detection_time = session.tx_interval, session.detection_time
+        session.configure(_intervals(timers), timers.multiplier)
+        if session.tx_interval < interval:
+            self._schedule()
+        if self._detection and (longer := session.detection_time - detection_time) > 0:
+            self._expect_within(self._detection.when() - self._loop.time() + longer)
 
     def close(self) -> None:
         """Says so first, for the peer not to take the silence for a failure."""

@@ -154,6 +154,15 @@ def link_state(kind, descriptors):
     return tlv(kind, b"\2" + bytes(8) + descriptors)
 
 
+def reflect(key, attribute=None):
+    """The neighbour that has sent a link-state NLRI, and what a reflector's client is told."""
+    router, settings = Router(), {"families": ("link-state",), "reflector_client": True}
+    source, client = router.neighbor(**settings), router.neighbor(**settings)
+    announcement = Announcement(Family.LINK_STATE, FAR, Attributes(link_state=attribute), {key: ()})
+    router.take(source, Update((announcement,)))
+    return source, router.told(client)
+
+
 ASN, ROUTER = tlv(512, bytes(4)), tlv(515, bytes(6))
 
 
@@ -167,12 +176,19 @@ ASN, ROUTER = tlv(512, bytes(4)), tlv(515, bytes(6))
         (link_state(1, tlv(256, ROUTER + ASN)), False),
         (link_state(1, tlv(256, ROUTER + ROUTER)), False),
         (link_state(2, tlv(257, ROUTER) + tlv(256, ROUTER)), False),
+        (link_state(1, tlv(999, b"b") + tlv(999, b"aa") + tlv(999, b"ab")), True),
+        (link_state(1, tlv(999, b"aa") + tlv(999, b"b")), False),
+        (link_state(1, tlv(999, b"b") + tlv(999, b"a")), False),
     ],
 )
 def test_rfc9552_8_2_2_a_malformed_nlri_is_discarded_and_an_unknown_one_passed_on(key, passed):
-    router, settings = Router(), {"families": ("link-state",), "reflector_client": True}
-    source, client = router.neighbor(**settings), router.neighbor(**settings)
-    announcement = Announcement(Family.LINK_STATE, FAR, Attributes(), {key: ()})
-    router.take(source, Update((announcement,)))
-    assert bool(router.told(client)) is passed
+    source, told = reflect(key)
+    assert bool(told) is passed
     assert source.malformed["treated_as_withdrawn"] == (not passed)
+
+
+@pytest.mark.parametrize(("size", "kept"), [(3900, True), (4010, False)])
+def test_rfc9552_5_3_an_nlri_that_outgrows_a_message_goes_on_without_its_attribute(size, kept):
+    key, large = link_state(1, tlv(256, ROUTER)), tlv(1025, bytes(size))
+    _, told = reflect(key, large)
+    assert (list(told.routes), told.attributes.link_state) == ([key], large if kept else None)

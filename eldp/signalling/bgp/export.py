@@ -81,8 +81,11 @@ class Exporter:
             attributes = self._rewrite(offer, selection.link_state, next_hop, elc)
             self._attributes[shared] = attributes, room_for_nlri(attributes, self._peering.dialect)
         attributes, room = self._attributes[shared]
-        fits = len(nlri.encode_nlri(key, labels)) <= room
-        return Advert(next_hop, attributes, labels) if fits else None
+        size = len(nlri.encode_nlri(key, labels))
+        if size > room and offer and self._family is Family.LINK_STATE:  # RFC 9552 section 5.3
+            attributes = replace(attributes, link_state=None)
+            room = room_for_nlri(attributes, self._peering.dialect)
+        return Advert(next_hop, attributes, labels) if size <= room else None
 
     def _way(self, selection: Selection) -> tuple[Address, Labels, bool] | None:
         """The next hop, the labels and the ELC to advertise."""

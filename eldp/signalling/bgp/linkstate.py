@@ -107,6 +107,12 @@ class Tlvs(tuple[tuple[int, bytes], ...]):
         """Leaves out those without a value, and sorts the rest (section 3.1)."""
         return cls(sorted((kind, value) for kind, value in items if value is not None))
 
+    @property
+    def in_order(self) -> bool:
+        """By type, then length, then value, as an NLRI must have them (RFC 9552 section 5.1)."""
+        ranks = [(kind, len(value), value) for kind, value in self]
+        return ranks == sorted(ranks)
+
     def encode(self) -> bytes:
         return b"".join(nlri.tlv(kind, value) for kind, value in self)
 
@@ -174,6 +180,11 @@ class Nlri(NamedTuple):
     def flags(self) -> Flags:
         return flags_of(self.igp)
 
+    @property
+    def topology(self) -> int:
+        """The MT-ID, less its reserved bits (RFC 9552 section 5.2.2.1)."""
+        return self.descriptors.number(Type.MULTI_TOPOLOGY) & 0xFFF
+
     def node(self, end: Type = Type.LOCAL_NODE) -> bytes:
         """The IGP's ID of the node at that end."""
         identifier = Tlvs.decode(self.descriptors.get(end)).get(Type.IGP_ROUTER_ID)
@@ -205,10 +216,10 @@ def check_nlri(key: bytes) -> None:
         return
     descriptors = Nlri.decode(key).descriptors
     ends = [value for kind, value in descriptors if kind in (Type.LOCAL_NODE, Type.REMOTE_NODE)]
-    nodes = [[kind for kind, _ in Tlvs.decode(end)] for end in ends]
-    if any(len(set(kinds)) < len(kinds) for kinds in nodes):
+    nodes = [Tlvs.decode(end) for end in ends]
+    if any(len(dict(node)) < len(node) for node in nodes):
         raise LinkStateError("a node's descriptor is repeated")
-    if any(kinds != sorted(kinds) for kinds in ([kind for kind, _ in descriptors], *nodes)):
+    if not all(tlvs.in_order for tlvs in (descriptors, *nodes)):
         raise LinkStateError("its TLVs are out of order")
 
 

@@ -48,7 +48,7 @@ class TopologyBuilder:
             if nlri.kind == Kind.NODE and not linkstate.is_pseudonode(node):
                 router = _router(node, tlvs, origin)
                 self._routers[node] = max(router, self._routers.get(node, router), key=_detail)
-            elif nlri.kind == Kind.LINK and not nlri.descriptors.number(Type.MULTI_TOPOLOGY):
+            elif nlri.kind == Kind.LINK and not nlri.topology:
                 self._edges.append(edge := _edge(nlri, tlvs))
                 self._listed.add((edge.source, edge.target))
                 if linkstate.is_pseudonode(edge.target):
@@ -180,7 +180,7 @@ def _edge(nlri: Nlri, tlvs: Tlvs) -> _Edge:
     link = Link(
         "",
         "",
-        metric=tlvs.number(Type.IGP_METRIC, 1),
+        metric=_metric(tlvs),
         name=tlvs.text(Type.LINK_NAME),
         sid=_adjacency_sid(tlvs, bits),
         set_sid=_adjacency_sid(tlvs, bits, of_set=True),
@@ -191,6 +191,12 @@ def _edge(nlri: Nlri, tlvs: Tlvs) -> _Edge:
         members=tuple(members),
     )
     return _Edge(source, nlri.node(Type.REMOTE_NODE), link, lan_sids)
+
+
+def _metric(tlvs: Tlvs) -> int:
+    """One of a single byte has six bits (RFC 9552 section 5.3.2.4)."""
+    metric = tlvs.number(Type.IGP_METRIC, 1)
+    return metric & 0x3F if len(tlvs.get(Type.IGP_METRIC)) == 1 else metric
 
 
 def _adjacency_sid(tlvs: Tlvs, bits: Flags, *, of_set: bool = False) -> int | None:
