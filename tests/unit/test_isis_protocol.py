@@ -10,7 +10,7 @@ from eldp.config.isis import Interface, IsisConfig, Key, Network
 from eldp.config.secret import Secret
 from eldp.model.host import Link
 from eldp.model.prefix import Prefix
-from eldp.signalling.isis import pdus
+from eldp.signalling.isis import pdus, reporting
 from eldp.signalling.isis.contents import Contents, State, ThreeWay
 from eldp.signalling.isis.pdus import MAX_SEQUENCE, OVERLOAD, Hello, Lsp, LspEntry, Snp
 from eldp.signalling.isis.reachability import Neighbor, Reach
@@ -219,6 +219,18 @@ def test_unknown_and_malformed_tlvs_are_flooded_intact():
     record = chain.run(1).records(3)[lsp_id(9)]
     assert record.data[12:] == lsp.encode()[12:]
     assert (record.contents.hostname, chain.speakers[2].events["malformed_tlv"]) == ("nine", 1)
+
+
+def test_rfc5301_3_the_hostname_may_be_in_any_fragment_but_not_a_pseudonodes():
+    chain = Chain().run(2)
+    speaker = chain.speakers[2]
+    chain.inject(Lsp(2, system(1) + b"\x01\0", 1, 1200, tlvs=(Tlv(137, b"lan"),)))
+    chain.inject(Lsp(2, lsp_id(1), 99, 1200))
+    assert [row["neighbor"] for row in reporting.neighbors(speaker, chain.now)] == [
+        "0000.0000.0001"
+    ]
+    chain.inject(Lsp(2, lsp_id(1, 3), 1, 1200, tlvs=(Tlv(137, b"one"),)))
+    assert [row["neighbor"] for row in reporting.neighbors(speaker, chain.now)] == ["one"]
 
 
 def test_an_older_lsp_is_answered_and_a_purge_of_an_unknown_one_is_not_kept():

@@ -108,7 +108,7 @@ def test_rfc7981_3_a_capability_from_the_other_level_is_not_its_carriers(named, 
         (Code.MT_MAPPING, b"\0\x02", Mapping(P, 1, 5).encode()[1:], 0x20, 0x10),
     ],
 )
-def test_rfc7981_3_what_has_the_s_flag_crosses_the_levels_once_and_never_back_up(
+def test_rfc7981_2_what_has_the_s_flag_crosses_the_levels_once_and_never_back_up(
     code, before, after, s_flag, d_flag
 ):
     def tlvs(*flags):
@@ -128,7 +128,7 @@ def test_rfc7981_3_what_has_the_s_flag_crosses_the_levels_once_and_never_back_up
     assert crossing([s_flag], [s_flag], around=()) == [[], []]
 
 
-def test_rfc7981_2_a_router_without_ipv4_is_known_by_its_ipv6_router_id():
+def test_rfc7981_3_a_router_without_ipv4_is_known_by_its_ipv6_router_id():
     own = IPv6Address("2001:db8::2")
     said = advertising.contents_of(2, snapshot().config, NodeConfig(router_id=own), [], [])
     heard = Contents.decode(said.encode()).capabilities
@@ -158,11 +158,57 @@ def test_rfc8667_2_1_a_sid_needs_its_algorithm_among_its_routers(algorithms, lab
 @pytest.mark.parametrize(
     "sub", [b"\x08\0\0\0\0\x09", b"\x04\0\0\0\0\x09", b"\0\x80\0\0\0\x09", b""]
 )
-def test_rfc8667_2_1_a_sid_with_bad_flags_or_another_algorithm_spoils_no_other(sub):
+def test_rfc8667_2_1_1_1_a_sid_with_bad_flags_or_another_algorithm_spoils_no_other(sub):
     subs = encode_tlvs([Tlv(3, sub), Tlv(200, b"?"), Tlv(3, b"\0\0\0\0\0\x07")])
     entry = bytes(4) + b"\x60" + P.packed + bytes((len(subs),)) + subs
     (reach,) = Contents.decode([Tlv(Code.IPV4_REACH, entry)]).prefixes
     assert reach.sid.sid_index == 7
+
+
+def binding(flags):
+    return Tlv(Code.MAPPING, bytes((flags,)) + Mapping(P, 1, 5).encode()[1:])
+
+
+def server(number, level, flags):
+    heard = Contents.decode([binding(flags)])
+    return router(number, [1], level=level, mappings=heard.mappings, relayable=heard.relayable)
+
+
+def test_rfc8667_2_4_1_the_a_flag_is_cleared_between_levels():
+    def crossing(*servers):
+        return solve(*servers, levels=BOTH).relayed
+
+    assert crossing(server(2, 1, 0x28)) == {1: [], 2: [binding(0x20)]}
+    assert crossing(server(3, 2, 0x28)) == {1: [binding(0x30)], 2: []}
+    assert crossing(server(2, 1, 0x28), server(3, 2, 0x20)) == {1: [], 2: [binding(0x20)]}
+
+
+def test_rfc8667_2_4_4_2_the_a_flag_holds_only_in_its_own_level():
+    assert not solve(server(2, 1, 0x38), levels=BOTH).mapped[P].attached
+    assert solve(server(2, 1, 0x30), server(3, 2, 0x28), levels=BOTH).mapped[P].attached
+    assert solve(server(2, 1, 0x28), server(3, 2, 0x20), levels=BOTH).mapped[P].attached
+
+
+@pytest.mark.parametrize(("algorithms", "mapped"), [(b"\0\x01", [P]), (b"\x01", [])])
+def test_rfc8667_2_4_4_3_a_mapping_needs_its_algorithm_among_its_servers(algorithms, mapped):
+    told = router(2, [1], capabilities=[capability((19, algorithms))], mappings=[Mapping(P, 1, 5)])
+    assert list(solve(told).mapped) == mapped
+
+
+@pytest.mark.parametrize(("attributes", "holds"), [([], True), ([Tlv(4, b"\0")], False)])
+def test_rfc8667_2_1_1_2_the_external_bit_of_ipv6_does_not_outrank_the_sid(attributes, holds):
+    subs = encode_tlvs([Tlv(3, b"\xc0\0\0\0\0\x07"), *attributes])
+    entry = bytes(4) + b"\x60\x80" + IPv6Address("2001:db8::2").packed + bytes((len(subs),)) + subs
+    (reach,) = Contents.decode([Tlv(Code.IPV6_REACH, entry)]).prefixes
+    assert reach.has(Attribute.EXTERNAL)
+    assert (reach.is_node, reach.is_readvertised) == (holds, holds)
+
+
+def test_rfc8918_4_a_router_id_or_an_msd_of_the_wrong_length_is_not_used():
+    link = node(3) + b"\0\0\x0a" + b"\x05\x0f\x03\x01\x04\x02"
+    heard = Contents.decode([Tlv(Code.ROUTER_ID, OWN.packed + b"\0"), Tlv(Code.NEIGHBORS, link)])
+    assert (heard.router_id, heard.malformed, heard.neighbors[0].msd) == (None, [134], None)
+    assert capability((23, b"\x01\x04\x02")).msd is None
 
 
 def test_rfc8918_4_a_malformed_sub_tlv_spoils_only_its_own_entrys_sub_tlvs():

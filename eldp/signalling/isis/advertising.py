@@ -71,7 +71,7 @@ def _own(prefix: Prefix, how: OwnPrefix, capable: bool, topology: int) -> Reach:
 
 
 def redistributed(prefix: Prefix, how: OwnPrefix, metric: int, elc: bool) -> Reach:
-    """The label has to arrive, to be swapped for LDP's: no PHP (RFC 8667 section 2.1.2)."""
+    """The label has to arrive, to be swapped for LDP's: no PHP (RFC 8667 section 2.1.1.3)."""
     flags = SidFlag.READVERTISED | SidFlag.NO_PHP
     sid = None if how.sid_index is None else PrefixSid(how.sid_index, flags)
     return Reach(prefix, metric, sid, Attribute(Attribute.EXTERNAL | Attribute.ELC * elc))

@@ -64,7 +64,7 @@ class Capability:
                 found |= {"srgb": _decode_srgb(IsisCursor(value[1:])), "mpls_versions": versions}
             elif code == _SR_ALGORITHMS and value:
                 found.setdefault("shortest_paths", 0 in value)
-            elif code == _NODE_MSD:
+            elif code == _NODE_MSD and not len(value) % 2:
                 msds = decode_msds(value) | msds
             elif code == _SRMS_PREFERENCE and len(value) == 1:
                 found.setdefault("mapping_preference", value[0])

@@ -218,7 +218,9 @@ class Contents:
             case Code.HOSTNAME:
                 self.hostname = printable(tlv.value) or None
             case Code.ROUTER_ID:
-                self.router_id = IPv4Address(cursor.take(4))
+                if len(tlv.value) != 4:
+                    raise IsisError(f"a router ID of {len(tlv.value)} octets")
+                self.router_id = IPv4Address(tlv.value)
             case Code.IPV4_ADDRESSES:
                 self.addresses += [IPv4Address(packed) for packed in cursor.records(4)]
             case Code.IPV6_ADDRESSES:

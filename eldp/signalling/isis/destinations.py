@@ -17,7 +17,7 @@ from eldp.signalling.isis.system import DEFAULT_PREFERENCE, System, View
 from eldp.steps import Steps
 
 LEVEL_1, LEVEL_2, LEAKED_DOWN, ATTACHED_DEFAULT = range(4)
-"""The kinds of route, in order of preference whatever the metrics (RFC 7775 section 3.3)."""
+"""The kinds of route, in order of preference whatever the metrics (RFC 7775 sections 3.3, 3.4)."""
 
 _DEFAULTS = {4: Prefix(0), 6: Prefix(V6)}
 _SPECIAL_EDGES = sorted(
@@ -146,10 +146,11 @@ def mapped_sids(
     own = (Mapping(each.prefix, each.count, each.sid_index) for each in config.mappings)
     servers: list[tuple[int, str, Iterable[Mapping]]] = [(DEFAULT_PREFERENCE, own_name, own)]
     servers += [(s.mapping_preference, s.name, s.mappings) for s in systems if s.mappings]
-    ranked: list[tuple[int, int, Prefix, int, Mapping, str]] = []
+    ranked: list[tuple[int, int, Prefix, bool, int, Mapping, str]] = []
     for preference, server, mappings in servers:
         for mapping in mappings if preference else ():
-            rank = -preference, mapping.sid_index, mapping.prefix, len(ranked)
+            # A copy from the other level has lost its A flag, and so yields to the original.
+            rank = -preference, mapping.sid_index, mapping.prefix, not mapping.attached, len(ranked)
             heappush(ranked, (*rank, mapping, server))
             yield None
     found: dict[Prefix, Mapped] = {}

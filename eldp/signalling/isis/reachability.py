@@ -137,7 +137,7 @@ class Neighbor:
                 found.setdefault("local_address", IPv4Address(value))
             elif code == _REMOTE_ADDRESS and len(value) == 4:
                 found.setdefault("remote_address", IPv4Address(value))
-            elif code == _LINK_MSD:
+            elif code == _LINK_MSD and not len(value) % 2:
                 found["msd"] = decode_msds(value).get(BASE_MSD, found.get("msd"))
             elif code in (_ADJ_SID, _LAN_ADJ_SID) and (sid := AdjacencySid.decode(sub)):
                 sids.append(sid)
@@ -210,6 +210,9 @@ class Reach:
                 elif code == _SOURCE_V6 and len(value) == 16:
                     source_v6 = IPv6Address(value)
         if version == 6 and control & 0x40:
+            if flags is None and sid:  # with no sub-TLV to outrank them, the SID's flags hold
+                flags = Attribute.NODE * (SidFlag.NODE in sid.flags)
+                flags |= Attribute.READVERTISED * (SidFlag.READVERTISED in sid.flags)
             flags = (flags or 0) | Attribute.EXTERNAL
         attributes = None if flags is None else Attribute(flags)
         down = bool(control & 0x80)
@@ -242,7 +245,8 @@ class Mapping:
         sid = next(filter(None, sids), None)
         if sid is None or flags & 0x40:
             return None
-        return cls(prefix, count, sid.sid_index, bool(flags & 0x08), topology)
+        attached = flags & 0x18 == 0x08  # not with the D flag: it is from another level
+        return cls(prefix, count, sid.sid_index, attached, topology)
 
 
 def _significant(prefix: Prefix) -> bytes:

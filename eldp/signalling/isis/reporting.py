@@ -21,8 +21,8 @@ _EVENTS = ("purge", "retransmission", "malformed_tlv", "lsp_too_big", "send_fail
 
 
 def _hostname(database: Database, system_id: SystemId) -> str | None:
-    record = database.records.get(system_id + bytes(2))
-    return record.contents.hostname if record else None
+    names = (record.contents.hostname for record in database.fragments(system_id + b"\0"))
+    return next(filter(None, names), None)
 
 
 def _name(speaker: Speaker, system_id: SystemId) -> str:

@@ -59,8 +59,9 @@ class System:
         self.mapping_preference = next(preferences, DEFAULT_PREFERENCE)
         self.prefixes = [each for part in parts for each in part.prefixes]
         """In any topology."""
-        if not all(each.shortest_paths for each in own):  # RFC 8667 section 2.1
+        if not all(each.shortest_paths for each in own):  # RFC 8667 sections 2.1 and 2.4.4.3
             self.prefixes = [each.without_sid() for each in self.prefixes]
+            self.mappings = []
         self.views = self._views(fragments[0].lsp.flags, config)
         """By IP version; only those that both it and this router route."""
 
