@@ -8,6 +8,7 @@ from eldp.lab import wait_for
 from eldp.lab.traffic import tcp_transfer
 from eldp.model.labels import ELI
 from tests.support.kernel_mpls import label_table, working_flows
+from tests.support.metrics import metric
 from tests.support.recipes import FLOWS, RecipeLine
 
 PORTS = {"blue": "ce0", "red": "ce1"}
@@ -89,6 +90,7 @@ def test_the_l3vpn_recipe(lab):
         assert note == "its egress, 198.19.0.1/32, is not known to be capable"
         pe2.reload(network.settings[pe2])
     assert blue_in_kernel(pe2) == untouched
+    assert {"vrf blue", "vrf red"} <= {row["table"] for row in pe1.show("kernel")}
     assert "left to the kernel" not in pe1.log + pe2.log
 
     for vpn in EVERY_VPN:
@@ -156,6 +158,11 @@ def check_leaks(network):
                 assert flows.send(range(10)) == 0
     wait_for(lambda: verdict(discarded) == "drop", "the blackhole")
     assert [verdict(over_port), verdict(over_device)] == ["forward", "kernel"]
+    errors = metric(pe2, "eldp_icmp_sent_total")
+    sites["red", 2].ip(f"route add {discarded} via 198.18.2.1")
+    for address, patience in ((discarded, 1), ("198.19.0.1", 60)):  # only this one is answered
+        sites["red", 2].run("ping", "-c", 1, "-W", patience, address, check=False)
+    assert metric(pe2, "eldp_icmp_sent_total") == errors + 1
 
 
 def check_a_vrf_that_comes_and_goes(network):
