@@ -9,8 +9,6 @@ from tests.support.frr import Frr
 from tests.support.isis import kernel_routes, loopback, net, settings, wait_for_stacks
 from tests.support.metrics import metric
 
-LAST_RESORT = "16777214"
-
 
 def start_frr(node, ends):
     """IS-IS runs on all of its links, and LDP on the first."""
@@ -55,7 +53,7 @@ def test_a_link_to_frr_is_avoided_until_it_has_ldp_and_not_for_a_restart(lab, tm
 
     def avoided():
         lines = frr.vtysh("show isis database detail eldp.00-00").splitlines()
-        return [LAST_RESORT in line for line in lines if "Extended Reachability" in line]
+        return ["(Metric: 10)" not in line for line in lines if "Extended Reachability" in line]
 
     def notices():
         return [(row["subject"], row["text"]) for row in router.show("status")["notices"]]
@@ -79,9 +77,7 @@ def test_a_link_to_frr_is_avoided_until_it_has_ldp_and_not_for_a_restart(lab, tm
         wait_for(lambda: "198.19.9.9" in kernel_routes(other), "the new daemon's LSP")
         file = restart.save(tmp_path / "restart.pcap")
     assert avoided() == [False, False]
-    assert not tshark.fields(
-        file, f"isis.lsp.ext_is_reachability.metric == {LAST_RESORT}", "eth.src"
-    )
+    assert not tshark.fields(file, "isis.lsp.ext_is_reachability.metric > 10", "eth.src")
 
     with capture:
         file = capture.save(tmp_path / "all.pcap")

@@ -25,7 +25,8 @@ class Router:
     def __init__(self, folder):
         self.discovery = Discovery(LdpConfig(OWN, OWN, interfaces=LINKS))
         self.bindings, self.neighbours = Bindings(Counter(), 9), {}
-        reported = SimpleNamespace(report=lambda waiting: setattr(self, "waiting", waiting))
+        reported = SimpleNamespace()
+        reported.report = lambda *sets: vars(self).update(waiting=sets[0], in_session=sets[1])
         self.sync = Sync(SimpleNamespace(state=State(folder), ldp_sync=reported))
 
     def hello(self, address, dev="eth0"):
@@ -127,7 +128,18 @@ def test_rfc6138_a_lan_that_waits_is_advertised_only_if_it_is_a_cut_edge(distanc
         return Exit(dev, node, frozenset({2}), 10, {}, lan=lan)
 
     before = [towards("eth0", b"a"), towards("eth1", b"a", b"lan"), towards("eth1", b"b", b"lan")]
-    exits = ldp_sync.costed_out(before, {"eth1"})
+    exits = ldp_sync.costed_out(before, {"eth1"}, ())
     assert [first.metric for first in exits] == [10, 0xFFFFFE, 0xFFFFFE]
     tree = {b"a": Reached(None, 10, 0b001), b"b": Reached(None, distance, by)}
     assert ldp_sync.advertised(exits, 2, tree, before) == (exits if listed else exits[:1])
+
+
+def test_a_link_that_only_waits_for_labels_beats_one_with_no_session(tmp_path):
+    router = Router(tmp_path)
+    router.hello(A)
+    router.hello(B, "eth1")
+    router.open(A, 0)
+    assert not router.uses(0)
+    exits = [Exit(dev, b"a", frozenset({2}), 10, {}) for dev in LINKS]
+    exchanging, silent = ldp_sync.costed_out(exits, router.waiting, router.in_session)
+    assert (exchanging.metric, silent.metric) == (1_048_575, 16_777_214)

@@ -7,13 +7,18 @@ from eldp.signalling.isis.reachability import MAX_LINK_METRIC
 from eldp.signalling.isis.spf import Exit, Tree
 
 LAST_RESORT = MAX_LINK_METRIC - 1
+IN_SESSION = LAST_RESORT // 16
+"""While labels are still arriving. Up to 15 such links in a row beat one that has no session."""
 
 
-def costed_out(exits: list[Exit], waiting: Container[str]) -> list[Exit]:
-    return [
-        replace(first, metric=max(first.metric, LAST_RESORT)) if first.dev in waiting else first
-        for first in exits
-    ]
+def costed_out(
+    exits: list[Exit], waiting: Container[str], in_session: Container[str]
+) -> list[Exit]:
+    def costed(first: Exit) -> Exit:
+        least = IN_SESSION if first.dev in in_session else LAST_RESORT
+        return replace(first, metric=max(first.metric, least))
+
+    return [costed(first) if first.dev in waiting else first for first in exits]
 
 
 def advertised(exits: list[Exit], level: int, tree: Tree, tree_exits: Sequence[Exit]) -> list[Exit]:
@@ -22,8 +27,9 @@ def advertised(exits: list[Exit], level: int, tree: Tree, tree_exits: Sequence[E
     def has_detour(first: Exit) -> bool:
         own = sum(1 << bit for bit, each in enumerate(tree_exits) if each.dev == first.dev)
         reached = tree.get(first.node)
-        return bool(reached and reached.distance < LAST_RESORT and not reached.exits & own)
+        return bool(reached and reached.distance < first.metric and not reached.exits & own)
 
-    avoided = [e for e in exits if e.lan and e.metric == LAST_RESORT and level in e.levels]
+    waiting = LAST_RESORT, IN_SESSION
+    avoided = [e for e in exits if e.lan and e.metric in waiting and level in e.levels]
     left_out = {e.dev for e in avoided} - {e.dev for e in avoided if not has_detour(e)}
     return [first for first in exits if first.dev not in left_out]

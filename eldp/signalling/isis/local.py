@@ -48,7 +48,8 @@ class Local:
         self._keep_labels(owners)
         labels.save()
         synchronised = {each.name for each in self._speaker.config.interfaces if each.ldp_sync}
-        exits = ldp_sync.costed_out(exits, synchronised & self._node.ldp_sync.waiting)
+        ldp = self._node.ldp_sync
+        exits = ldp_sync.costed_out(exits, synchronised & ldp.waiting, ldp.in_session)
         if exits != self.exits:
             self.exits = exits
         if prefixes != self.prefixes:

@@ -23,6 +23,7 @@ class Sync:
         self._node = node
         self._held: frozenset[str] = frozenset()
         self._held_until = 0.0
+        self._in_session: frozenset[str] = frozenset()
         self._saved: frozenset[str] | None = None
         self._waiting: dict[str, tuple[float, str]] = {}
         """Of each link that is up: since when it waits, and for what."""
@@ -45,11 +46,12 @@ class Sync:
         now: float,
     ) -> None:
         """A peer that is restarting keeps a link in service, but brings none in."""
-        heard, awaited = set(), {}
+        heard, closed, awaited = set(), set(), {}
         for each in adjacencies:
             peer, dev = peers.get(each.peer), str(each.channel)
             heard.add(dev)
             if not (peer and peer.up):
+                closed.add(dev)
                 awaited[dev] = f"a session with {each.peer.lsr}"
             elif not peer.serves(dev):
                 awaited[dev] = f"labels from {each.peer.lsr}"
@@ -57,6 +59,7 @@ class Sync:
         held = self._held if now < self._held_until else frozenset()
         self._held = held.intersection(links_up)
         self.ready = (held | self.ready & served | heard - awaited.keys()).intersection(links_up)
+        self._in_session = frozenset(heard - closed)
         self._waiting = {
             dev: (self._waiting.get(dev, (now,))[0], awaited.get(dev, "a neighbour's hello"))
             for dev in links_up
@@ -66,7 +69,7 @@ class Sync:
     def report(self, interfaces: Collection[str]) -> None:
         """To the IGP, and to the next daemon."""
         waiting = frozenset(interfaces) - self.ready
-        self._node.ldp_sync.report(waiting)
+        self._node.ldp_sync.report(waiting, waiting & self._in_session)
         if waiting != self._saved:
             self._saved = waiting
             self._node.state.keep("ldp", {"waiting": sorted(waiting)})
