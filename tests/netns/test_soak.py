@@ -190,8 +190,9 @@ class Network:
         for router in self.routers:
             process = Path(f"/proc/{router.daemon.pid}")
             memory = int(re.search(r"VmRSS:\s*(\d+)", (process / "status").read_text())[1])
+            files = descriptors(process)  # first: the daemon closes a request's socket a bit late
             slots = {row["table"]: row["used"] for row in router.show("tables")}
-            found[router.name] = memory, descriptors(process), slots
+            found[router.name] = memory, files, slots
         return found
 
     def rest(self, rng):
