@@ -49,7 +49,11 @@ class SingleHop:
         }
         wanted = [(peer.dev, peer.address) for peer in self._node.bfd.wanted if peer.dev]
         wanted.sort(key=str)
-        rerouting = filter(self._is_rerouting, self._failed_at)
+        # One failure ends an adjacency, whose other session has yet to take its own next hop out.
+        failing = {key[0] for key in self._failed_at if self._is_rerouting(key)}
+        rerouting = [
+            key for key in self.timers if key[0] in failing and key not in self._configured
+        ]
         self._configured = set(configured)
         self.timers = configured | {
             key: settings.timers for key in (*wanted, *rerouting) if key not in configured
