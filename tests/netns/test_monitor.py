@@ -155,7 +155,7 @@ def test_it_follows_a_new_data_plane_and_leaves_nothing_behind_when_killed(net):
     process = net.router.spawn(*command, **pipes)
     assert process.stderr.readline() == "monitoring\n"
     net.router.reload(net.settings | {"node": net.settings["node"] | {"seed": 5}})
-    wait_for(lambda: is_looking(net.router), "the new program to look")
+    assert is_looking(net.router)
     net.send("core", datagram(REMOTE[4], LAST), [UNKNOWN])
     assert process.stdout.readline().endswith(
         f" core [2999] {REMOTE[4]} > {LAST} protocol 17 length 51: drop unknown_label\n"

@@ -100,8 +100,10 @@ class Network:
                     return False
                 if any(("EL" in stack) == (ends[1].name == "pe3") for stack in found):
                     return False
+            neighbors = [row for router in self.routers for row in router.show("neighbors")]
+            # An adjacency that has come back carries no routes until its BFD is seen to be up.
             sessions = Counter(
-                row["state"] for router in self.routers for row in router.show("neighbors")
+                row["state"] for row in neighbors if "BFD" not in str(row.get("note"))
             )
             members = sum(end not in self.down for end in self.lan)
             wanted = 2 * sum(link != self.down for link in self.links) + members * (members - 1)
@@ -114,6 +116,7 @@ class Network:
 
     def cut(self, rng):
         self.down = rng.choice(self.links)
+        wait_for(lambda: all(map(is_protected, self.down)), "backups at both ends")
         with ExitStack() as stack:
             for end in self.down:  # so nothing but backups and equal-cost paths can help
                 stack.enter_context(stopped(end.node.daemon.pid))
@@ -202,6 +205,14 @@ class Network:
         for router in self.routers:
             self.reload(rng, router, extra=0)
         self.converge()
+
+
+def is_protected(end):
+    """Whether each route by this end to an edge router has another way. All links are up."""
+    edges = [f"{loopback(number)}/32" for number in (1, 4, 5)]
+    routes = [row["paths"] for row in end.node.show("fecs") if row["prefix"] in edges]
+    alone = (paths[0] for paths in routes if len(paths) == 1)
+    return all("backup" in path for path in alone if path["dev"] == end.dev)
 
 
 def is_final(label):

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from eldp.config import reader
+from eldp.config.load import Config
 from eldp.config.reader import Table, integer
 from eldp.datapath.monitors import Filter, Monitors, Sighting
 from eldp.errors import EldpError
@@ -40,6 +41,9 @@ class Monitor(Service[Core]):
         """By serial number."""
         self._serials = itertools.count(1)
         self._monitors: Monitors | None = None
+
+    async def configure(self, config: Config) -> None:
+        self._follow()
 
     async def stop(self, *, withdraw: bool) -> None:
         self._clients.clear()
