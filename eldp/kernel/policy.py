@@ -78,16 +78,11 @@ class PolicyWatcher:
         return frozenset(found)
 
 
-def other_tables_events() -> Events:
-    """Of others' routes in all tables but the main and the local one."""
+def rule_events() -> list[Events]:
     routes = Events(rtnl.RTMGRP_IPV4_ROUTE | rtnl.RTMGRP_IPV6_ROUTE)
     for offset, value in ((TABLE_AT, MAIN), (TABLE_AT, LOCAL), (PROTOCOL_AT, PROTOCOL)):
         routes.leave_out(offset, value)
-    return routes
-
-
-def rule_events() -> list[Events]:
-    return [Events(rtnl.RTMGRP_IPV4_RULE | rtnl.RTMGRP_IPV6_RULE), other_tables_events()]
+    return [Events(rtnl.RTMGRP_IPV4_RULE | rtnl.RTMGRP_IPV6_RULE), routes]
 
 
 def ipsec_events() -> list[Events]:

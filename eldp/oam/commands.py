@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar
 
 from eldp.config import reader
@@ -11,7 +10,6 @@ from eldp.errors import ConfigError, EldpError
 from eldp.model.labels import FIRST_UNRESERVED, MAX_LABEL
 from eldp.model.prefix import Prefix
 from eldp.oam.bfd.monitor import Monitor
-from eldp.oam.dialects import negotiate
 from eldp.oam.echo import message
 from eldp.oam.echo.fec import describe
 from eldp.oam.echo.message import Code, Echo, meaning
@@ -70,9 +68,9 @@ class Commands:
             "labels": list(launch.path.labels),
             "hops": [str(launch.path.via)],
         }
-        ask = partial(self._pinger.ask, lsp, launch, timeout=timeout, ttl=ttl)
+        request = _padded(lsp, launch, sequence, size)
         try:
-            reply = await negotiate(_padded(lsp, launch, sequence, size), ask)
+            reply = await self._pinger.ask(lsp, launch, request, timeout=timeout, ttl=ttl)
         except NotSent:
             return row | {"result": f"not sent: {launch.path.dev} refuses it; is it too big?"}
         if reply is None:

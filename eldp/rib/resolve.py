@@ -75,8 +75,7 @@ class Resolver:
             entry = self._fecs.best.get(prefix)
             if entry is None or (entry.pathlist or entry) in above or _rests_on(entry, address):
                 continue
-            offers = (self._fecs.offers.get(source, ()) for source in (Source.STATIC, Source.API))
-            configured = prefix.length and any(prefix in keys for keys in offers)
+            configured = prefix.length and prefix in self._fecs.offers.get(Source.STATIC, ())
             if entry.route.action is not Action.FORWARD or prefix.is_host or configured:
                 return prefix, entry
         return None

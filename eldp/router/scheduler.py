@@ -32,7 +32,6 @@ class Priority(Enum):
     KERNEL = 0.06
     SAVING = 0.08
     ANSWER = 0.1
-    BACKUPS = 0.3
     AUDIT = 0.5
 
 

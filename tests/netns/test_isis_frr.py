@@ -20,7 +20,7 @@ from tests.support.isis import (
 V6 = "2001:db8:3::3/128"
 
 
-def start_frr(node, ends, *, level="level-2-only", password=None, isis="", ldp=False):
+def start_frr(node, ends, *, level="level-2-only", password=None):
     node.ip(f"address add {loopback(2)}/32 dev lo")
     secured = f"""
         area-password md5 {password} authenticate snp validate
@@ -40,15 +40,9 @@ def start_frr(node, ends, *, level="level-2-only", password=None, isis="", ldp=F
         """
         for end in ends
     )
-    labels = f"""
-        mpls ldp
-        router-id {loopback(2)}
-        address-family ipv4
-        discovery transport-address {loopback(2)}
-    """ + "".join(f"interface {end.dev}\nexit\n" for end in ends)
     return Frr(
         node,
-        ["isisd", "ldpd"] if ldp else ["isisd"],
+        ["isisd"],
         f"""
         hostname frr
         router isis 1
@@ -61,12 +55,10 @@ def start_frr(node, ends, *, level="level-2-only", password=None, isis="", ldp=F
         segment-routing global-block 20000 27999
         segment-routing node-msd 8
         segment-routing prefix {loopback(2)}/32 index 2
-        {isis}
         interface lo
         ip router isis 1
         isis passive
         {circuits}
-        {labels if ldp else ""}
         """,
     )
 

@@ -72,14 +72,11 @@ def paths_are_up(*routers):
 def stacks_on_the_wire(source, sink, *links, flows=32):
     """Sends a packet of each flow. For each link, its distinct stacks; a pair shows as "EL"."""
     captures = [link.capture() for link in links]
-    ends = source.node, source.address, sink.node, sink.address
-    # A scout may wait for the last hop to resolve the host, and must not count if it comes late.
-    with Flows(*ends) as scouts, Flows(*ends) as traffic:
-        for _ in range(20):
-            if scouts.send([0], timeout=1) <= 0:
+    with Flows(source.node, source.address, sink.node, sink.address) as traffic:
+        for _ in range(20):  # until the last hop has resolved the host
+            if not traffic.send([0], timeout=1):
                 break
-        lost = traffic.send(range(flows))
-        assert lost == 0, f"{lost} of {flows} packets were lost"
+        assert traffic.send(range(flows)) == 0
     seen = []
     for capture in captures:
         with capture:

@@ -1,1 +1,0 @@
-"""`eldp route`: routes that a program adds and deletes."""

@@ -1,1 +1,0 @@
-"""A line in the log for each change that an operator would ask about."""

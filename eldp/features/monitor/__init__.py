@@ -1,1 +1,0 @@
-"""`eldp monitor`: live packets, with what became of each."""

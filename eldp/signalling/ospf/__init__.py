@@ -1,1 +1,0 @@
-"""OSPF's topology and segment routing, read from the database of FRR's ospfd."""
