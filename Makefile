@@ -2,12 +2,12 @@
 
 PYTHON ?= /usr/bin/python3
 BIN := .venv/bin
-WORKERS ?= 3
+WORKERS ?= 4
 SOAK_SECONDS ?= 600
 
 RUN_PACKAGES := python3-venv python3-bpfcc libatomic1 linux-libc-dev iproute2
-TEST_PACKAGES := bpftool ethtool frr git gobgpd graphviz iperf3 iputils-ping iputils-tracepath nftables \
-	prometheus procps traceroute tshark util-linux
+TEST_PACKAGES := bird2 bpftool ethtool frr git gobgpd graphviz iperf3 iputils-ping iputils-tracepath \
+	nftables prometheus procps traceroute tshark util-linux
 BENCH_PACKAGES := iperf3 nftables openvswitch-switch
 
 .PHONY: demo test soak lint bench clean run-packages
@@ -18,7 +18,7 @@ demo: .venv/run
 # Hundreds of daemons start, and without bytecode each would compile all of its Python first.
 test: .venv/dev
 	scripts/apt-install $(TEST_PACKAGES)
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n $(WORKERS) --dist loadfile $(TESTS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n $(WORKERS) --dist loadfile --no-loadscope-reorder $(TESTS)
 
 soak: .venv/dev
 	ELDP_SOAK_SECONDS=$(SOAK_SECONDS) $(BIN)/pytest --timeout=0 -s --show-capture=no tests/netns/test_soak.py

@@ -4,14 +4,22 @@ The command "longest" gives the most CPU time between two polls of its sockets s
 """
 
 import selectors
+import sys
 import time
 from typing import Any
 
 from eldp.cli.main import main
 from eldp.daemon.daemon import Daemon
+from eldp.lab import Router
 
 _select, _commands = selectors.EpollSelector.select, Daemon._commands
 _turn = {"began": 0.0, "longest": 0.0}
+
+
+def gauge(router: Router) -> None:
+    """Has it start its daemon this way."""
+    plain = router.eldp_command
+    router.eldp_command = lambda *argv: [sys.executable, "-m", "bench.gauged", *plain(*argv)[3:]]
 
 
 def _gauged_select(selector: selectors.EpollSelector, timeout: float | None = None) -> Any:

@@ -19,9 +19,10 @@ from eldp.lab.capture import enlarge_buffer
 from eldp.model.host import Link
 from eldp.model.prefix import Prefix
 from eldp.signalling.isis import pdus
+from eldp.signalling.isis.capability import Capability
 from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.pdus import Lsp
-from eldp.signalling.isis.reachability import Attribute, Capability, Neighbor, PrefixSid, Reach
+from eldp.signalling.isis.reachability import Attribute, Neighbor, PrefixSid, Reach
 from eldp.signalling.isis.speaker import Speaker
 
 ROUNDS = 2
@@ -112,12 +113,12 @@ class Cost(NamedTuple):
     adjacencies_lost: int
 
 
-def _cpu_seconds(pid: int) -> float:
+def cpu_time(pid: int) -> float:
     threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
     return sum(int(file.read_text().split()[0]) for file in threads) / 1e9
 
 
-def _has_fecs(router: Router, count: int) -> bool:
+def has_fecs(router: Router, count: int) -> bool:
     with contextlib.suppress(Unreachable):  # it is busy
         return bool(router.show("status")["fecs"] == count)
     return False
@@ -146,21 +147,21 @@ def take_in(routers: int, hold_time: int = HOLD_TIME) -> Cost:
         with Player(far, hold_time=hold_time) as player:
             circuit = player.speaker.circuits[far.dev]
             wait_for(lambda: circuit.up and len(router.show("lsps")), "the adjacency")
-            started, spent = time.monotonic(), _cpu_seconds(router.daemon.pid)
+            started, spent = time.monotonic(), cpu_time(router.daemon.pid)
             player.flood(lsps)
-            wait_for(lambda: _has_fecs(router, fecs), "the FECs", 300)
+            wait_for(lambda: has_fecs(router, fecs), "the FECs", 300)
             wait_for(lambda: kernel_routes.read_text().count("\n") > fecs + 1, "the routes", 300)
-            seconds, cpu = time.monotonic() - started, _cpu_seconds(router.daemon.pid) - spent
+            seconds, cpu = time.monotonic() - started, cpu_time(router.daemon.pid) - spent
             return Cost(seconds, cpu, circuit.losses + router.show("neighbors")[0]["flaps"])
 
 
-def _wait_until_idle(pid: int) -> None:
-    """Until it takes less than a twentieth of a core for half a second."""
+def wait_until_idle(*pids: int) -> None:
+    """Until each takes less than a twentieth of a core for half a second."""
 
     def idle() -> bool:
-        before = _cpu_seconds(pid)
+        before = {pid: cpu_time(pid) for pid in pids}
         time.sleep(0.5)
-        return _cpu_seconds(pid) - before < 0.025
+        return all(cpu_time(pid) - before[pid] < 0.025 for pid in pids)
 
     wait_for(idle, "the daemon to fall idle", 120)
 
@@ -184,17 +185,17 @@ def repair(routers: int) -> float:
                 return router.ip(f"route show proto 79 dev {end.dev}").count("\n") == len(prefixes)
 
             wait_for(moved, "the routes", 300)
-            _wait_until_idle(pid)
+            wait_until_idle(pid)
 
         with Player(best[1], hold_time=600) as player, Player(spare[1], hold_time=600):
             wait_for(lambda: [n["state"] for n in router.show("neighbors")] == ["up"] * 2, "both")
             player.flood(lsps)
-            wait_for(lambda: _has_fecs(router, routers), "the FECs", 300)
+            wait_for(lambda: has_fecs(router, routers), "the FECs", 300)
             wait_for_routes_by(best[0])
-            spent = _cpu_seconds(pid)
+            spent = cpu_time(pid)
             router.ip(f"link set {best[0].dev} down")
             wait_for_routes_by(spare[0])
-            spent = _cpu_seconds(pid) - spent
+            spent = cpu_time(pid) - spent
             paths = [path for row in router.show("labels") for path in row["paths"]]
             assert all(path["dev"] == spare[0].dev for path in paths if path["labels"])
             return spent

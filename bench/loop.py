@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 
 from bench.roles import Role
 from bench.tester import Tester
-from eldp.datapath import libbpf
 from eldp.datapath.libbpf import Program
 from eldp.errors import EldpError
+from eldp.kernel.programs import Swap, attached_xdp, swap_xdp
 from eldp.lab import End, Lab
 
 FRAMES = 200
@@ -48,7 +48,7 @@ class Loop:
         program = self.tester.program("tester")
         for far, _ in self.exits:
             with self._host.entered():
-                libbpf.set_xdp(ifindex(far), "native", program, None)
+                _attach(far, None, program)
 
     def route(self, prefix: str) -> None:
         """Adds a kernel route over the four links."""
@@ -58,13 +58,13 @@ class Loop:
 
     def attached(self) -> Program:
         with self.router.entered():
-            found = libbpf.attached_xdp(ifindex(self.entry))
+            found = attached_xdp(ifindex(self.entry))
         assert found and found[0] == "native"
         return Program.open(found[1])
 
     def swap_in(self, program: Program) -> None:
         with self.router.entered():
-            libbpf.set_xdp(ifindex(self.entry), "native", program, self.attached())
+            _attach(self.entry, self.attached(), program)
 
     @contextlib.contextmanager
     def circulating(self, role: Role, cores: Sequence[int] = (0,)) -> Iterator[None]:
@@ -104,3 +104,9 @@ class Loop:
             if (turns := self.tester.turns() - before) >= _LEAST_TURNS:
                 return turns / (time.perf_counter() - started)
         raise EldpError(f"{self.router.name}: the frames were lost")
+
+
+def _attach(end: End, old: Program | None, new: Program) -> None:
+    (error,) = swap_xdp(ifindex(end), Swap("native", old.fd if old else None, new.fd))
+    if error:
+        raise error

@@ -1,13 +1,13 @@
 """The daemon's longest stretch of CPU time without yielding, with a million prefixes."""
 
 import socket
-import sys
 import time
 import urllib.request
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from bench.figure import Figure
+from bench.gauged import gauge
 from bench.internet import ipv4_table
 from eldp.lab import Lab, Router, wait_for
 
@@ -50,13 +50,8 @@ def measure() -> Iterator[Figure]:
         links = [lab.link(router, peer) for _ in range(2)]
         (router.folder / "prefixes").write_text("\n".join(map(str, ipv4_table(PREFIXES))))
         paths = [{"via": far.address, "labels": [16009, "EL"]} for _, far in links]
-        plain, dev = router.eldp_command, links[0][0].dev
-        router.eldp_command = lambda *argv: [
-            sys.executable,
-            "-m",
-            "bench.gauged",
-            *plain(*argv)[3:],
-        ]
+        dev = links[0][0].dev
+        gauge(router)
         core = [near.dev for near, _ in links]
         router.start({"node": {"core": core}, "fec": [{"prefix_file": "prefixes", "paths": paths}]})
 

@@ -26,12 +26,16 @@ def tree() -> "tempfile.TemporaryDirectory[str]":
 
 
 def start_released(settings: dict[Router, dict[str, Any]]) -> None:
-    """Like `Lab.start`. A router's next `start` runs today's daemon again."""
-    launcher = ["env", "-C", tree().name, sys.executable, "-m", "eldp", "--state-dir"]
+    start_from(tree().name, settings)
+    assert not any("phase" in router.show("status") for router in settings)
+
+
+def start_from(source: str, settings: dict[Router, dict[str, Any]]) -> None:
+    """Like `Lab.start`, with the code in that folder. A router's next `start` runs today's."""
+    launcher = ["env", "-C", source, sys.executable, "-m", "eldp", "--state-dir"]
     for router, configuration in settings.items():
         vars(router)["eldp_command"] = lambda *argv, at=router.state_dir: [*launcher, at, *argv]
         router.start(configuration, wait=False)
         del router.eldp_command
     for router in settings:
         router.wait_until_ready()
-        assert "phase" not in router.show("status")

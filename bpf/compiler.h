@@ -92,6 +92,16 @@ INLINE bool is_within(u64 value, u64 least, u64 most)
     return likely(value <= most - least);
 }
 
+/* Without a branch, which in a loop the verifier would follow both ways in every turn. */
+INLINE u64 all_ones_if_less(u64 value, u64 bound)
+{
+    long difference = value - bound;
+
+    if (!is_constant(difference))
+        barrier_var(difference);
+    return difference >> 63;
+}
+
 /* With index_in(), this takes an index out of a word and scales it in one shift. */
 INLINE u64 moved(u64 word, int from, int to)
 {

@@ -85,23 +85,36 @@ INLINE u64 pop_labels(const struct packet *p)
     return GO_ON;
 }
 
+/* For an LSP that cannot go on. It ends at another router, and so does a label below its pair,
+ * which would mean something else here and at the next hop (RFC 3031 3.22).
+ */
+INLINE u64 pop_to_ip(const struct packet *p)
+{
+    struct meta *meta = p->meta;
+    const u32 *pair = at_offset(p, meta->at += LABEL_SIZE);
+
+    if (meta->label & BOTTOM_BIT)
+        return AT_PAYLOAD;
+    if (!holds(p, pair, 2 * LABEL_SIZE))
+        return DROP_TRUNCATED;
+    if (!is_eli(pair[0]) || pair[0] & BOTTOM_BIT || !(pair[1] & BOTTOM_BIT))
+        return DROP_NOT_IP;
+    meta->at += 2 * LABEL_SIZE;
+    return AT_PAYLOAD;
+}
+
 /* For the label at the cursor, if it is neither switched nor popped. */
 INLINE u64 refuse_label(struct packet *p)
 {
     const struct meta *meta = p->meta;
-    struct stack_entry *entry = at_offset(p, meta->at);
     u64 label = label_of(meta->label), kind = ACTION(meta->action, kind);
 
     if (IN_LINE)
         return START_OVER;
-    if (!holds(p, entry, LABEL_SIZE))
-        return DROP_TRUNCATED;
     if (P2MP && kind == KIND_REPLICATE)
         return meta->ttl > 1 ? replicate(p, meta->action) : DROP_TTL_EXPIRED;
-    if (kind == KIND_KERNEL) {
-        entry->ttl = meta->ttl;
-        return deliver(p, be16(TYPE_MPLS));
-    }
+    if (kind == KIND_KERNEL)
+        return deliver_labelled(p);
     if (label == ROUTER_ALERT)
         return PUNT_ECHO;
     if (label < FIRST_UNRESERVED)

@@ -11,6 +11,7 @@
  */
 #include "egress.h"
 #include "ingress.h"
+#include "monitor.h"
 #include "pseudowire.h"
 #include "spread.h"
 #include "transit.h"
@@ -47,6 +48,8 @@ INLINE u64 take_labelled(struct packet *p)
         return switch_label(afresh(p));
     if (PSEUDOWIRES && (kind == KIND_PSEUDOWIRE || kind == KIND_PSEUDOWIRE_CW))
         return leave_pseudowire(afresh(p));
+    if (!IN_LINE && kind == KIND_POP_TO_IP)
+        return pop_to_ip(p);
     if (kind != KIND_VRF)
         return refuse_label(p);
     if (!(meta->label & BOTTOM_BIT))
@@ -198,9 +201,12 @@ SUBPROGRAM u64 resume(const struct context *context)
             *mark = true;
         *p->meta = (struct meta){};
         follow_clock(p->core);
+        if (is_monitored() && !is_traced())
+            p->meta->monitored = call_subprogram(note_arrival, context);
+        afresh(p);
         out->verdict = receive(p);
     } else {
-        p->meta->options = 0; /* they are an earlier packet's */
+        p->meta->options = p->meta->monitored = 0; /* they are an earlier packet's */
     }
     afresh(p);
     if (out->verdict == REWRITTEN) {
@@ -213,13 +219,17 @@ SUBPROGRAM u64 resume(const struct context *context)
         !add_tag(p, TYPE_QINQ, 0)) /* for check_tags() */
         out->verdict = DROP_NO_HEADROOM;
     afresh(p);
+    if (!is_traced())
+        count_packet(p, out->verdict);
+    out->verdict = conclude(p, out->verdict);
+    settle();
+    if (unlikely(p->meta->monitored))
+        call_subprogram(report_fate, context);
 
     u64 verdict = out->verdict;
 
     out->verdict = 0;
-    if (!is_traced())
-        count_packet(p, verdict);
-    return conclude(p, verdict);
+    return xdp_action_for(verdict);
 }
 
 #if IN_LINE
@@ -234,7 +244,7 @@ int eldp(struct xdp_md *ctx)
         return XDP_ABORTED;
     p.core->used = true;
     reload_bounds(&p);
-    if (likely(knows_time(p.core)))
+    if (likely(knows_time(p.core)) && !is_monitored())
         receive(&p);
     return call_subprogram(resume, &context);
 }

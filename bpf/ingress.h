@@ -36,14 +36,16 @@ INLINE u64 incoming_ttl(const struct meta *meta, u64 own_ttl)
     return !PIPE && came_labelled(meta) ? meta->ttl : own_ttl;
 }
 
-/* What the kernel must see whatever its destination: sources that never leave a link, and RSVP,
- * whose Path messages are addressed to the far end of a tunnel but meant for every hop.
- */
+/* RSVP's Path messages are addressed to the far end of a tunnel, but meant for every hop. */
+INLINE bool is_rsvp_path(const struct packet *p, const union ip *ip, bool v6)
+{
+    return !IN_LINE && has_options(ip, v6) && ip->v4.protocol == IP_RSVP && !p->meta->in_vrf;
+}
+
+/* What the kernel must see in place of an LSP: those, and sources that never leave a link. */
 INLINE bool is_for_kernel(const struct packet *p, const union ip *ip, bool v6)
 {
-    bool is_path = !IN_LINE && has_options(ip, v6) && ip->v4.protocol == IP_RSVP;
-
-    return (has_local_source(ip, v6) || (is_path && !p->meta->in_vrf)) && !is_own(p);
+    return (has_local_source(ip, v6) || is_rsvp_path(p, ip, v6)) && !is_own(p);
 }
 
 /* Only a point-to-multipoint LSP takes such a frame in, and never in line. */
@@ -80,19 +82,31 @@ INLINE u64 to_kernel(struct packet *p, union ip *ip, bool v6)
     return deliver(p, ethertype_of(v6));
 }
 
+/* For a packet in a VRF: whether the label that it came by leads the kernel into that VRF too. */
+INLINE bool kernel_has_label(const struct meta *meta)
+{
+    action_word action = came_labelled(meta) ? label_action(label_of(meta->label)) : 0;
+
+    return ACTION(action, kind) == KIND_VRF && ACTION(action, count);
+}
+
 /* For a packet that is not forwarded. */
 INLINE u64 refuse_ip(struct packet *p, union ip *ip, bool v6)
 {
-    const struct meta *meta = p->meta;
+    struct meta *meta = p->meta;
     u64 kind = ACTION(meta->action, kind);
 
     if (IN_LINE)
         return START_OVER;
+    if (meta->in_vrf && kind == KIND_KERNEL && kernel_has_label(meta)) {
+        meta->at -= LABEL_SIZE;
+        return deliver_labelled(p);
+    }
     if (meta->in_vrf)
         return refuse_in_vrf(p, ip, v6, kind);
     if (kind == KIND_OAM && meta->role == ROLE_CORE)
         return probe_verdict(p, ip, v6);
-    if (kind == KIND_DROP)
+    if (kind == KIND_DROP && !is_rsvp_path(p, ip, v6))
         return DROP_NO_ROUTE;
     if (!is_for_kernel(p, ip, v6)) {
         if (P2MP && kind == KIND_REPLICATE && !came_labelled(meta))

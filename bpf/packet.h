@@ -75,13 +75,14 @@ struct meta {
     /* How it came. */
     u64 role;
     u64 options;
-    u64 root;   /* the table to look IP up in */
-    u64 in_vrf; /* whether that is a customer's */
-    u64 stray;  /* whether it came to a VRF's port for an address that does not route */
-    u64 rules;  /* of the slice classifier */
-    u64 policy; /* its port's */
-    u64 branch; /* the action for this copy of a replicated packet, or 0 */
-    u64 at;     /* the first header that is still to be dealt with */
+    u64 root;      /* the table to look IP up in */
+    u64 in_vrf;    /* whether that is a customer's */
+    u64 stray;     /* whether it came to a VRF's port for an address that does not route */
+    u64 rules;     /* of the slice classifier */
+    u64 policy;    /* its port's */
+    u64 branch;    /* the action for this copy of a replicated packet, or 0 */
+    u64 at;        /* the first header that is still to be dealt with */
+    u64 monitored; /* see monitor.h */
 
     /* What it has been matched with. */
     action_word action;

@@ -47,7 +47,7 @@ INLINE u64 rewrite(struct packet *p, const struct selected_path *selected, long 
         if (!is_constant(depth) && !holds(p, &stack[i], LABEL_SIZE))
             return DROP_NO_HEADROOM;
         entry = (!is_constant(depth) || i) && entry == EL_MARK ? with.el : entry | with.fields;
-        stack[i] = i + 1 < depth ? entry : entry | with.bottom;
+        stack[i] = entry | (with.bottom & all_ones_if_less(depth, i + 2));
     }
     return REWRITTEN;
 }
@@ -89,4 +89,15 @@ INLINE u64 deliver(struct packet *p, u64 type)
     if (tag)
         *(struct tag *)(header + 1) = (struct tag){tag, type};
     return XDP_PASS;
+}
+
+/* Likewise for the label at the cursor, which takes the TTL of those that were popped. */
+INLINE u64 deliver_labelled(struct packet *p)
+{
+    struct stack_entry *entry = at_offset(p, p->meta->at);
+
+    if (!holds(p, entry, LABEL_SIZE))
+        return DROP_TRUNCATED;
+    entry->ttl = p->meta->ttl;
+    return deliver(p, be16(TYPE_MPLS));
 }

@@ -116,12 +116,13 @@ enum kind {
     KIND_PLAIN,
     KIND_CONNECTED,
     KIND_OAM,
-    KIND_VRF,
+    KIND_VRF, /* `first` is its trie's root; `count` is 1 if the kernel has this label too */
     KIND_PSEUDOWIRE,
     KIND_PSEUDOWIRE_CW,
     KIND_REPLICATE, /* `first` and `count` are those of its branches in `actions` */
     KIND_STEERED,   /* like KIND_FORWARD, but it has a say in the EL */
     KIND_OVER,      /* see pathlist_of(); `first` is where its own labels are in `inner_labels` */
+    KIND_POP_TO_IP,
 };
 
 /* One word, so that a new group of paths is published by one write. */

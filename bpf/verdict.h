@@ -114,6 +114,7 @@ INLINE bool is_note(u64 byte)
     return (byte & 0xf9) == 0xe9;
 }
 
+/* Returns the last word on the packet. */
 INLINE u64 conclude(struct packet *p, u64 verdict)
 {
     const struct ethernet *frame = at_offset(p, 0);
@@ -122,13 +123,18 @@ INLINE u64 conclude(struct packet *p, u64 verdict)
         verdict = DROP_BAD_SOURCE;
     TRACE(verdict, verdict);
     if (likely(verdict < GO_ON))
-        return verdict == HANDED_OVER ? XDP_PASS : verdict;
+        return verdict;
     TRACE(excess, p->meta->out.excess);
     if (is_traced())
-        return XDP_DROP;
+        return verdict;
     if (verdict >= DROP_TTL_EXPIRED && !punt(p, verdict, p->meta->out.excess) &&
         verdict >= PUNT_FRAGMENT)
         verdict = DROP_RATE_LIMITED;
     count_verdict(p->core, verdict);
-    return XDP_DROP;
+    return verdict;
+}
+
+INLINE u64 xdp_action_for(u64 verdict)
+{
+    return likely(verdict < HANDED_OVER) ? verdict : verdict == HANDED_OVER ? XDP_PASS : XDP_DROP;
 }

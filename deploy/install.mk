@@ -6,6 +6,7 @@ unit = $(root)/lib/systemd/system/eldp.service
 bash_completion = $(root)/share/bash-completion/completions/eldp
 fish_completion = $(root)/share/fish/vendor_completions.d/eldp.fish
 zsh_completion = $(root)/share/zsh/$(if $(filter /usr,$(PREFIX)),vendor-completions,site-functions)/_eldp
+man_page = $(root)/share/man/man1/eldp.1.gz
 under_systemd = [ -z "$(DESTDIR)" ] && [ -d /run/systemd/system ]
 
 .PHONY: install uninstall
@@ -24,6 +25,8 @@ install: | $(if $(DESTDIR),,run-packages)
 	$(call install_completion,bash)
 	$(call install_completion,fish)
 	$(call install_completion,zsh)
+	page=$$(PYTHONPATH="$(root)/lib/eldp" $(PYTHON) -BPm eldp.cli.manpage) && \
+		printf '%s\n' "$$page" | gzip -9n | install -Dm644 /dev/stdin "$(man_page)"
 	install -Dm644 -t "$(root)/share/eldp" deploy/prometheus/alerts.yml deploy/grafana/dashboard.json
 	install -Dm644 -t "$(root)/share/doc/eldp" README.md
 	install -Dm644 -t "$(root)/share/doc/eldp/docs" docs/*.md
@@ -39,7 +42,8 @@ uninstall:
 	if $(under_systemd) && [ -e "$(unit)" ]; then systemctl disable --now eldp.service; fi
 	if [ -z "$(DESTDIR)" ] && [ -d /run/eldp ] && [ -x "$(root)/bin/eldp" ]; then \
 		"$(root)/bin/eldp" --state-dir /run/eldp detach; fi
-	rm -f "$(root)/bin/eldp" "$(unit)" "$(bash_completion)" "$(fish_completion)" "$(zsh_completion)"
+	rm -f "$(root)/bin/eldp" "$(unit)" "$(man_page)"
+	rm -f "$(bash_completion)" "$(fish_completion)" "$(zsh_completion)"
 	rm -rf "$(root)/lib/eldp" "$(root)/share/eldp" "$(root)/share/doc/eldp"
 	[ ! -d "$(DESTDIR)/etc/eldp" ] || rmdir --ignore-fail-on-non-empty "$(DESTDIR)/etc/eldp"
 	if $(under_systemd); then systemctl daemon-reload; fi

@@ -105,6 +105,13 @@ class State:
         log.warning("%s is damaged; going on without it, and keeping it as %s", file, aside.name)
         return default
 
+    def names(self, start: str) -> list[str]:
+        """Of the files that begin so."""
+        return [file.name.removesuffix(_SUFFIX) for file in self.folder.glob(f"{start}*{_SUFFIX}")]
+
+    def remove(self, name: str) -> None:
+        (self.folder / f"{name}{_SUFFIX}").unlink(missing_ok=True)
+
     def save(self, name: str, value: object) -> None:
         """Replaces the file whole, so that a kill leaves the old content or the new."""
         finish(self.save_text(name, [json.dumps(value)]))

@@ -19,10 +19,21 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+LONGEST = ("test_packaging", "test_faults", "test_upgrade", "test_restarts", "test_soak")
+
 
 def pytest_configure(config):
     """Tests share compiled programs, which are keyed by their source and constants."""
     os.environ.setdefault("ELDP_CACHE_DIR", str(config.rootpath / "build" / "compiled"))
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files go first and the shortest last, so that all workers end together."""
+
+    def rank(item):
+        return item.path.stem not in LONGEST, item.path.parent.name != "netns"
+
+    items.sort(key=rank)
 
 
 def pytest_runtest_setup(item):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from io import BufferedReader
 
-from eldp.audit import bgp, protocols
+from eldp.audit import bgp, ospf, protocols
 from eldp.audit.capture_file import Damaged, Record, read_records
 from eldp.audit.layers import LINK_TYPES, peel
 from eldp.audit.report import Finding, Problem, Report
@@ -64,6 +64,8 @@ class _Auditor:
                 self._note(frame, protocols.read_isis(layer))
             elif layer.protocol == _RSVP:
                 self._note(frame, protocols.read_rsvp(layer.payload))
+            elif layer.protocol == ospf.PROTOCOL:
+                self._note(frame, ospf.read_packet(layer.payload))
             elif layer.protocol == TCP and len(layer.payload) >= _TCP_HEADER.size:
                 self._read_segment(frame, layer)
 
@@ -88,10 +90,16 @@ class _Auditor:
         if data:
             connection = self._connections[key]
             self._read_chunks(connection, connection.stream.add(frame, sequence, data))
+        if packet.is_cut_short:
+            cut = "segments are cut short; capture with a larger snap length, as by `tcpdump -s 0`"
+            self.report.add(frame, Problem(self._connections[key].protocol, cut))
 
     def _close(self, key: object) -> None:
         connection = self._connections.pop(key)
         self._read_chunks(connection, connection.stream.drain())
+        if connection.buffer:
+            rest = f"the capture lacks the end of the last message from {connection.sender}"
+            self.report.add(self.report.frames, Problem(connection.protocol, rest))
 
     def _read_chunks(self, connection: _Connection, chunks: Iterable[Chunk]) -> None:
         for frame, data, after_gap in chunks:

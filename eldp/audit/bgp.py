@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from ipaddress import ip_address
 
 from eldp.audit.report import Advertisement, Finding, Problem
+from eldp.model.advertised import BASE_MSD, ERLD_MSD
 from eldp.signalling.bgp import elc, linkstate, messages
 from eldp.signalling.bgp.linkstate import Kind, LinkStateError, Nlri, Tlvs, Type
 from eldp.signalling.bgp.messages import MARKER, BgpError, Family
@@ -13,7 +14,7 @@ from eldp.signalling.bgp.update import Announcement, Update
 
 _EXTENDED_SIZE = 0xFFFF  # RFC 8654
 _DIALECTS = [
-    Dialect(four_byte_as, False, frozenset(stacked), path_ids)
+    Dialect(four_byte_as, False, frozenset(stacked), path_ids, any_next_hop=True)
     for path_ids in (False, True)
     for stacked in (Family, ())
     for four_byte_as in (True, False)
@@ -104,11 +105,11 @@ def _read_link_state(key: bytes, attribute: bytes) -> Iterator[Advertisement]:
     router = linkstate.format_node(nlri.node())
     if nlri.kind == Kind.NODE:
         depths = tlvs.msd(Type.NODE_MSD)
-        erld, msd = depths.get(linkstate.ERLD_MSD), depths.get(linkstate.BASE_MSD)
+        erld, msd = depths.get(ERLD_MSD), depths.get(BASE_MSD)
         subject = f"node {tlvs.text(Type.NODE_NAME)}".strip()
         yield Advertisement("bgp-ls", router, subject, erld=erld, msd=msd)
     elif nlri.kind != Kind.LINK:
         yield Advertisement("bgp-ls", router, str(nlri.prefix), elc=nlri.elc(tlvs))
-    elif (msd := tlvs.msd(Type.LINK_MSD).get(linkstate.BASE_MSD)) is not None:
+    elif (msd := tlvs.msd(Type.LINK_MSD).get(BASE_MSD)) is not None:
         far = linkstate.format_node(nlri.node(Type.REMOTE_NODE))
         yield Advertisement("bgp-ls", router, f"link to {far}", msd=msd)

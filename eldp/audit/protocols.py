@@ -9,10 +9,12 @@ from eldp.signalling.isis import wire as isis_wire
 from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.reachability import Attribute
 from eldp.signalling.ldp import codec as ldp
-from eldp.signalling.ldp.messages import Kind, LabelMessage
+from eldp.signalling.ldp.messages import FlowLabel, Kind, LabelMessage, PwFec, PwMessage, PwType
 from eldp.signalling.rsvp import codec as rsvp
 from eldp.signalling.rsvp.messages import Path, Resv, Sender, Session
 from eldp.signalling.rsvp.objects import has_elc
+
+_PW_TYPES: dict[int, str] = {PwType.ETHERNET: "Ethernet", PwType.ETHERNET_TAGGED: "tagged Ethernet"}
 
 
 def read_isis(pdu: bytes) -> Iterator[Finding]:
@@ -66,6 +68,29 @@ def _read_mapping(envelope: ldp.Envelope, router: str) -> Iterator[Finding]:
     if isinstance(mapping, LabelMessage):
         for fec in mapping.fecs:
             yield Advertisement("ldp", router, str(fec), _listed(mapping.label), mapping.elc)
+    elif isinstance(mapping, PwMessage):
+        subject, note = _pseudowire(mapping.fec), ", ".join(_pw_traits(mapping))
+        yield Advertisement("ldp", router, subject, _listed(mapping.label), note=note)
+
+
+def _pseudowire(fec: PwFec) -> str:
+    names = [each.hex() or "-" for each in fec.identifiers] if fec.identifiers else [str(fec.id)]
+    return " ".join(("pseudowire", *names))
+
+
+def _pw_traits(mapping: PwMessage) -> Iterator[str]:
+    fec = mapping.fec
+    yield _PW_TYPES.get(fec.type, f"type {fec.type}")
+    if fec.mtu is not None:
+        yield f"MTU {fec.mtu}"
+    if fec.control_word:
+        yield "control word"
+    if fec.flow_label & FlowLabel.TRANSMIT:
+        yield "sends a flow label"
+    if fec.flow_label & FlowLabel.RECEIVE:
+        yield "takes a flow label"
+    if mapping.pw_status:
+        yield f"status {mapping.pw_status:#x}"
 
 
 def read_rsvp(payload: bytes) -> Iterator[Finding]:

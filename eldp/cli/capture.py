@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import click
 
-from eldp.cli.common import ask, cell, state_dir_option
+from eldp.cli.common import ask, cell, state_dir_option, time_of_day
 from eldp.model.labels import format_stack
 from eldp.model.packet import Frame
 from eldp.model.pcap import PCAP_HEADER, pcap_record
@@ -24,7 +24,7 @@ def _samples(last: int, duration: float | None) -> Iterator[dict[str, Any]]:
 
 
 def _line(sample: dict[str, Any], frame: Frame) -> str:
-    when = time.strftime("%T", time.localtime(sample["time"])) + f"{sample['time'] % 1:.3f}"[1:]
+    when = time_of_day(sample["time"])
     ip = frame.ip
     payload = f"{ip.source} > {ip.destination} protocol {ip.protocol}" if ip else "not IP"
     return (

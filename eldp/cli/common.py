@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -53,11 +54,20 @@ def print_json(value: object) -> None:
     click.echo(json.dumps(value, indent=2 if sys.stdout.isatty() else None))
 
 
+def time_of_day(when: float) -> str:
+    return f"{time.strftime('%T', time.localtime(when))}.{int(when % 1 * 1000):03}"
+
+
 def printable(text: str) -> str:
     """`text` with whatever could steer a terminal spelt out."""
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def warn(warnings: list[str]) -> None:
+    for warning in warnings:
+        click.echo(f"eldp: warning: {printable(warning)}", err=True)
 
 
 def cell(value: object) -> str:

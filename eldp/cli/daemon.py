@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from eldp.cli.common import ask, printable, state_dir, state_dir_option
+from eldp.cli.common import ask, printable, state_dir, state_dir_option, warn
 
 config_option = click.option(
     "-c",
@@ -15,11 +15,6 @@ config_option = click.option(
     show_default=True,
     help="The configuration file.",
 )
-
-
-def _warn(warnings: list[str]) -> None:
-    for warning in warnings:
-        click.echo(f"eldp: warning: {printable(warning)}", err=True)
 
 
 @click.command()
@@ -51,7 +46,7 @@ def check(file: Path, offline: bool) -> None:
 
         config = load_config(file, read_links().own_names())
         check_on_host(config, Path(state_dir()))
-    _warn(config.warnings)
+    warn(config.warnings)
     fecs = sum(map(len, config.routes.fecs.values()))
     click.echo(f"{printable(str(file))}: valid; FECs: {fecs}, labels: {len(config.routes.labels)}")
 
@@ -60,7 +55,7 @@ def check(file: Path, offline: bool) -> None:
 @state_dir_option
 def reload() -> None:
     """Apply the configuration file again, whole or not at all."""
-    _warn(ask("reload")["warnings"])
+    warn(ask("reload")["warnings"])
     click.echo("reloaded")
 
 

@@ -13,7 +13,8 @@ from eldp.cli.common import json_option, print_json, print_table
 def decode(file: BufferedReader, as_json: bool) -> None:
     """List a capture's label stacks, ELC, ERLD and MSD.
 
-    FILE is a pcap or pcapng, or - for standard input. LDP, IS-IS, BGP, BGP-LS and RSVP-TE are read.
+    FILE is a pcap or pcapng, or - for standard input. LDP, IS-IS, OSPF, BGP, BGP-LS and RSVP-TE
+    are read.
     """
     from eldp.audit.audit import audit
     from eldp.audit.capture_file import NotACapture

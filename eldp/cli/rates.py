@@ -13,6 +13,7 @@ class Snapshot(NamedTuple):
     at: float
     status: Row
     paths: list[Row]
+    egress: list[Row]
     slices: list[Row]
     drops: dict[str, int]
     groups: list[Row]
@@ -20,7 +21,7 @@ class Snapshot(NamedTuple):
     @classmethod
     def take(cls, show: Callable[[str], Any]) -> "Snapshot":
         status, paths = show("status"), show("paths")
-        return cls(time.monotonic(), status, paths, show("slices"), show("drops"), show("groups"))
+        return cls(time.monotonic(), status, paths, *map(show, cls._fields[3:]))
 
 
 def rates_between(old: Snapshot, new: Snapshot) -> Row:
@@ -43,15 +44,19 @@ def rates_between(old: Snapshot, new: Snapshot) -> Row:
         return result
 
     paths = with_rates(new.paths, old.paths, "dev", "via", "labels")
-    total = sum(row["bits_per_second"] for row in paths)
+    egress = with_rates([row for row in new.egress if row["packets"]], old.egress, "dev", "via")
     drops = {reason: rate(n, old.drops.get(reason, n)) for reason, n in new.drops.items()}
     return {
         "name": new.status["name"],
         "seconds": round(seconds, 3),
-        "paths": [
-            row | {"share": round(row["bits_per_second"] / (total or 1), 4)} for row in paths
-        ],
+        "paths": _with_shares(paths),
+        "egress": _with_shares(egress),
         "groups": [row for row in new.groups if row["imbalance"] is not None],
         "slices": with_rates(new.slices, old.slices, "slice", "dev"),
         "drops_per_second": {reason: value for reason, value in drops.items() if value},
     }
+
+
+def _with_shares(rows: list[Row]) -> list[Row]:
+    total = sum(row["bits_per_second"] for row in rows) or 1
+    return [row | {"share": round(row["bits_per_second"] / total, 4)} for row in rows]

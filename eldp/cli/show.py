@@ -1,6 +1,5 @@
 """`show`: the router's state as tables or JSON."""
 
-import os
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +14,7 @@ from eldp.cli.common import (
     print_table,
     state_dir,
     state_dir_option,
+    warn,
 )
 from eldp.model.notice import Notice
 
@@ -22,6 +22,7 @@ Row = dict[str, Any]
 
 _PLAIN_TABLES = {
     "bonds": "The load on each member of each bond.",
+    "egress": "The load on each next hop that gets packets whose last label was popped here.",
     "groups": "How evenly each group of paths is loaded.",
     "tables": "How full the data plane's tables are.",
     "slices": "Packets, bytes and drops by slice and interface.",
@@ -37,6 +38,16 @@ _PLAIN_TABLES = {
     "pseudowires": "Attachment circuits, and the LSPs that carry them.",
     "marks": "Packets counted in each completed marking period.",
 }
+_TAKES = {
+    "slices": "slice",
+    "bindings": "ldp",
+    "lsps": "isis",
+    "tunnels": "rsvp",
+    "bgp": "bgp",
+    "pseudowires": "pseudowire",
+    "marks": "slicing.mark_bit",
+}
+"""The key without which a table stays empty."""
 
 
 @click.group()
@@ -84,11 +95,23 @@ def fecs(prefix: str | None, as_json: bool) -> None:
 
 
 @show.command()
+@click.argument("label", type=int, required=False)
 @json_option
 @state_dir_option
-def labels(as_json: bool) -> None:
-    """The label table."""
-    _print_routes(ask("show", table="labels"), "label", as_json)
+def labels(label: int | None, as_json: bool) -> None:
+    """The label table, or the entry of LABEL."""
+    _print_routes(ask("show", table="labels", label=label), "label", as_json)
+
+
+@show.command()
+@json_option
+@state_dir_option
+def config(as_json: bool) -> None:
+    """The configuration in force, with defaults filled in and secrets hidden."""
+    import tomli_w
+
+    values = ask("show", table="config")
+    print_json(values) if as_json else click.echo(tomli_w.dumps(values), nl=False)
 
 
 def _print_routes(routes: list[Row], key: str, as_json: bool) -> None:
@@ -96,7 +119,7 @@ def _print_routes(routes: list[Row], key: str, as_json: bool) -> None:
         print_json(routes)
         return
     rows = [row for route in routes for row in _route_lines(route)]
-    optional = ("branch", "vrf", "slice", "origin", "overrides", "note")
+    optional = ("reason", "branch", "vrf", "slice", "origin", "overrides", "protection", "note")
     extra = [name for name in optional if any(name in row for row in rows)]
     print_table(rows, [key, "source", "action", "via", "dev", "labels", "weight", "up", *extra])
 
@@ -121,7 +144,8 @@ def paths(as_json: bool) -> None:
         return
     total = sum(row["packets"] for row in rows) or 1
     shares = [row | {"share": f"{row['packets'] / total:6.1%}"} for row in rows]
-    print_table(shares, ["via", "dev", "labels", "weight", "up", "packets", "bytes", "share"])
+    columns = ["via", "dev", "labels", "weight", "up", "packets", "bytes", "share"]
+    print_table(shares, columns + ["reason"] * any("reason" in row for row in rows))
 
 
 @show.command()
@@ -143,8 +167,11 @@ def drops(as_json: bool) -> None:
 def maps(name: str | None, as_json: bool) -> None:
     """The BPF maps, or the entries of one. Works with the daemon down."""
     from eldp.datapath.dump import dump_maps
+    from eldp.state import State
 
-    (print_json if as_json else print_table)(dump_maps(os.path.realpath(state_dir()), name))
+    state = State(state_dir(), read_only=True)
+    rows = dump_maps(state.name, name, state.load("namespace"))
+    (print_json if as_json else print_table)(rows)
 
 
 def _add_plain_table(table: str, text: str) -> None:
@@ -152,7 +179,15 @@ def _add_plain_table(table: str, text: str) -> None:
     @json_option
     @state_dir_option
     def command(as_json: bool) -> None:
-        (print_json if as_json else print_table)(ask("show", table=table))
+        (print_json if as_json else print_table)(rows := ask("show", table=table))
+        if not rows and (key := _TAKES.get(table)) and not _is_set(key):
+            warn([f"this table needs {key}, which the configuration does not have"])
+
+
+def _is_set(key: str) -> bool:
+    section, _, name = key.partition(".")
+    values = ask("show", table="config").get(section)
+    return values is not None and (not name or name in values)
 
 
 for _table, _text in _PLAIN_TABLES.items():

@@ -30,13 +30,15 @@ def screen(rates: Row, width: int, height: int | None = None) -> RenderableType:
     share = None if height is None else max(1, height // 5)
     groups = rates["groups"][: min(_MAX_GROUPS, share or _MAX_GROUPS)]
     slices = _busiest(rates["slices"], share)
-    others = sum(len(rows) + 2 for rows in (groups, slices) if rows)
+    egress = _busiest(rates["egress"], share)
+    others = sum(len(rows) + 2 for rows in (groups, slices, egress) if rows)
     paths = _busiest(rates["paths"], None if height is None else max(1, height - others - 4))
     parts: list[RenderableType] = [
         *_summary(rates, len(paths)),
         "",
         _paths(paths, bars=width >= 80),
     ]
+    parts += ["", _egress(egress)] if egress else []
     parts += ["", _groups(groups)] if groups else []
     parts += ["", _slices(slices)] if slices else []
     return Group(*parts)
@@ -51,7 +53,8 @@ def _busiest(rows: list[Row], limit: int | None) -> list[Row]:
 def _summary(rates: Row, shown: int) -> list[Text]:
     paths = rates["paths"]
     packets, bits = (
-        sum(row[f"{unit}_per_second"] for row in paths) for unit in ("packets", "bits")
+        sum(row[f"{unit}_per_second"] for row in paths + rates["egress"])
+        for unit in ("packets", "bits")
     )
     count = f"{shown} of {len(paths)}" if shown < len(paths) else shown
     down = sum(not row["up"] for row in paths)
@@ -82,11 +85,19 @@ def _paths(rows: list[Row], *, bars: bool) -> Table:
             _scaled(packets),
             _scaled(row["bits_per_second"]),
             f"{row['without_el_per_second'] / packets:.0%}" if packets else None,
-            share if row["up"] else Text("down", style="red"),
+            share if row["up"] else Text(cell(f"down: {row['reason']}"), style="red"),
         ]
 
     numbers = ["WT", "PKT/S", "BIT/S", "NO EL", "SHARE"]
     return _table(["DEV", "VIA", "LABELS"], numbers, map(line, rows))
+
+
+def _egress(rows: list[Row]) -> Table:
+    lines = (
+        [row["dev"], row["via"], *(_scaled(row[f"{n}_per_second"]) for n in ("packets", "bits"))]
+        for row in rows
+    )
+    return _table(["POPPED, TO DEV", "VIA"], ["PKT/S", "BIT/S"], lines)
 
 
 def _groups(rows: list[Row]) -> Table:

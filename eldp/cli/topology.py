@@ -27,11 +27,11 @@ def topology_argument(command: Command) -> Command:
     @click.option(
         "--default-erld",
         type=click.IntRange(0, 255),
-        help="Of the nodes of node-link JSON that give none. Default: 16.",
+        help="For nodes that give none, unless the file is TOML. Default: 16.",
     )
     @click.option("--incapable", metavar="NODE", multiple=True, help="A node that takes no ELs.")
     @click.option(
-        "--metric-from", metavar="KEY", help="The edges' attribute in node-link JSON to route by."
+        "--metric-from", metavar="KEY", help="The links' attribute to route by; not for TOML."
     )
     @functools.wraps(command)
     def reading(

@@ -32,6 +32,7 @@ class NeighborConfig:
     next_hop: tuple[Address, ...] = ()
     terminate: bool = False
     legacy_elc: bool = False
+    bfd: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class BgpConfig:
     explicit_null: bool = False
     multipath: int = 16
     restart_time: int = 120
+    selection_deferral_time: int = 60
     neighbors: tuple[NeighborConfig, ...] = ()
 
 
@@ -78,6 +80,9 @@ def parse(root: Table, config: Config) -> BgpConfig:
         explicit_null=table.get("explicit_null", boolean, BgpConfig.explicit_null),
         multipath=table.get("multipath", integer(1, MAX_PATHS), BgpConfig.multipath),
         restart_time=table.get("restart_time", integer(0, 4095), BgpConfig.restart_time),
+        selection_deferral_time=table.get(
+            "selection_deferral_time", integer(0, 3600), BgpConfig.selection_deferral_time
+        ),
         neighbors=tuple(neighbors.values()),
     )
 
@@ -102,6 +107,7 @@ def _parse_neighbor(row: Table, own_asn: int, hold_time: int) -> NeighborConfig:
         next_hop=row.each("next_hop", _unicast),
         terminate=row.get("terminate", boolean, False),
         legacy_elc=row.get("legacy_elc", boolean, False),
+        bfd=row.get("bfd", boolean, False),
     )
     if neighbor.local_address and neighbor.local_address.version != address.version:
         raise row.error("local_address", f"must be an IPv{address.version} address, as address is")

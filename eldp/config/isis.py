@@ -1,11 +1,20 @@
-"""`[isis]`: the IS-IS instance, its interfaces, and the SIDs that it advertises."""
+"""`[isis]`: the IS-IS instance, its interfaces and its keys."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from typing import Any
 
 from eldp.config import reader
+from eldp.config.isis_prefixes import (
+    SID_KEYS,
+    OwnPrefix,
+    SidRange,
+    Sids,
+    mapping,
+    own_prefixes,
+    redistributed,
+)
 from eldp.config.load import Config
 from eldp.config.reader import Table, boolean, integer, keyword, number
 from eldp.config.routes import LabelClaim
@@ -13,17 +22,16 @@ from eldp.config.secret import Secret
 from eldp.config.text import read_text
 from eldp.errors import ConfigError
 from eldp.model.labels import MAX_DEPTH
-from eldp.model.prefix import NEVER_FORWARDED, Prefix
+from eldp.model.prefix import Prefix
 from eldp.model.topology import DEFAULT_SRGB
 
 MAX_CIRCUITS = 512
 MAX_AREAS = 3
-MAX_SIDS = 20_000
 ALGORITHMS = ("hmac-md5", "hmac-sha1", "hmac-sha224", "hmac-sha256", "hmac-sha384", "hmac-sha512")
 
 _LEVELS = {"1": frozenset({1}), "2": frozenset({2}), "1-2": frozenset({1, 2})}
 _MAX_SECRET = 1024
-_link_metric, _prefix_metric = integer(1, 0xFFFFFF), integer(0, 0xFE000000)
+_link_metric = integer(1, 0xFFFFFF)
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,13 @@ Keys = tuple[Key, ...]
 """The first signs; any verifies."""
 
 
+class Network(StrEnum):
+    AUTO = "auto"
+    """Point-to-point, until a neighbour sends LAN hellos."""
+    POINT_TO_POINT = "point-to-point"
+    BROADCAST = "broadcast"
+
+
 @dataclass(frozen=True)
 class Interface:
     name: str
@@ -48,24 +63,11 @@ class Interface:
     keys: Keys = ()
     erld: int | None = None
     """None if it cannot process ELs."""
-
-
-@dataclass(frozen=True)
-class OwnPrefix:
-    sid_index: int | None = None
-    metric: int = 0
-    php: bool = True
-    explicit_null: bool = False
-    anycast: bool = False
-
-
-@dataclass(frozen=True)
-class SidRange:
-    """Consecutive prefixes of one length, and the index of the first."""
-
-    prefix: Prefix
-    count: int
-    sid_index: int
+    network: Network = Network.AUTO
+    priority: int = 64
+    bfd: bool = False
+    ldp_sync: bool = True
+    """It has an effect only where LDP runs too."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,11 @@ class IsisConfig:
     interfaces: tuple[Interface, ...] = ()
     passive: tuple[str, ...] = ()
     overload: bool = False
+    wait_for_bgp: bool = False
+    multi_topology: bool = False
+    fast_reroute: bool = True
+    microloop_delay: float = 2
+    prefer_sr: bool = False
     keys: Keys = ()
     srgb: range | None = DEFAULT_SRGB[0]
     """None without segment routing."""
@@ -94,28 +101,33 @@ class IsisConfig:
     max_prefixes: int = 100_000
 
 
-def consecutive(first: Prefix, count: int) -> Iterator[Prefix]:
-    """Stops early at the end of the address space."""
-    step = 1 << first.bits - first.length + 8
-    end = first.shortened(0) + (1 << first.bits + 8)
-    return map(Prefix, range(first, min(first + count * step, end), step))
-
-
-_INHERITED = ("level", "metric", "hello_interval", "hold_time", "padding", "authentication")
-_SID_KEYS = ("sid_index", "php", "explicit_null")
+_INHERITED = (
+    *("level", "metric", "hello_interval", "hold_time", "padding", "authentication"),
+    *("network", "priority", "bfd", "ldp_sync"),
+)
 
 
 def parse(root: Table, config: Config) -> IsisConfig:
     table = root.table("isis").only(
-        *("net", "families", "interfaces", "passive", "overload", "leak", *_INHERITED),
-        *("segment_routing", "srgb", "prefix", "redistribute", "mapping", *_SID_KEYS),
+        *(
+            "net",
+            "families",
+            "interfaces",
+            "passive",
+            "overload",
+            "wait_for_bgp",
+            "leak",
+            *_INHERITED,
+        ),
+        *("segment_routing", "srgb", "prefix", "redistribute", "mapping", *SID_KEYS),
         *("lsp_mtu", "lsp_lifetime", "lsp_refresh", "csnp_interval", "restart_time"),
-        *("max_lsps", "max_prefixes"),
+        *("max_lsps", "max_prefixes", "multi_topology", "prefer_sr"),
+        *("fast_reroute", "microloop_delay"),
     )
     default = IsisConfig(*_identity(table))
     common = _interface(table, Interface(""))
     srgb = table.get("srgb", _srgb, default.srgb)
-    sids = _Sids(srgb if table.get("segment_routing", boolean, True) else None)
+    sids = Sids(srgb if table.get("segment_routing", boolean, True) else None)
     families = table.each("families", keyword("ipv4", "ipv6"))
     lifetime = table.get("lsp_lifetime", integer(5, 0xFFFF), default.lsp_lifetime)
     isis = replace(
@@ -125,11 +137,16 @@ def parse(root: Table, config: Config) -> IsisConfig:
         interfaces=_interfaces(table, common, config),
         passive=table.each("passive", reader.interface),
         overload=table.get("overload", boolean, default.overload),
+        wait_for_bgp=table.get("wait_for_bgp", boolean, default.wait_for_bgp),
+        multi_topology=table.get("multi_topology", boolean, default.multi_topology),
+        fast_reroute=table.get("fast_reroute", boolean, sids.srgb is not None),
+        microloop_delay=table.get("microloop_delay", number(0, 60), default.microloop_delay),
+        prefer_sr=table.get("prefer_sr", boolean, default.prefer_sr),
         keys=common.keys,
         srgb=sids.srgb,
-        prefixes=_own_prefixes(table, config, sids),
-        redistribute=_redistributed(table, config, sids),
-        mappings=tuple(_mapping(row, sids) for row in table.tables("mapping")),
+        prefixes=own_prefixes(table, config, sids),
+        redistribute=redistributed(table, config, sids),
+        mappings=tuple(mapping(row, sids) for row in table.tables("mapping")),
         leak=table.each("leak", reader.prefix),
         lsp_mtu=table.get("lsp_mtu", integer(512, 9000), default.lsp_mtu),
         lsp_lifetime=lifetime,
@@ -141,6 +158,9 @@ def parse(root: Table, config: Config) -> IsisConfig:
     )
     if isis.leak and len(isis.levels) == 1:
         raise table.error("leak", 'only a router in both levels leaks; set level = "1-2"')
+    for key, wanted in (("fast_reroute", isis.fast_reroute), ("prefer_sr", isis.prefer_sr)):
+        if wanted and not isis.srgb:
+            raise table.error(key, "needs segment routing; remove segment_routing = false")
     if isis.srgb:
         config.routes.label_blocks[isis.srgb] = LabelClaim(table, "srgb")
     if isis.srgb and (taken := [label for label in config.routes.labels if label in isis.srgb]):
@@ -164,10 +184,14 @@ def _net(value: Any) -> bytes:
     return bytes.fromhex(digits[:-2])
 
 
-def _level(value: Any) -> frozenset[int]:
+def _levels(table: Table, default: frozenset[int]) -> frozenset[int]:
+    return _LEVELS[table.get("level", _level, "-".join(map(str, sorted(default))))]
+
+
+def _level(value: Any) -> str:
     if type(value) not in (int, str) or str(value) not in _LEVELS:
         raise ValueError('must be 1, 2 or "1-2"')
-    return _LEVELS[str(value)]
+    return str(value)
 
 
 def _srgb(value: Any) -> range:
@@ -188,12 +212,16 @@ def _interface(table: Table, default: Interface) -> Interface:
         raise table.error("hold_time", f"must be at least two hello intervals of {hello:g} s")
     return replace(
         default,
-        levels=table.get("level", _level, default.levels),
+        levels=_levels(table, default.levels),
         metric=table.get("metric", _link_metric, default.metric),
         hello_interval=hello,
         hold_time=hold_time,
         padding=table.get("padding", boolean, default.padding),
         keys=_keys(table) if "authentication" in table else default.keys,
+        network=Network(table.get("network", keyword(*Network), default.network)),
+        priority=table.get("priority", integer(0, 127), default.priority),
+        bfd=table.get("bfd", boolean, default.bfd),
+        ldp_sync=table.get("ldp_sync", boolean, default.ldp_sync),
     )
 
 
@@ -247,87 +275,3 @@ def _key(row: Table) -> Key:
     if algorithm == "hmac-md5" and "key_id" in row:
         raise row.error("key_id", "HMAC-MD5 has no key IDs; remove it, or choose an algorithm")
     return Key(Secret(secret), algorithm, row.get("key_id", integer(0, 0xFFFF), 0))
-
-
-class _Sids:
-    """Checks that every index fits the SRGB and stands for one prefix."""
-
-    def __init__(self, srgb: range | None) -> None:
-        self.srgb = srgb
-        self._owners: dict[int, Prefix] = {}
-        self._prefixes = 0
-
-    def span(self, row: Table) -> list[Prefix]:
-        """The prefixes that `prefix` and `range` name."""
-        first, count = row.require("prefix", reader.prefix), row.get("range", integer(1, 0xFFFF), 1)
-        if special := next((special for special in NEVER_FORWARDED if first in special), None):
-            raise row.error("prefix", f"{special} is never forwarded; remove this prefix")
-        self._prefixes += count
-        if self._prefixes > MAX_SIDS:
-            raise row.error("range", f"past the limit of {MAX_SIDS:,} prefixes")
-        prefixes = list(consecutive(first, count))
-        if len(prefixes) < count:
-            raise row.error("range", "runs past the last address; shorten it")
-        return prefixes
-
-    def claim(self, row: Table, prefixes: list[Prefix]) -> int | None:
-        """The index of the first prefix; the others follow on."""
-        if "sid_index" not in row:
-            return None
-        if self.srgb is None:
-            raise row.error("sid_index", "needs segment routing; remove segment_routing = false")
-        first = row.require("sid_index", integer(0, 0xFFFFF))
-        if first + len(prefixes) > len(self.srgb):
-            raise row.error("sid_index", f"the SRGB ends at index {len(self.srgb) - 1}; widen srgb")
-        for index, prefix in enumerate(prefixes, first):
-            if (owner := self._owners.setdefault(index, prefix)) != prefix:
-                raise row.error("sid_index", f"{owner} has index {index}; choose another")
-        return first
-
-
-def _own_prefixes(table: Table, config: Config, sids: _Sids) -> dict[Prefix, OwnPrefix]:
-    found = {}
-    if router_id := config.node.router_id:
-        found[Prefix.of(router_id)] = _own_prefix(table, Prefix.of(router_id), sids)
-    elif key := next((key for key in _SID_KEYS if key in table), None):
-        raise table.error(key, "belongs to the router ID; add node.router_id")
-    for row in table.tables("prefix"):
-        (prefix,) = sids.span(row.only("prefix", "metric", "anycast", *_SID_KEYS))
-        if prefix in found:
-            raise row.error("prefix", "advertised already, here or as the router ID; remove it")
-        found[prefix] = replace(
-            _own_prefix(row, prefix, sids),
-            metric=row.get("metric", _prefix_metric, 0),
-            anycast=row.get("anycast", boolean, False),
-        )
-    return found
-
-
-def _own_prefix(row: Table, prefix: Prefix, sids: _Sids) -> OwnPrefix:
-    explicit_null = row.get("explicit_null", boolean, False)
-    php = row.get("php", boolean, not explicit_null)
-    if php and explicit_null:
-        raise row.error("php", "cannot stand beside explicit_null; keep one of them")
-    return OwnPrefix(sids.claim(row, [prefix]), php=php, explicit_null=explicit_null)
-
-
-def _redistributed(table: Table, config: Config, sids: _Sids) -> dict[Prefix, OwnPrefix]:
-    found: dict[Prefix, OwnPrefix] = {}
-    for row in table.tables("redistribute"):
-        if "ldp" not in config.root:
-            raise row.error("prefix", "only LDP's FECs are redistributed; add an [ldp] section")
-        prefixes = sids.span(row.only("prefix", "range", "sid_index", "metric"))
-        first, metric = sids.claim(row, prefixes), row.get("metric", _prefix_metric, 10)
-        for offset, prefix in enumerate(prefixes):
-            if prefix in found:
-                raise row.error("prefix", f"{prefix} is redistributed already; list it once")
-            found[prefix] = OwnPrefix(None if first is None else first + offset, metric, php=False)
-    return found
-
-
-def _mapping(row: Table, sids: _Sids) -> SidRange:
-    prefixes = sids.span(row.only("prefix", "range", "sid_index"))
-    first = sids.claim(row, prefixes)
-    if first is None:
-        raise row.error("sid_index", "missing; add it")
-    return SidRange(prefixes[0], len(prefixes), first)

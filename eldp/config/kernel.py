@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from eldp.config import reader
+from eldp.config.frr import reads_ospf
 from eldp.config.load import Config
 from eldp.config.reader import Table, boolean
 from eldp.model.prefix import Prefix
@@ -36,6 +37,8 @@ def parse(root: Table, config: Config) -> KernelConfig:
     for name in kernel.input:
         if name in config.node.edge:
             raise table.error("input", "an edge interface takes no labelled packets", name)
-    if kernel.elc and not kernel.import_routes:
-        config.warnings.append(f"{table.file}: kernel.elc has no effect without import = true")
+    if kernel.elc and not (kernel.import_routes or reads_ospf(config)):
+        config.warnings.append(
+            f"{table.file}: kernel.elc has no effect without import = true or frr.ospf = true"
+        )
     return kernel

@@ -1,6 +1,6 @@
 """`[ldp]`: where LDP runs, and with whom."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from ipaddress import IPv4Address
 from typing import Any
 
@@ -54,6 +54,8 @@ def parse(root: Table, config: Config) -> LdpConfig:
     table = root.table("ldp").only(*LdpConfig.__dataclass_fields__.keys() - {"router_id"})
     router_id = ipv4_router_id(root, "LDP")
     default = LdpConfig(router_id, router_id)
+    if "ldp" not in root:  # it runs for the pseudowires alone
+        default = replace(default, fecs=())
     seconds = integer(1, 65534)
     ldp = LdpConfig(
         router_id=router_id,
@@ -67,9 +69,12 @@ def parse(root: Table, config: Config) -> LdpConfig:
         keepalive_time=table.get("keepalive_time", seconds, default.keepalive_time),
         graceful_restart=table.get("graceful_restart", boolean, default.graceful_restart),
         explicit_null=table.get("explicit_null", boolean, default.explicit_null),
-        fecs=table.each("fecs", _ipv4_prefix) if "fecs" in table else default.fecs,
+        fecs=table.each("fecs", _ipv4_prefix, default.fecs),
         max_mappings=table.get("max_mappings", integer(1, 1_000_000), default.max_mappings),
     )
+    for row in root.tables("pseudowire"):
+        if "peer" in row:
+            _add_pseudowire_peer(row, ldp)
     if not (ldp.interfaces or ldp.uses_targeted):
         raise table.error("interfaces", "none; list some, or add a neighbour with targeted = true")
     if own := ldp.neighbors.keys() & {router_id, ldp.transport_address}:
@@ -98,6 +103,15 @@ def _neighbors(table: Table, config: Config) -> dict[IPv4Address, Neighbor]:
         if len(neighbors) > MAX_NEIGHBORS:
             raise row.error("address", f"past the limit of {MAX_NEIGHBORS} neighbours")
     return neighbors
+
+
+def _add_pseudowire_peer(row: Table, ldp: LdpConfig) -> None:
+    address = row.require("peer", unicast_ipv4)
+    if address in (ldp.router_id, ldp.transport_address):
+        raise row.error("peer", "this router's own address; give the far end's")
+    ldp.neighbors[address] = replace(ldp.neighbors.get(address, Neighbor(address)), targeted=True)
+    if len(ldp.neighbors) > MAX_NEIGHBORS:
+        raise row.error("peer", f"past the limit of {MAX_NEIGHBORS} LDP neighbours")
 
 
 def _ipv4_prefix(value: Any) -> Prefix:

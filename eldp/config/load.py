@@ -13,7 +13,7 @@ from eldp.config.node import (
     parse_metrics,
     parse_node,
 )
-from eldp.config.reader import OWN_NAMES, Table
+from eldp.config.reader import Table, links_named
 from eldp.config.routes import StaticRoutes
 from eldp.config.text import read_toml
 
@@ -22,6 +22,7 @@ S = TypeVar("S")
 SECTIONS = {
     "services": ("vrf", "pseudowire", "p2mp"),
     "slicing": ("slicing", "slice"),
+    "frr": ("frr",),
     "kernel": ("kernel",),
     "isis": ("isis",),
     "ldp": ("ldp",),
@@ -56,11 +57,8 @@ class Config:
 
 def load_config(file: Path, own_names: Mapping[str, str] | None = None) -> Config:
     """Checks all that can be checked without the host, of which it needs only `Host.own_names`."""
-    token = OWN_NAMES.set(own_names)
-    try:
+    with links_named(own_names):
         return parse_config(read_toml(file), file)
-    finally:
-        OWN_NAMES.reset(token)
 
 
 def parse_config(values: dict[str, Any], file: Path) -> Config:
@@ -81,7 +79,7 @@ def parse_config(values: dict[str, Any], file: Path) -> Config:
     group = parse_control_group(root.table("control"))
     config = Config(file, root, node, metrics, group, routes, warnings)
     for name, keys in SECTIONS.items():
-        if any(key in root for key in keys) or (name == "sr" and routes.policies):
+        if any(key in root for key in keys) or _is_implied(name, config):
             module = importlib.import_module(f"eldp.config.{name}")
             config.sections[name] = module.parse(root, config)
     for table, key, value in routes.references:
@@ -90,3 +88,10 @@ def parse_config(values: dict[str, Any], file: Path) -> Config:
     if not routes.interfaces:
         raise node_table.error("core", "no interfaces; list some as edge or core")
     return config
+
+
+def _is_implied(section: str, config: Config) -> bool:
+    """Whether another part of the file needs it."""
+    if section == "ldp":
+        return any("peer" in row for row in config.root.tables("pseudowire"))
+    return section == "sr" and bool(config.routes.policies)

@@ -13,6 +13,7 @@ from eldp.model.labels import CLASS_SELECTORS, MAX_DEPTH, MAX_LABEL
 from eldp.model.prefix import Address
 
 MAX_INTERFACES = 4096
+_LISTEN = "127.0.0.1:9790"
 
 
 @dataclass(frozen=True)
@@ -97,16 +98,16 @@ def _label_range(value: Any) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class MetricsConfig:
-    listen: tuple[str, int] | None = ("127.0.0.1", 9790)
+    listen: tuple[str, int] | None
     max_paths: int = 1000
 
 
 def parse_metrics(table: Table) -> MetricsConfig:
     table.only("listen", "max_paths")
-    default = MetricsConfig()
+    table.defaults["listen"] = _LISTEN
     return MetricsConfig(
-        listen=table.get("listen", _endpoint, default.listen),
-        max_paths=table.get("max_paths", integer(0, 100_000), default.max_paths),
+        listen=table.get("listen", _endpoint, _endpoint(_LISTEN)),
+        max_paths=table.get("max_paths", integer(0, 100_000), MetricsConfig.max_paths),
     )
 
 

@@ -1,4 +1,4 @@
-"""Translates node-link JSON, as NetworkX and TopoHub write it, to the keys of a topology file."""
+"""Translates a graph in node-link form, as NetworkX writes it, to the keys of a topology file."""
 
 import json
 from collections import Counter
@@ -22,16 +22,16 @@ _LINK_KEYS = ("metric", "msd", "lag", "members")
 
 @dataclass(frozen=True)
 class Defaults:
-    """What node-link JSON usually leaves out."""
+    """What a published graph usually leaves out."""
 
     erld: int | None = NodeConfig().erld
     metric_from: str | None = None
     """The attribute of each edge that holds its metric, such as `weight` or `dist`."""
 
 
-def translate(text: str, file: Path, defaults: Defaults) -> dict[str, Any]:
+def translate(graph: dict[str, Any], file: Path, defaults: Defaults) -> dict[str, Any]:
     """Attributes that mean nothing to eldp, such as positions and demands, are left out."""
-    root = Table(_decode(text, file), file)
+    root = Table(graph, file)
     nodes = rows(root, "nodes", MAX_NODES)
     names = _names(nodes)
     edges = rows(root, "edges" if "edges" in root else "links", MAX_LINKS)
@@ -52,7 +52,7 @@ def rows(table: Table, key: str, limit: int) -> list[Table]:
     return table.tables(key)
 
 
-def _decode(text: str, file: Path) -> dict[str, Any]:
+def from_json(text: str, file: Path) -> dict[str, Any]:
     try:
         values = json.loads(text, parse_float=_number)
     except ValueError as error:
@@ -76,7 +76,7 @@ def _names(nodes: list[Table]) -> dict[str, str]:
     for node in nodes:
         if (key := node.require("id", _identifier)) in given:
             raise node.error("id", "two nodes have this id; change one")
-        unnamed = node.values.get("name") in (None, "")
+        unnamed = (name := node.values.get("name")) is None or not str(name).strip()
         given[key] = key if unnamed else node.require("name", _identifier)
     uses = Counter(given.values())
     names = {key: name if uses[name] == 1 else f"{name}#{key}" for key, name in given.items()}

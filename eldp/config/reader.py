@@ -10,7 +10,8 @@ import difflib
 import json
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from contextvars import ContextVar
 from ipaddress import ip_address
 from itertools import islice
@@ -18,6 +19,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from eldp.config.secret import Secret
+from eldp.config.text import unseen
 from eldp.errors import ConfigError
 from eldp.model.labels import FIRST_UNRESERVED, MAX_LABEL
 from eldp.model.prefix import Address, Prefix
@@ -29,7 +31,7 @@ Kind = Callable[[Any], T]
 
 HIDDEN = object()
 """In place of the value that an error is about, where that may be a secret."""
-OWN_NAMES: ContextVar[Mapping[str, str] | None] = ContextVar("own_names", default=None)
+_OWN_NAMES: ContextVar[Mapping[str, str] | None] = ContextVar("own_names", default=None)
 """While a file is read: for each alternative name of one of the host's links, the link's own."""
 _SECRET_KEY = re.compile(r"\b(password|authentication|key)\b", re.IGNORECASE)
 
@@ -41,10 +43,19 @@ class Unquoted(ValueError):
 class Table:
     """One table of a file. `where` is its place there, such as `fec[2].paths[1]`."""
 
-    def __init__(self, values: dict[str, Any], file: Path, where: str = "") -> None:
+    def __init__(
+        self,
+        values: dict[str, Any],
+        file: Path,
+        where: str = "",
+        defaults: dict[str, Any] | None = None,
+    ) -> None:
         self.file = file
         self.where = where
         self.values = values
+        self.defaults = {} if defaults is None else defaults
+        """Those that have been taken for keys that it leaves out, and the same of its tables."""
+        self._keys: tuple[str, ...] = ()
 
     def __contains__(self, key: str) -> bool:
         return key in self.values
@@ -58,7 +69,7 @@ class Table:
             if key.lower() in folded:
                 raise self.error(key, "given twice, in different letter case; remove one")
             folded[key.lower()] = value
-        self.values = folded
+        self.values, self._keys = folded, keys
         return self
 
     def error(self, key: str, problem: str, value: object = None) -> ConfigError:
@@ -66,8 +77,9 @@ class Table:
         shown = self.values.get(key) if value is None else value
         place = self._place(key)
         if shown is not None and shown is not HIDDEN:
-            place += " = " + quote("..." if _SECRET_KEY.search(place) else shown)
-        return ConfigError(f"{self.file}: {place}: {problem}")
+            place += " = " + quote(shown := "..." if is_secret(place) else shown)
+        invisible = unseen(key + shown[:200] if isinstance(shown, str) else key)
+        return ConfigError(f"{self.file}: {place}: {invisible or problem}")
 
     def require(self, key: str, kind: Kind[T]) -> T:
         if key not in self.values:
@@ -75,30 +87,42 @@ class Table:
         return self._convert(key, kind, self.values[key])
 
     def get(self, key: str, kind: Kind[T], default: D) -> T | D:
-        return self.require(key, kind) if key in self.values else default
+        return self.require(key, kind) if key in self.values else self._take_default(key, default)
 
-    def each(self, key: str, kind: Kind[T]) -> tuple[T, ...]:
+    def each(self, key: str, kind: Kind[T], default: tuple[T, ...] | None = None) -> tuple[T, ...]:
         """A list, which may be left out; one value stands for a list of one."""
+        if key not in self.values and default is not None:
+            return self._take_default(key, default)
         value = self.values.get(key, [])
         items = value if isinstance(value, list) else [value]
         return tuple(self._convert(key, kind, item) for item in items)
 
     def table(self, key: str) -> Table:
         """A table within this one, empty if it is left out."""
-        return Table(self.get(key, _mapping, {}), self.file, self._place(key))
+        values = self.require(key, _mapping) if key in self.values else {}
+        return Table(values, self.file, self._place(key), self.defaults.setdefault(key, {}))
 
     def tables(self, key: str) -> list[Table]:
         """An array of tables, numbered from 1 in messages."""
+        rows = self.each(key, _mapping)
+        defaults = self.defaults.setdefault(key, [{} for _ in rows]) if rows else []
         return [
-            Table(values, self.file, f"{self._place(key)}[{number}]")
-            for number, values in enumerate(self.each(key, _mapping), 1)
+            Table(values, self.file, f"{self._place(key)}[{number + 1}]", defaults[number])
+            for number, values in enumerate(rows)
         ]
 
-    def path(self, key: str) -> Path:
+    def path(self, key: str, default: Path | None = None) -> Path:
         """A file name. A relative one counts from the file that names it."""
+        if key not in self.values and default:
+            return self._take_default(key, default)
         if not (file := self.require(key, text)).isprintable():
             raise self.error(key, "has a control character; write a backslash twice, or use /")
         return self.file.parent / file
+
+    def _take_default(self, key: str, default: D) -> D:
+        if default is not None and key in self._keys:
+            self.defaults.setdefault(key, default)
+        return default
 
     def _place(self, key: str) -> str:
         shown = key if key.isprintable() and len(key) < 80 else quote(key)
@@ -110,6 +134,10 @@ class Table:
         except ValueError as error:
             shown = HIDDEN if isinstance(error, Unquoted) else value
             raise self.error(key, str(error), shown) from None
+
+
+def is_secret(key: str) -> bool:
+    return bool(_SECRET_KEY.search(key))
 
 
 def quote(value: object) -> str:
@@ -212,9 +240,18 @@ def prefix(value: Any) -> Prefix:
     return Prefix.parse(text(value))
 
 
+@contextmanager
+def links_named(own_names: Mapping[str, str] | None) -> Iterator[None]:
+    token = _OWN_NAMES.set(own_names)
+    try:
+        yield
+    finally:
+        _OWN_NAMES.reset(token)
+
+
 def own_name(name: str) -> str:
     """An alternative name becomes the link's own, which is the only one that the rest knows."""
-    own, (base, dot, tag) = OWN_NAMES.get() or {}, name.rpartition(".")
+    own, (base, dot, tag) = _OWN_NAMES.get() or {}, name.rpartition(".")
     return own.get(name) or (own.get(base, base) + dot + tag if tag.isdecimal() else name)
 
 

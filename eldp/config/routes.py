@@ -1,26 +1,23 @@
 """`[[fec]]` and `[[label]]`: static routes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from pathlib import Path as FilePath
 from typing import Any, Literal, NamedTuple
 
 from eldp.config import reader
 from eldp.config.node import NodeConfig
-from eldp.config.reader import Table, boolean, integer, quote
-from eldp.config.text import MEGABYTE, read_text
+from eldp.config.prefix_files import never_forwarded, read_prefixes, refusal
+from eldp.config.reader import Table, boolean, integer
 from eldp.errors import ConfigError
 from eldp.model import labels as mpls
 from eldp.model.labels import EL, Stack
-from eldp.model.prefix import MULTICAST, NEVER_FORWARDED, Prefix
+from eldp.model.prefix import MULTICAST, Prefix
 from eldp.model.route import MAX_PATHS, MAX_WEIGHT, POP, Over, Path, Route
 
-MAX_PREFIXES = 2_000_000
-MAX_PREFIX_FILE_SIZE = 128 * MEGABYTE
 TRANSPORT_KEYS = ("paths", "segments", "over", "tunnel", "service_label", "entropy")
 """The keys that say which LSP carries a FEC or a service."""
-_NEXT_HOP_KEYS = ("via", "dev", "labels", "pop_pair", "mac")
+NEXT_HOP_KEYS = ("via", "dev", "labels", "pop_pair", "mac")
 
 
 @dataclass(frozen=True)
@@ -99,7 +96,8 @@ class StaticRoutes:
         self, table: Table, vrf: str | None, prefix: Prefix, route: Route, multicast: bool = False
     ) -> None:
         fecs = self.fecs.setdefault(vrf, {})
-        if problem := _refusal(prefix, fecs, multicast):
+        is_group = multicast and any(prefix in all_ and prefix != all_ for all_ in MULTICAST)
+        if problem := refusal(prefix, fecs) or (not is_group and never_forwarded(prefix)):
             raise table.error("prefix", problem, str(prefix))
         fecs[prefix] = route
 
@@ -111,12 +109,11 @@ class StaticRoutes:
         for prefix in table.each("prefix", reader.prefix):
             self.add_prefix(table, vrf, prefix, route)
         if "prefix_file" in table:
-            before = len(fecs)
             try:
-                _read_prefixes(table.path("prefix_file"), fecs, route)
+                count = read_prefixes(table.path("prefix_file"), fecs, route)
             except ConfigError as error:
                 raise table.error("prefix_file", str(error)) from None
-            if len(fecs) == before:
+            if not count:
                 self.warn(str(table.error("prefix_file", "lists no prefix")))
 
     def add_label(self, table: Table) -> None:
@@ -170,10 +167,10 @@ class StaticRoutes:
             raise table.error("paths", f"must list from 1 to {MAX_PATHS} paths")
         paths: dict[object, Path] = {}
         for row in rows:
-            row.only(*_NEXT_HOP_KEYS, "weight", "backup")
+            row.only(*NEXT_HOP_KEYS, "weight", "backup")
             path = self._path(table, row, below, switched, entropy)
             if spare := row.table("backup") if "backup" in row else None:
-                spare.only(*_NEXT_HOP_KEYS)
+                spare.only(*NEXT_HOP_KEYS)
                 backup = self._path(table, spare, below, switched, entropy)
                 if backup.next_hop == path.next_hop:
                     raise spare.error("via", "the path's own next hop; name another")
@@ -235,45 +232,14 @@ def _stack_item(value: Any) -> int | Literal["EL"]:
     return reader.label(value)
 
 
-def _refusal(prefix: Prefix, fecs: dict[Prefix, Route], multicast: bool = False) -> str | None:
-    if prefix in fecs:
-        return "duplicate route; list a prefix once, with all its paths"
-    if len(fecs) >= MAX_PREFIXES:
-        return f"past the limit of {MAX_PREFIXES:,} prefixes"
-    if multicast and any(prefix in groups and prefix != groups for groups in MULTICAST):
-        return None
-    if special := next((special for special in NEVER_FORWARDED if prefix in special), None):
-        return f"{special} is never forwarded; remove this prefix"
-    return None
-
-
-def _read_prefixes(file: FilePath, fecs: dict[Prefix, Route], route: Route) -> None:
-    parse = Prefix.parse
-    for number, line in enumerate(_lines(read_text(file, MAX_PREFIX_FILE_SIZE)), 1):
-        try:
-            prefix = parse(line)
-        except ValueError:  # tidy only the few lines that need it
-            if not (line := line.partition("#")[0].strip()):
-                continue
-            try:
-                prefix = parse(line)
-            except ValueError as error:
-                raise ConfigError(f"{file}:{number}: {quote(line)}: {error}") from None
-        suspect = line[:3] in _SPECIAL_STARTS or line[0] in "0:fF"
-        if (suspect or prefix in fecs or number > MAX_PREFIXES) and (
-            problem := _refusal(prefix, fecs)
-        ):
-            raise ConfigError(f"{file}:{number}: {quote(line)}: {problem}")
-        fecs[prefix] = route
-
-
-_SPECIAL_STARTS = frozenset(map(str, (127, 169, *range(224, 256))))
-
-
-def _lines(text: str) -> Iterator[str]:
-    """Splits a megabyte at a time, so that a file of tiny lines takes no more memory."""
-    start = 0
-    while (end := text.find("\n", start + MEGABYTE)) >= 0:
-        yield from text[start:end].split("\n")
-        start = end + 1
-    yield from text[start:].split("\n")
+def confined(table: Table, path: Path | Over, interfaces: tuple[str, ...]) -> Path | Over:
+    """Keeps a VRF's unlabelled path on its own interfaces: customers' subnets may be the same."""
+    if mpls.without_pairs(path.labels):
+        return path
+    key = next(key for key in ("paths", "via", *TRANSPORT_KEYS) if key in table)
+    if isinstance(path, Over) or path.labels:
+        raise table.error(key, "would reach the far end's global table; add its VPN label")
+    dev = path.dev or (interfaces[0] if len(interfaces) == 1 else None)
+    if dev not in interfaces:
+        raise table.error(key, f"a path to a site needs dev, one of: {', '.join(interfaces)}")
+    return replace(path, dev=dev)

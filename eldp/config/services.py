@@ -1,17 +1,18 @@
 """`[[vrf]]`, `[[pseudowire]]` and `[[p2mp]]`."""
 
 from dataclasses import dataclass, replace
+from ipaddress import IPv4Address
 
 from eldp.config import reader
 from eldp.config.load import Config
-from eldp.config.reader import Table, boolean
-from eldp.config.routes import TRANSPORT_KEYS, Customer
+from eldp.config.reader import Table, boolean, integer
+from eldp.config.routes import TRANSPORT_KEYS, Customer, confined
+from eldp.config.signalling import unicast_ipv4
 from eldp.model.labels import EL, depth, without_pairs
-from eldp.model.prefix import LINK_MULTICAST, Prefix
-from eldp.model.route import MAX_PATHS, Action, Over, Path, Route, circuit_table
+from eldp.model.prefix import LINK_MULTICAST
+from eldp.model.route import CIRCUIT_ROUTE, MAX_PATHS, Action, Path, Route, circuit_table
 
 MAX_VRFS = 4096
-_EVERYTHING = Prefix.parse("0.0.0.0/0")
 
 
 @dataclass(frozen=True)
@@ -24,11 +25,25 @@ class Pseudowire:
 
 
 @dataclass(frozen=True)
+class SignalledPseudowire:
+    dev: str
+    peer: IPv4Address
+    pw_id: int
+    control_word: bool = False
+    """Whether it is preferred."""
+    flow_label: bool = False
+    """Whether it is offered."""
+    entropy: bool = True
+    slice: int | None = None
+
+
+@dataclass(frozen=True)
 class ServicesConfig:
     vrfs: tuple[str, ...]
     pseudowires: tuple[Pseudowire, ...]
     p2mp: tuple[str, ...]
     roots_a_tree: bool = False
+    signalled: tuple[SignalledPseudowire, ...] = ()
 
 
 def parse(root: Table, config: Config) -> ServicesConfig:
@@ -37,10 +52,18 @@ def parse(root: Table, config: Config) -> ServicesConfig:
         raise root.error("vrf", f"past the limit of {MAX_VRFS} VRFs", len(rows))
     claims: dict[str, str] = {}
     vrfs = tuple(_vrf(row, config, claims) for row in rows)
-    pseudowires = tuple(_pseudowire(row, config, claims) for row in root.tables("pseudowire"))
+    pseudowires, signalled = [], dict[object, SignalledPseudowire]()
+    for row in root.tables("pseudowire"):
+        if "peer" in row or "pw_id" in row:
+            wire = _signalled(row, config, claims)
+            if (other := signalled.setdefault((wire.peer, wire.pw_id), wire)) is not wire:
+                raise row.error("pw_id", f"{other.dev} has it with this peer; choose another")
+        else:
+            pseudowires.append(_pseudowire(row, config, claims))
     trees = root.tables("p2mp")
     p2mp = tuple(_p2mp(row, config) for row in trees)
-    return ServicesConfig(vrfs, pseudowires, p2mp, any("prefix" in row for row in trees))
+    roots_a_tree = any("prefix" in row for row in trees)
+    return ServicesConfig(vrfs, tuple(pseudowires), p2mp, roots_a_tree, tuple(signalled.values()))
 
 
 def _claim(
@@ -82,41 +105,41 @@ def _vrf(row: Table, config: Config, claims: dict[str, str]) -> str:
 
 
 def _confine(vrf: str, interfaces: tuple[str, ...], config: Config) -> None:
-    """Keeps a VRF's unlabelled paths on its own interfaces: customers' subnets may be the same."""
-    confined: dict[int, Route] = {}
+    kept: dict[int, Route] = {}
     for table, name, route in config.routes.vrf_routes:
         if name == vrf:
-            paths = tuple(_confined(table, path, interfaces) for path in route.paths)
-            confined[id(route)] = replace(route, paths=paths)
+            paths = tuple(confined(table, path, interfaces) for path in route.paths)
+            kept[id(route)] = replace(route, paths=paths)
     fecs = config.routes.fecs.setdefault(vrf, {})
-    fecs.update({prefix: confined[id(route)] for prefix, route in fecs.items()})
+    fecs.update({prefix: kept[id(route)] for prefix, route in fecs.items()})
 
 
-def _confined(table: Table, path: Path | Over, interfaces: tuple[str, ...]) -> Path | Over:
-    if without_pairs(path.labels):
-        return path
-    key = next(key for key in ("paths", "via", *TRANSPORT_KEYS) if key in table)
-    if isinstance(path, Over) or path.labels:
-        raise table.error(key, "would reach the far end's global table; add its VPN label")
-    dev = path.dev or (interfaces[0] if len(interfaces) == 1 else None)
-    if dev not in interfaces:
-        raise table.error(key, f"a path to a site needs dev, one of: {', '.join(interfaces)}")
-    return replace(path, dev=dev)
+def _circuit(row: Table, config: Config, claims: dict[str, str]) -> tuple[str, bool, bool]:
+    row.only("dev", "in", "peer", "pw_id", "control_word", "flow_label", "slice", *TRANSPORT_KEYS)
+    dev = row.require("dev", reader.interface)
+    options = row.get("control_word", boolean, False), row.get("flow_label", boolean, False)
+    _claim(row, "dev", dev, Customer(circuit_table(dev), True, *options), config, claims)
+    return dev, *options
+
+
+def _signalled(row: Table, config: Config, claims: dict[str, str]) -> SignalledPseudowire:
+    dev, control_word, flow_label = _circuit(row, config, claims)
+    if key := next((k for k in ("in", *TRANSPORT_KEYS) if k in row and k != "entropy"), None):
+        raise row.error(key, "LDP finds the labels and the LSP; remove this, or peer and pw_id")
+    config.routes.fecs[circuit_table(dev)] = {}
+    return SignalledPseudowire(
+        dev=dev,
+        peer=row.require("peer", unicast_ipv4),
+        pw_id=row.require("pw_id", integer(1, 0xFFFF_FFFF)),
+        control_word=control_word,
+        flow_label=flow_label,
+        entropy=row.get("entropy", boolean, True),
+        slice=config.routes.slice_of(row),
+    )
 
 
 def _pseudowire(row: Table, config: Config, claims: dict[str, str]) -> Pseudowire:
-    row.only("dev", "in", "control_word", "flow_label", "slice", *TRANSPORT_KEYS)
-    dev, routes = row.require("dev", reader.interface), config.routes
-    control_word = row.get("control_word", boolean, False)
-    flow_label = row.get("flow_label", boolean, False)
-    _claim(
-        row,
-        "dev",
-        dev,
-        Customer(circuit_table(dev), True, control_word, flow_label),
-        config,
-        claims,
-    )
+    (dev, control_word, flow_label), routes = _circuit(row, config, claims), config.routes
     slice_id = routes.slice_of(row)
     route = Route(routes.transport(row, sliced=slice_id is not None), slice=slice_id)
     for path in route.paths:
@@ -125,7 +148,7 @@ def _pseudowire(row: Table, config: Config, claims: dict[str, str]) -> Pseudowir
             raise row.error(key, "the stack must end in the far end's label; add it")
         if depth(path.labels) + flow_label > config.node.msd:
             raise row.error(key, "with the flow label, deeper than the MSD; raise node.msd")
-    routes.fecs[circuit_table(dev)] = {_EVERYTHING: route}
+    routes.fecs[circuit_table(dev)] = {CIRCUIT_ROUTE: route}
     action = Action.PSEUDOWIRE_CW if control_word else Action.PSEUDOWIRE
     label = routes.claim_label(row, "in", Route((Path(None, dev),), action))
     return Pseudowire(dev, label, control_word, flow_label, route)

@@ -9,6 +9,7 @@ from eldp.config.reader import Table, integer
 from eldp.model.slices import MAX_RULES, MAX_SHAPED_ID, MAX_SLICES, Rule, Slice, Slicing
 
 MAX_RATE = 10**12
+_LEAST_ERLD = 3
 _FEW_ENTROPY_BITS = 12
 _UNITS = {"bit": 1, "kbit": 10**3, "mbit": 10**6, "gbit": 10**9}
 
@@ -47,6 +48,11 @@ def parse(root: Table, config: Config) -> Slicing:
         config.warnings.append(
             f"slicing.slid_bits = {slid_bits} leaves {20 - slid_bits} bits of entropy: a slice has "
             f"only {1 << 20 - slid_bits} ELs, and balances coarsely"
+        )
+    if (spi_bit or mark_bit or sample_bit) and config.node.erld < _LEAST_ERLD:
+        config.warnings.append(
+            f"node.erld = {config.node.erld} reaches no EL below a label, so in transit eldp "
+            f"sees no slice, mark or sample; raise it to {_LEAST_ERLD} or more"
         )
     config.defined["slice"] = {one.id for one in slices}
     config.routes.all_sliced = bool(rules)

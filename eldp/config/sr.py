@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from eldp.config.bgp import BgpConfig
+from eldp.config.frr import reads_ospf
 from eldp.config.load import Config
 from eldp.config.reader import Table, boolean, keyword, suggest
 from eldp.config.routes import LabelClaim
@@ -23,12 +24,14 @@ class SrConfig:
     """That of the file; empty without one."""
     placements: Placements | None = None
     """What follows from the file, where no protocol can add to it."""
+    protocols: frozenset[str] = frozenset()
+    """Those that it learns from, as `Node.topologies` names them."""
 
 
 def parse(root: Table, config: Config) -> SrConfig:
     table = root.table("sr")
     table.only("topology", "install", "strategy", "prefer", "erld", "every_router")
-    default, routes, learning = Criteria(), config.routes, _learns(config)
+    default, routes, learning = Criteria(), config.routes, _protocols(config)
     criteria = Criteria(
         strategy=table.get("strategy", keyword(*STRATEGIES), default.strategy),
         prefer=table.get("prefer", keyword(*PREFERENCES), default.prefer),
@@ -49,7 +52,7 @@ def parse(root: Table, config: Config) -> SrConfig:
         install=table.get("install", boolean, "topology" in table and not learning),
         sliced=routes.all_sliced,
     )
-    sr = SrConfig(head_end, _topology(table, head_end.install))
+    sr = SrConfig(head_end, _topology(table, head_end.install), protocols=learning)
     _claim_labels(sr, table, config)
     if not learning:
         return replace(sr, placements=_checked(sr, table, config))
@@ -62,10 +65,15 @@ def parse(root: Table, config: Config) -> SrConfig:
     return sr
 
 
-def _learns(config: Config) -> bool:
+def _protocols(config: Config) -> frozenset[str]:
     bgp = config.section(BgpConfig)
     families = (neighbor.families for neighbor in (bgp.neighbors if bgp else ()))
-    return "isis" in config.sections or any("link-state" in listed for listed in families)
+    runs = {
+        "isis": "isis" in config.sections,
+        "ospf": reads_ospf(config),
+        "bgp-ls": any("link-state" in listed for listed in families),
+    }
+    return frozenset(name for name in runs if runs[name])
 
 
 def _topology(table: Table, install: bool) -> Topology:
@@ -99,7 +107,8 @@ def _checked(sr: SrConfig, table: Table, config: Config) -> Placements:
     policies, routers = config.routes.policies, sr.topology.routers
     if not routers:
         for policy in policies.values():
-            raise policy.table.error("segments", "no topology; add sr.topology, [isis] or BGP-LS")
+            remedy = "add sr.topology, [isis], frr.ospf or BGP-LS"
+            raise policy.table.error("segments", f"no topology; {remedy}")
         return Placements()
     if (here := sr.head_end.find_in(sr.topology)) is None:
         name = config.node.name

@@ -3,8 +3,11 @@
 import codecs
 import os
 import re
+import select
 import stat
 import tomllib
+import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +17,8 @@ MEGABYTE = 1 << 20
 MAX_TOML_SIZE = 16 * MEGABYTE
 MAX_KEY_PARTS = 16
 MAX_TABLES = 500_000
+_WRITER_WAIT = 3
+"""Seconds for which a named pipe may have no writer. Waiting for good would hang a reload."""
 
 _STRING_OR_COMMENT = re.compile(
     r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?|#[^\n]*+'
@@ -31,12 +36,15 @@ _MARKS = (
 
 
 def read_text(file: Path, limit: int = MAX_TOML_SIZE) -> str:
-    """The file's text, with every line ending in a line feed."""
+    """The file's text, with every line ending in a line feed. "-" is the standard input."""
     try:
-        # Without O_NONBLOCK, opening a FIFO that no one writes to would hang the daemon.
-        with open(os.open(file, os.O_RDONLY | os.O_NONBLOCK), "rb") as stream:
-            if stat.S_ISFIFO(os.fstat(stream.fileno()).st_mode):
-                os.set_blocking(stream.fileno(), True)
+        handle = os.dup(0) if str(file) == "-" else os.open(file, os.O_RDONLY | os.O_NONBLOCK)
+        with open(handle, "rb") as stream:
+            if stat.S_ISFIFO(os.fstat(handle).st_mode):
+                waiting = select.poll()
+                waiting.register(handle)
+                waiting.poll(1000 * _WRITER_WAIT)
+            os.set_blocking(handle, True)
             data = stream.read(limit + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
@@ -52,6 +60,22 @@ def read_text(file: Path, limit: int = MAX_TOML_SIZE) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
+def lines_of(text: str) -> Iterator[str]:
+    """Splits a megabyte at a time, so that a file of tiny lines takes no more memory."""
+    start = 0
+    while (end := text.find("\n", start + MEGABYTE)) >= 0:
+        yield from text[start:end].split("\n")
+        start = end + 1
+    yield from text[start:].split("\n")
+
+
+def unseen(text: str) -> str | None:
+    """Names the first character that cannot be seen, such as one pasted from a web page."""
+    char = next((c for c in text if not c.isascii() and not c.isprintable()), None)
+    name = char and unicodedata.name(char, "unnamed").lower()
+    return char and f"has the invisible character U+{ord(char):04X} ({name}); remove it"
+
+
 def _encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
@@ -62,19 +86,25 @@ def _encoding(data: bytes) -> str:
 
 
 def read_toml(file: Path) -> dict[str, Any]:
-    text = read_text(file)
-    _check_size(text, file)
+    return parse_toml(read_text(file), file)
+
+
+def parse_toml(text: str, file: Path) -> dict[str, Any]:
+    bare = _STRING_OR_COMMENT.sub(lambda found: "\n" * found[0].count("\n"), text)
+    _check_size(bare, file)
     try:
         return tomllib.loads(text)
     except ValueError as error:
+        for number, line in enumerate(lines_of(bare), 1):
+            if problem := unseen(line):
+                raise ConfigError(f"{file}:{number}: {problem}") from None
         raise ConfigError(f"{file}: not valid TOML: {error}") from None
     except RecursionError:
         raise ConfigError(f"{file}: values nest past the limit of a few hundred levels") from None
 
 
-def _check_size(text: str, file: Path) -> None:
+def _check_size(bare: str, file: Path) -> None:
     """tomllib takes a kilobyte for a table, and time quadratic in the parts of a dotted key."""
-    bare = _STRING_OR_COMMENT.sub(lambda found: "\n" * found[0].count("\n"), text)
     if deep := _DEEP_KEY.search(bare):
         line = bare.count("\n", 0, deep.start()) + 1
         raise ConfigError(f"{file}:{line}: a key nests past the limit of {MAX_KEY_PARTS}")

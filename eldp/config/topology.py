@@ -1,5 +1,6 @@
-"""Reads a topology file, TOML or node-link JSON, and gives out the SIDs that it leaves out."""
+"""Reads a topology file in any of its formats, and gives out the SIDs that it leaves out."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,7 +11,7 @@ from typing import Any, TypeVar
 from eldp.config import node_link, reader
 from eldp.config.node_link import MAX_LINKS, MAX_NODES, Defaults
 from eldp.config.reader import Kind, Table, boolean, integer, suggest
-from eldp.config.text import read_text, read_toml
+from eldp.config.text import parse_toml, read_text
 from eldp.model.labels import MAX_LABEL
 from eldp.model.prefix import Prefix
 from eldp.model.route import MAX_PATHS
@@ -34,6 +35,12 @@ FIRST_LOCAL_SID = 15_000
 _OCTET = integer(0, 255)
 _INDEX = integer(0, MAX_LABEL)
 _WIRE_KEYS = ("name", "addresses", "devs", "sids")
+_SIGNS = {
+    ".json": r"\A\s*\{",
+    ".graphml": r"\A\s*<",
+    ".gml": r"(?m)^[ \t]*graph\s*\[",
+    ".yml": r"(?m)^topology[ \t]*:",
+}
 
 
 def read_topology(file: Path, defaults: Defaults | None = None, *, sids: bool = True) -> Topology:
@@ -42,13 +49,32 @@ def read_topology(file: Path, defaults: Defaults | None = None, *, sids: bool = 
     Without `sids`, nodes and links have only those that the file gives: a made-up one means
     nothing unless every router installs it from this file.
     """
-    suffix = file.suffix.lower()
-    text = "" if suffix == ".toml" else read_text(file)
-    if suffix == ".json" or text.lstrip().startswith("{"):
-        values = node_link.translate(text, file, defaults or Defaults())
-    else:
-        values = read_toml(file)
-    return parse_topology(values, file, sids=sids)
+    text = read_text(file)
+    if (graph := _graph_in(text, file)) is None:
+        return parse_topology(parse_toml(text, file), file, sids=sids)
+    return parse_topology(node_link.translate(graph, file, defaults or Defaults()), file, sids=sids)
+
+
+def _graph_in(text: str, file: Path) -> dict[str, Any] | None:
+    """In node-link form; None for TOML. A pipe has no suffix, so the text must show its format."""
+    by_text = (suffix for suffix, sign in _SIGNS.items() if re.search(sign, text))
+    suffix = file.suffix.lower().replace(".yaml", ".yml")
+    match suffix if suffix in (".toml", *_SIGNS) else next(by_text, None):
+        case ".json":
+            return node_link.from_json(text, file)
+        case ".graphml":
+            from eldp.config.graph_files import from_graphml
+
+            return from_graphml(text, file)
+        case ".gml":
+            from eldp.config.graph_files import from_gml
+
+            return from_gml(text, file)
+        case ".yml":
+            from eldp.config.containerlab import from_containerlab
+
+            return from_containerlab(text, file)
+    return None
 
 
 def parse_topology(values: dict[str, Any], file: Path, *, sids: bool = True) -> Topology:

@@ -9,12 +9,12 @@ import logging
 import os
 import socket
 import struct
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import AsyncGenerator, Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from eldp.config.load import Config
-from eldp.control import SOCKET_NAME, short_path
+from eldp.control import MAX_BODY, SOCKET_NAME, short_path
 from eldp.errors import ConfigError, EldpError
 from eldp.router.scheduler import Priority, Scheduler
 from eldp.router.service import Command
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 MAX_REQUEST = 64 << 10
 MAX_CLIENTS = 64
-_REQUEST_TIMEOUT = 10
+_REQUEST_TIMEOUT, _READING_TIMEOUT = 10, 60
 _PART = 256 << 10
 _PEER, _CREDENTIALS = (socket.SOL_SOCKET, socket.SO_PEERCRED), struct.Struct("iII")
 
@@ -59,7 +59,7 @@ class ControlServer:
     def __init__(
         self, folder: Path, commands: Callable[[bool], Mapping[str, Command]], scheduler: Scheduler
     ) -> None:
-        """`commands` is told whether the client is root. An answer may be an iterator."""
+        """`commands` is told whether the client is root."""
         self._scheduler = scheduler
         self._path = folder / SOCKET_NAME
         self._commands = commands
@@ -92,20 +92,36 @@ class ControlServer:
             with contextlib.suppress(ConnectionError, TimeoutError, asyncio.CancelledError):
                 peer = writer.get_extra_info("socket").getsockopt(*_PEER, _CREDENTIALS.size)
                 reply = await self._reply(reader, by_root=not _CREDENTIALS.unpack(peer)[1])
-                if not isinstance(reply.get("result"), Iterator):
-                    writer.write(json.dumps(reply).encode() + b"\n")
-                    return await asyncio.wait_for(writer.drain(), 60)
-                parts = _encoded(reply["result"])
-                while text := await self._scheduler.run(Priority.ANSWER, _next_part(parts)):
-                    writer.write(text.encode())
-                    await asyncio.wait_for(writer.drain(), 60)
+                async with contextlib.aclosing(self._texts(reply)) as texts:
+                    async for text in texts:
+                        writer.write(text.encode())
+                        await asyncio.wait_for(writer.drain(), _READING_TIMEOUT)
         finally:
             self._clients -= 1
             writer.close()
 
+    async def _texts(self, reply: dict[str, Any]) -> AsyncGenerator[str, None]:
+        """An iterator is sent as one list; an asynchronous generator, as a line for each item."""
+        match result := reply.get("result"):
+            case Iterator():
+                parts = _encoded(result)
+                while text := await self._scheduler.run(Priority.ANSWER, _next_part(parts)):
+                    yield text
+            case AsyncGenerator():
+                try:
+                    async with contextlib.aclosing(result):
+                        async for answer in result:
+                            yield json.dumps({"result": answer}) + "\n"
+                except Exception as error:
+                    yield json.dumps(_failure(error)) + "\n"
+            case _:
+                yield json.dumps(reply) + "\n"
+
     async def _reply(self, reader: asyncio.StreamReader, by_root: bool) -> dict[str, Any]:
         try:
             command, arguments = parse_request(await self._read(reader), self._commands(by_root))
+            if "body" in arguments:
+                arguments["body"] = await _read_body(reader, arguments["body"])
             return {"result": await command(**arguments)}
         except Exception as error:
             return _failure(error)
@@ -119,6 +135,15 @@ class ControlServer:
             raise ConfigError(f"the request is over the limit of {MAX_REQUEST} bytes") from None
         except (TimeoutError, ConnectionError):
             raise ConfigError(f"no request within {_REQUEST_TIMEOUT} seconds") from None
+
+
+async def _read_body(reader: asyncio.StreamReader, size: object) -> str:
+    if not isinstance(size, int) or not 0 <= size <= MAX_BODY:
+        raise ConfigError(f"body: must be its length, up to the limit of {MAX_BODY} bytes")
+    try:
+        return (await asyncio.wait_for(reader.readexactly(size), _READING_TIMEOUT)).decode()
+    except (EOFError, TimeoutError, ValueError):
+        raise ConfigError(f"body: {size} bytes of UTF-8 must follow the request") from None
 
 
 def _failure(error: Exception) -> dict[str, Any]:

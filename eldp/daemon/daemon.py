@@ -6,8 +6,10 @@ import logging
 import os
 import signal
 import time
+import traceback
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,21 +22,25 @@ from eldp.daemon.explain import explain
 from eldp.daemon.memory import collector_paused, limit_pauses
 from eldp.daemon.metrics import MetricsServer, core_metrics
 from eldp.daemon.notices import Notices
-from eldp.daemon.queues import labelled_by_core
 from eldp.daemon.services import needed_by
 from eldp.daemon.systemd import notify
+from eldp.daemon.tables import Tables
 from eldp.datapath.libbpf import require_privilege
+from eldp.datapath.manifest import this_namespace
 from eldp.errors import EldpError
 from eldp.kernel.watch import read_links
 from eldp.router.core import Core, Phase
 from eldp.router.metrics import counter, gauge
 from eldp.router.scheduler import Priority
-from eldp.router.service import Command, Row, Service
+from eldp.router.service import Command, Service
 from eldp.state import State
 
 log = logging.getLogger(__name__)
 
 Services = dict[type[Service[Core]], Service[Core]]
+
+_TAKES = {"ping": "node.router_id", "trace": "node.router_id", "samples": "slicing.sample_bit"}
+"""The key without which no service has that command."""
 
 
 def run(file: Path, state: State) -> None:
@@ -62,7 +68,8 @@ class Daemon:
         self._services: Services = {}
         self._control = ControlServer(state.folder, self._commands, core.scheduler)
         self._metrics = MetricsServer(core.scheduler, self._collect)
-        self._notices = Notices(core.scheduler, lambda: self._rows("notices"))
+        self._tables = Tables(core, lambda: list(self._services.values()))
+        self._notices = Notices(core.scheduler, lambda: self._tables.rows("notices"))
         self._changing = asyncio.Lock()
         self._ending: asyncio.Future[Phase] = asyncio.get_running_loop().create_future()
         self._reloads = Counter({"ok": 0, "failed": 0})
@@ -82,7 +89,7 @@ class Daemon:
             await self._control.start()
             with collector_paused():
                 await self._change_to(config)
-            core.state.keep("namespace", os.stat("/proc/self/ns/net").st_ino)
+            core.state.keep("namespace", this_namespace())
             await core.resolve_next_hops()
             await self._notices.read()
             limit_pauses()
@@ -110,13 +117,13 @@ class Daemon:
         if was_ready and core.phase is Phase.STOPPING:
             log.info("stopped; forwarding goes on until `eldp detach`")
 
-    async def reload(self) -> dict[str, Any]:
+    async def reload(self, cause: str) -> dict[str, Any]:
         """Applies the file again, whole or not at all."""
         async with self._changing:
             core = self.core
             if not self._ready:
                 raise EldpError(f"the daemon is {core.phase}")
-            core.phase = Phase.RELOADING
+            core.phase, before = Phase.RELOADING, core.config
             notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
             try:
                 await self._change_to(await _read(core.config.file, core))
@@ -126,6 +133,7 @@ class Daemon:
                 await self._notices.read()
             except (EldpError, OSError) as error:
                 self._reloads["failed"] += 1
+                _release_frames(error)
                 self._reload_error = str(error)
                 log.error("reload refused: %s", error)
                 notify("READY=1", f"STATUS=forwarding; reload refused: {error}")
@@ -133,7 +141,7 @@ class Daemon:
             finally:
                 core.phase = Phase.RUNNING
             notify("READY=1", "STATUS=forwarding")
-            log.info("reloaded")
+            log.info("reloaded %s; %s", cause, await asyncio.to_thread(_news, before, core.config))
             faults = [f"{row['what']}: {row['error']}; trying again" for row in views.faults(core)]
             return {"warnings": core.config.warnings + faults}
 
@@ -195,7 +203,7 @@ class Daemon:
     def _reload_on_signal(self) -> None:
         async def reload() -> None:
             with contextlib.suppress(EldpError):  # it is in the log and in the metrics
-                await self.reload()
+                await self.reload("on SIGHUP")
 
         self._tasks.add(task := asyncio.create_task(reload()))
         task.add_done_callback(self._tasks.discard)
@@ -207,7 +215,13 @@ class Daemon:
     def _commands(self, by_root: bool) -> dict[str, Command]:
         commands: dict[str, Command] = {"show": self._show, "stop": self._stop}
         if self._ready:
-            commands |= {"reload": self.reload, "explain": self._explain}
+            commands |= {name: partial(_lacks, key) for name, key in _TAKES.items()}
+            commands |= {
+                "reload": lambda: self.reload("on command"),
+                "explain": self._explain,
+                "clear_counters": self._tables.clear_counters,
+                "clear_neighbor": self._tables.clear_neighbor,
+            }
             commands |= {"check": self._check} if by_root else {}  # it reads any file
             for service in self._services.values():
                 commands |= service.commands()
@@ -223,7 +237,7 @@ class Daemon:
         await self.core.catch_up()
         return explain(self.core, arguments)
 
-    async def _show(self, table: str, prefix: str | None = None) -> Any:
+    async def _show(self, table: str, prefix: str | None = None, label: int | None = None) -> Any:
         core = self.core
         if not self._ready:
             if table == "status":
@@ -235,21 +249,7 @@ class Daemon:
             status = await core.scheduler.run(Priority.PROTOCOL, views.status(core))
             status["notices"] = await self._notices.read()
             return {"ready": True, "pid": os.getpid(), "reload_error": self._reload_error} | status
-        answers: dict[str, Callable[[], Any]] = {
-            "fecs": lambda: views.fecs(core, prefix),
-            "labels": lambda: views.labels(core),
-            "paths": lambda: views.paths(core),
-            "bonds": lambda: views.bonds(core),
-            "tables": lambda: views.tables(core),
-            "labelled by core": lambda: labelled_by_core(core.dataplane),
-            "drops": lambda: core.dataplane.verdicts("DROP"),
-        }
-        if view := answers.get(str(table)):
-            return view()
-        return self._rows(str(table))
-
-    def _rows(self, table: str) -> Iterator[Row | None]:
-        return (row for one in list(self._services.values()) for row in one.rows(table))
+        return await self._tables.show(str(table), prefix, label)
 
     def _collect(self) -> Iterator[Metric | None]:
         yield gauge("ready", "Whether the routes are loaded.", [], {(): self._ready})
@@ -264,8 +264,25 @@ class Daemon:
             yield from service.metrics()
 
 
+async def _lacks(key: str, /, **arguments: object) -> None:
+    raise EldpError(f"this needs {key}; set it in the configuration, and reload")
+
+
+def _news(old: Config, new: Config) -> str:
+    before, after = old.root.values, new.root.values
+    changed = ", ".join(key for key in before | after if before.get(key) != after.get(key))
+    return f"changed: {changed}" if changed else "the file itself is as it was"
+
+
 async def _read(file: Path, core: Core) -> Config:
     """In a thread, since the TOML parser cannot pause; the interpreter takes turns for it."""
     core.watcher.poll()
     with collector_paused():
         return await asyncio.to_thread(load_config, file, core.host.own_names())
+
+
+def _release_frames(error: BaseException | None) -> None:
+    """They are in a cycle with it, and would keep the maps that they name open."""
+    while error:
+        traceback.clear_frames(error.__traceback__)
+        error = error.__context__

@@ -1,13 +1,12 @@
 """Stops forwarding, and removes all that eldp added to the host."""
 
 import contextlib
-import os
 import time
 
 from eldp.control import Unreachable, request
 from eldp.daemon.services import every_service
 from eldp.datapath.libbpf import require_privilege
-from eldp.datapath.manifest import Manifest
+from eldp.datapath.manifest import Manifest, this_namespace
 from eldp.errors import EldpError
 from eldp.features.offloads.changes import restore_offloads
 from eldp.kernel.watch import read_links
@@ -21,8 +20,8 @@ _PATIENCE = 120
 def detach(state: State) -> int:
     """Ends the daemon, if one runs. Returns how many devices had the program."""
     require_privilege()
-    here = os.stat("/proc/self/ns/net").st_ino
-    if state.load("namespace", here) != here and _forwards(state):
+    there = state.load("namespace", this_namespace())
+    if there != this_namespace() and any(Manifest.loaded(state.name, there)):
         raise EldpError(
             f"the eldp of {state.folder} is in another network namespace; run this there"
         )
@@ -36,10 +35,6 @@ def detach(state: State) -> int:
     restore_offloads(state)
     state.erase()
     return count
-
-
-def _forwards(state: State) -> bool:
-    return any(Manifest.loaded(state.name))
 
 
 def _take_over(state: State) -> None:

@@ -13,6 +13,7 @@ from eldp.model.packet import Frame, ip_packet
 from eldp.model.prefix import Prefix
 from eldp.model.route import Action, Route
 from eldp.router.core import Core
+from eldp.router.names import port_named
 from eldp.router.service import Row
 
 _KEYS = ("src", "dst", "protocol", "sport", "dport", "dscp", "flow_label", "ttl", "size")
@@ -20,17 +21,11 @@ _KEYS = ("src", "dst", "protocol", "sport", "dport", "dscp", "flow_label", "ttl"
 
 def explain(node: Core, arguments: dict[str, Any]) -> Row:
     frame, dev = read_question(arguments)
-    port: Port | Role | None = Role.CORE if frame.stack else Role.EDGE
-    if dev:
-        dev = node.host.own_names().get(dev, dev)
-        port = next((p for p in node.dataplane.ports.all.values() if p.name == dev), None)
-    if port is None:
-        raise ConfigError(f"{dev} is not one of this router's interfaces")
+    port = port_named(node, dev) if dev else Role.CORE if frame.stack else Role.EDGE
     outcome, packet = node.probe(frame, port), frame.ip
     vrf = port.vrf if isinstance(port, Port) else None
     match = node.rib.lookup(Prefix.of(packet.destination), vrf) if packet else None
     forwarded = outcome.verdict == "forward"
-    path = outcome.path
     return {
         "verdict": "drop" if outcome.dropped else outcome.verdict,
         "reason": outcome.verdict if outcome.dropped else None,
@@ -39,8 +34,7 @@ def explain(node: Core, arguments: dict[str, Any]) -> Row:
         "balanced_by": outcome.basis,
         "el_position": outcome.el_position,
         "bucket": outcome.bucket,
-        "path": path
-        and {"via": path.hop.via and str(path.hop.via), "dev": path.hop.dev, "labels": path.labels},
+        "path": outcome.path and outcome.path.row(),
         "member": outcome.member and outcome.member.hop.dev,
         "core": outcome.core,
         "stack": Frame.decode(outcome.frame).labels if forwarded else None,

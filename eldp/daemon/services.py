@@ -3,6 +3,8 @@
 import importlib
 from collections.abc import Callable, Iterator
 
+from eldp.config.bgp import BgpConfig
+from eldp.config.frr import reads_ospf
 from eldp.config.load import Config
 from eldp.router.core import Core
 from eldp.router.service import Service
@@ -18,11 +20,14 @@ def _always(config: Config) -> bool:
 
 
 def _uses_topology(config: Config) -> bool:
-    return bool(config.routes.policies or config.sections.keys() & {"sr", "isis", "bgp"})
+    sections = config.sections.keys() & {"sr", "isis", "bgp"}
+    return bool(config.routes.policies or sections) or reads_ospf(config)
 
 
 def _uses_oam(config: Config) -> bool:
-    return config.node.router_id is not None or "oam" in config.sections
+    bgp = config.section(BgpConfig)
+    bfd = bgp is not None and any(neighbor.bfd for neighbor in bgp.neighbors)
+    return config.node.router_id is not None or "oam" in config.sections or bfd
 
 
 def _uses_host_port(config: Config) -> bool:
@@ -44,11 +49,15 @@ _SERVICES: dict[str, Callable[[Config], bool]] = {
     "eldp.features.pseudowires.circuits:Circuits": _has("services"),
     "eldp.features.slices.marking:Marking": lambda config: bool(slicing_of(config).mark_bit),
     "eldp.features.slices.sampling:Sampling": _has("slicing"),
+    "eldp.features.api_routes.service:ApiRoutes": _always,
     "eldp.router.liveness:Liveness": _always,
     "eldp.features.icmp.service:Icmp": _always,
+    "eldp.features.changes.service:ChangeLog": _always,
+    "eldp.features.monitor.service:Monitor": _always,
     "eldp.features.fairness.service:Fairness": _always,
     "eldp.features.kernel_mpls.service:KernelMpls": _always,
     "eldp.signalling.isis.service:Isis": _has("isis"),
+    "eldp.signalling.ospf.service:Ospf": reads_ospf,
     "eldp.signalling.ldp.service:Ldp": _has("ldp"),
     "eldp.signalling.rsvp.service:Rsvp": _has("rsvp"),
     "eldp.signalling.bgp.service:Bgp": _has("bgp"),

@@ -6,6 +6,8 @@ import os
 import socket
 import sys
 
+from eldp.daemon.floods import FloodFilter
+
 
 def notify(*assignments: str) -> None:
     """Does nothing unless systemd, or something like it, is listening."""
@@ -40,5 +42,6 @@ def set_up_logging(verbose: bool) -> None:
     handler = logging.StreamHandler()
     journal = os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
     handler.setFormatter(_Formatter(journal))
+    handler.addFilter(FloodFilter(handler))
     logging.basicConfig(level=logging.WARNING, handlers=[handler])
     logging.getLogger("eldp").setLevel(logging.DEBUG if verbose else logging.INFO)

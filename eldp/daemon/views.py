@@ -10,7 +10,7 @@ from eldp.errors import ConfigError
 from eldp.model.forwarding import Role, Use
 from eldp.model.interface import find_interface
 from eldp.model.prefix import Prefix
-from eldp.model.route import Action, NextHop, Path, Source, is_circuit_table
+from eldp.model.route import Action, NextHop, Over, Path, Source, is_circuit_table
 from eldp.rib.table import Entry, Table
 from eldp.router.core import Core
 from eldp.router.service import Row
@@ -80,6 +80,7 @@ def interfaces(node: Core) -> Iterator[Row]:
             "up": rewrite.carrier,
             "mtu": rewrite.mtu,
             "transmit": "queued" if rewrite.queued else "redirect",
+            **({} if rewrite.carrier else _reason(node, NextHop(name, None))),
         }
 
 
@@ -107,8 +108,11 @@ def _fec_keys(table: Table[Prefix], within: Prefix | None) -> Steps[Iterable[Pre
     return (yield from in_order(keys or islice(holders, 1)))
 
 
-def labels(node: Core) -> Rows:
-    keys = yield from pausing(in_order(snapshot(node.rib.labels.best)))
+def labels(node: Core, label: int | None = None) -> Rows:
+    best = node.rib.labels.best
+    if label is not None and not (isinstance(label, int) and label in best):
+        raise ConfigError(f"label {label} is not in the label table")
+    keys = yield from pausing(in_order(snapshot(best) if label is None else [label]))
     yield from _routes(node, node.rib.labels, keys, lambda key: {"label": key})
 
 
@@ -127,7 +131,7 @@ def _routes(
         yield name(key) | extra | _route(node, table, key, described) if shown else None
 
 
-def _route(node: Core, table: Table[Any], key: object, described: dict[Entry, Row]) -> Row:
+def _route(node: Core, table: Table[Any], key: int, described: dict[Entry, Row]) -> Row:
     offers = table.candidates(key)
     if gave_way := key in table.dormant and (not offers or offers[0].source in _UNLABELLED):
         offers = [table.dormant[key]]
@@ -150,20 +154,38 @@ def _route(node: Core, table: Table[Any], key: object, described: dict[Entry, Ro
             **{name: value for name, value in optional.items() if value is not None},
         }
     if gave_way:
-        return described[best] | {"note": "its links are down, and the host's route is in use"}
+        listed = any(isinstance(p, Over) and isinstance(p.lsp, str) for p in best.route.paths)
+        why = "its segment list is invalid" if listed and not best.paths else "its links are down"
+        return described[best] | {"note": f"{why}, so it gives way to the host's route"}
     losers = [entry.source.value for entry in others if entry.source is not Source.IP]
-    return described[best] | {"overrides": losers} if losers else described[best]
+    extra = {"overrides": losers, "protection": _protection(node, key, best, others)}
+    return described[best] | {name: value for name, value in extra.items() if value}
+
+
+def _protection(node: Core, key: int, best: Entry, others: list[Entry]) -> str | None:
+    if verdict := node.protection.get(best.source):
+        return verdict("labels" if best.switched else "fecs", key)
+    if any(entry.source in node.protection for entry in others):
+        alone = len(best.paths) == 1 and not best.paths[0].backup
+        return f"no backup: the {best.source} route wins" if alone else None
+    return None
 
 
 def _path(node: Core, path: Path) -> Row:
     rewrite = node.dataplane.adjacencies.rewrites.get(path.next_hop)
+    up = bool(rewrite and rewrite.usable)
     return {
         "via": path.via and str(path.via),
         "dev": path.dev,
         "labels": list(path.labels),
         "weight": path.weight,
-        "up": bool(rewrite and rewrite.usable),
+        "up": up,
+        **({} if up else _reason(node, path.next_hop)),
     } | ({"backup": _path(node, path.backup)} if path.backup else {})
+
+
+def _reason(node: Core, hop: NextHop) -> Row:
+    return {"reason": node.forwarder.next_hops.why_down(hop) or "it is not in the maps yet"}
 
 
 def paths(node: Core, use: Use = Use.INGRESS) -> Rows:
@@ -184,7 +206,7 @@ def bonds(node: Core) -> Rows:
             continue
         member = node.host.links.get(row["dev"])
         bond = member and node.host.link_at(member.master)
-        counts = {name: row[name] for name in ("up", "packets", "bytes")}
+        counts = {key: row[key] for key in row if key in ("up", "packets", "bytes", "reason")}
         yield {"bond": bond.name if bond else None, "member": row["dev"], **counts}
 
 

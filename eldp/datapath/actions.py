@@ -9,7 +9,7 @@ from eldp.datapath.groups import Group, Groups, Precedent, members_of
 from eldp.datapath.pathlists import Member, Pathlist, Pathlists
 from eldp.datapath.store import Slots, Store
 from eldp.model.forwarding import Use
-from eldp.model.route import LEARNT, MAX_ALLOWED_ELS, Action, Path
+from eldp.model.route import LEARNT, MAX_ALLOWED_ELS, Action, Path, Source
 from eldp.rib.table import Entry
 
 MAX_ACTIONS = (1 << 21) - 1
@@ -135,7 +135,8 @@ class Actions:
         elif route.action is Action.REPLICATE:
             self._point(binding, self._tree(paths, use, earlier))
         elif route.action is Action.VRF:
-            self._point(binding, Target(self.word(kind, first=self.root_of(route.vrf or ""))))
+            in_kernel, root = entry.source is Source.KERNEL, self.root_of(route.vrf or "")
+            self._point(binding, Target(self.word(kind, count=in_kernel, first=root)))
         else:
             precedent = self._precedent(paths, use, earlier)
             self._point(binding, self._target(kind, paths, use, precedent))

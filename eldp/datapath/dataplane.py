@@ -45,7 +45,8 @@ T = TypeVar("T")
 
 _MANY = 30_000
 """A table of more is given no headroom, which would cost too much memory."""
-_XDP_PASS, _XDP_REDIRECT, _HANDED_OVER = 2, 4, 6
+_ACTIONS = {2: "kernel", 4: "forward", 6: "replicate"}
+"""For XDP_PASS, XDP_REDIRECT and HANDED_OVER."""
 
 
 def compile_dataplane(settings: Settings, cache: pathlib.Path | None = None) -> Compiled:
@@ -264,28 +265,36 @@ class Dataplane:
         self._probe_port.write(0, **self.ports.fields(port))
         traces.write(0, entropy=entropy)
         result, trace = program.run(frame), traces.read(0)
-        actions = {_XDP_PASS: "kernel", _XDP_REDIRECT: "forward", _HANDED_OVER: "replicate"}
-        name = self.verdict_names.get(trace["verdict"], "")
+        verdict, dropped = self.verdict_of(trace["verdict"])
         bases = {number: name for name, number in self.compiled.enums["basis"].items()}
-        chosen, key = trace["path"] > 0, self.paths.keys.get(trace["path"] - 1)
-        if key and trace["inner"]:
-            inner = inner_labels(self.store.array("inner_labels"), trace["inner"], [key.labels])
-            key = key._replace(labels=filled(key.labels, inner))
+        chosen = trace["path"] > 0
         return Fate(
-            verdict=actions.get(trace["verdict"]) or short_name(name),
+            verdict=verdict,
             frame=result.frame,
-            dropped=name.startswith("DROP"),
+            dropped=dropped,
             entropy=trace["entropy"] if chosen else None,
             basis=short_name(bases[trace["basis"]]) if chosen else None,
             el_position=trace["el_position"] or None,
             bucket=trace["bucket"] if chosen else None,
-            path=key,
+            path=self.path_at(trace["path"] - 1, trace["inner"]),
             member=self.paths.keys.get(trace["member"] - 1),
             ifindex=trace["ifindex"],
             excess=trace["excess"],
             priority=trace["priority"],
             core=trace["core"] - 1 if trace["core"] else None,
         )
+
+    def verdict_of(self, number: int) -> tuple[str, bool]:
+        """Its name to users, and whether it is a drop."""
+        name = self.verdict_names.get(number, "")
+        return _ACTIONS.get(number) or short_name(name), name.startswith("DROP")
+
+    def path_at(self, slot: int, inner: int) -> PathKey | None:
+        """With its whole stack. `inner` is where the route's own labels are, or 0."""
+        if (key := self.paths.keys.get(slot)) and inner:
+            own = inner_labels(self.store.array("inner_labels"), inner, [key.labels])
+            return key._replace(labels=filled(key.labels, own))
+        return key
 
     def _snapshot(self) -> tuple[dict[str, Map], dict[str, Counters]]:
         """The tables as they are now, for a thread: a growth changes them in place."""

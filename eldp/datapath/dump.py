@@ -10,6 +10,7 @@ from eldp.datapath.manifest import Manifest
 from eldp.datapath.maps import Array
 from eldp.datapath.paths import stack_of
 from eldp.datapath.previous import PreviousDataplane
+from eldp.datapath.store import SCRATCH
 from eldp.errors import ConfigError, EldpError
 from eldp.model.labels import shown
 from eldp.steps import finish
@@ -24,13 +25,13 @@ _TYPES = {
     libbpf.CPUMAP: "cpumap",
     libbpf.RINGBUF: "ringbuf",
 }
-_SCRATCH = ("punts", "punt_buffer")
 
 
-def dump_maps(state_dir: str, name: str | None) -> list[Row]:
+def dump_maps(state_dir: str, name: str | None, namespace: int | None = None) -> list[Row]:
     """The list of maps, or the entries of one that are in use."""
     libbpf.require_privilege()
-    manifests = [manifest for manifest in Manifest.loaded(state_dir) if manifest.forwards]
+    loaded = Manifest.loaded(state_dir, namespace)
+    manifests = [manifest for manifest in loaded if manifest.forwards]
     if not manifests:
         raise EldpError(f"no data plane of {state_dir} is loaded; start one with `eldp run`")
     manifest = manifests[-1]
@@ -65,7 +66,7 @@ def _rows(manifest: Manifest, name: str) -> Iterator[Row]:
     elif isinstance(table, Counters):
         for found in table.scan():
             yield from ({"index": index, **table.named(counts)} for index, counts in found.items())
-    elif name not in _SCRATCH:
+    elif name not in SCRATCH:
         for key, value in table.items():
             named = {"key" if k == "value" else k: v for k, v in table.spec.key.unpack(key).items()}
             yield named | table.layout.unpack(value)

@@ -7,7 +7,7 @@ from eldp.datapath.previous import PreviousDataplane, Row
 from eldp.datapath.trie import read_leaves
 from eldp.model.labels import FIRST_UNRESERVED
 from eldp.model.prefix import Prefix
-from eldp.model.route import POP, Route
+from eldp.model.route import POP, Action, Route
 from eldp.steps import pieces
 
 _UNKNOWN = -1
@@ -50,6 +50,8 @@ class LearntRoutes:
             kind, route = self._previous.kinds[row["kind"]], None
             if kind in ("FORWARD", "STEERED", "OVER"):
                 route = Route(self._previous.paths_of(row, over=kind == "OVER"))
+            elif kind == "POP_TO_IP":
+                route = Route(action=Action.POP_TO_IP)
             elif kind == "DROP" and self.marked:
                 route = Route()
             self._routes[action] = POP if kind == "POP" else route

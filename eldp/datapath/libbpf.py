@@ -17,8 +17,6 @@ MMAPABLE = 1 << 10
 PROGRAM_TC, PROGRAM_XDP = 3, 6
 PROGRAM_CPUMAP = PROGRAM_XDP | 35 << 8
 """Above its type is where it is to be attached."""
-XDP_MODES = {"generic": 1 << 1, "native": 1 << 2}
-_XDP_IF_ABSENT, _XDP_REPLACE = 1 << 0, 1 << 4
 _XDP_HAS_FRAGS = 1 << 5
 _CAPABILITIES = {"CAP_NET_ADMIN": 12, "CAP_NET_RAW": 13, "CAP_SYS_ADMIN": 21}
 
@@ -200,20 +198,3 @@ def program_ids() -> Iterator[int]:
     current = ctypes.c_uint(0)
     while library().bpf_prog_get_next_id(current.value, ctypes.byref(current)) == 0:
         yield current.value
-
-
-def attached_xdp(ifindex: int) -> tuple[str, int] | None:
-    """The mode and the id of the program on an interface."""
-    opts = options("IIIIB", 0, 0, 0, 0, 0)
-    call("bpf_xdp_query", ifindex, 0, opts)
-    ids = struct.unpack_from("N4xIII", opts.raw)[1:]
-    return next(
-        (pair for pair in zip(("native", "offload", "generic"), ids, strict=True) if pair[1]), None
-    )
-
-
-def set_xdp(ifindex: int, mode: str, program: Program | None, expected: Program | None) -> None:
-    """Attaches, replaces or detaches atomically. Fails if anything but `expected` is there."""
-    flags = XDP_MODES[mode] | (_XDP_REPLACE if expected else _XDP_IF_ABSENT)
-    opts = options("i", expected.fd) if expected else None
-    call("bpf_xdp_attach", ifindex, program.fd if program else -1, flags, opts)

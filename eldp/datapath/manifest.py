@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -20,6 +21,10 @@ _MAP_NAME = "eldp_manifest"
 _PASS = bytes.fromhex("b700000002000000 9500000000000000")  # r0 = XDP_PASS; exit
 
 
+def this_namespace() -> int:
+    return os.stat("/proc/self/ns/net").st_ino
+
+
 def attach_manifest(
     program: Program, tables: Mapping[str, Map | Counters], facts: Mapping[str, Any]
 ) -> None:
@@ -33,7 +38,8 @@ def attach_manifest(
             "key": table.spec.key.fields,
             "value": table.spec.value.fields,
         } | ({"offset": table.offset} if isinstance(table, Counters) else {})
-    text = json.dumps({"layout": LAYOUT_VERSION, **facts, "maps": described}).encode()
+    own = {"layout": LAYOUT_VERSION, "namespace": this_namespace()}
+    text = json.dumps({**own, **facts, "maps": described}).encode()
     text += b" " * (-len(text) % 8)
     key, value = Layout([("value", "I", 0)]), Layout([("json", "B", len(text))])
     holder = Array(MapSpec(_MAP_NAME, libbpf.ARRAY, 1, 0, key, value))
@@ -76,11 +82,17 @@ class Manifest:
         return None
 
     @classmethod
-    def loaded(cls, state_dir: str) -> Iterator["Manifest"]:
-        """Every program of that state folder in the kernel, oldest first."""
+    def loaded(cls, state_dir: str, namespace: int | None = None) -> Iterator["Manifest"]:
+        """Every program of that state folder in the kernel, oldest first.
+
+        Two containers may each have a folder of that name, so the network namespace counts too.
+        """
         for program_id in libbpf.program_ids():
             with contextlib.suppress(FileNotFoundError):  # it was just unloaded
-                if (found := cls.of(Program.open(program_id))) and found.state_dir == state_dir:
+                found = cls.of(Program.open(program_id))
+                if found is None or found.state_dir != state_dir:
+                    continue
+                if namespace in (None, found.facts.get("namespace", namespace)):
                     yield found
 
     def require_readable(self) -> None:

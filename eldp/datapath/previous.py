@@ -16,6 +16,7 @@ from eldp.datapath.manifest import Manifest
 from eldp.datapath.pathlists import inner_labels
 from eldp.datapath.paths import Load, stack_of
 from eldp.datapath.slices import SliceKey, SliceLoad
+from eldp.datapath.store import SCRATCH
 from eldp.model.forwarding import PathKey, Use
 from eldp.model.route import NextHop, Path, with_backups
 from eldp.steps import Steps, pieces
@@ -39,7 +40,7 @@ class PreviousDataplane:
         self.paths: dict[int, tuple[Path, Use]] = {}
         self.kinds = {n: name.removeprefix("KIND_") for name, n in manifest.enums["kind"].items()}
         # All are opened now: they go with their program, once that has been replaced.
-        names = [name for name in manifest.facts["maps"] if name not in ("punts", "punt_buffer")]
+        names = [name for name in manifest.facts["maps"] if name not in SCRATCH]
         self.tables: dict[str, Any] = {name: manifest.open(name) for name in names}
         self.watches = self.tables.get("watches")
         self._blocks: dict[int, int] = {}

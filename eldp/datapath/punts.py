@@ -1,15 +1,10 @@
 """Reads the packets that the program hands to the daemon."""
 
-import ctypes
 import struct
 from typing import NamedTuple
 
-from eldp.datapath import libbpf
+from eldp.datapath.ring import Ring
 from eldp.datapath.store import Store
-from eldp.errors import EldpError
-
-_Callback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t)
-_BATCH = 64
 
 
 class RawPunt(NamedTuple):
@@ -19,32 +14,15 @@ class RawPunt(NamedTuple):
     frame: bytes
 
 
-class PuntReader:
+class PuntReader(Ring):
     def __init__(self, store: Store) -> None:
-        self._ring = store.maps["punts"]
-        self.fd = self._ring.descriptor.fd
-        """Readable while packets wait."""
+        super().__init__(store.maps["punts"])
         layout = store.maps["punt_buffer"].layout
         self._offsets = [layout.offset(name) for name in RawPunt._fields]
-        self._batch: list[RawPunt] = []
-        self._callback = _Callback(self._take)
-        handle = libbpf.library().ring_buffer__new(self.fd, self._callback, None, None)
-        if not handle:
-            raise EldpError("cannot open the ring buffer of the data plane")
-        self._handle = ctypes.c_void_p(handle)
-
-    def close(self) -> None:
-        libbpf.library().ring_buffer__free(self._handle)
-        del self._callback  # a cycle, which would keep the ring alive
 
     def read(self) -> list[RawPunt]:
-        """A bounded batch, so that a flood does not hold up the event loop."""
-        libbpf.library().ring_buffer__consume(self._handle)
-        batch, self._batch = self._batch, []
-        return batch
+        return list(map(self._decode, self.records()))
 
-    def _take(self, _: int, address: int, size: int) -> int:
-        record = ctypes.string_at(address, size)
+    def _decode(self, record: bytes) -> RawPunt:
         numbers = [struct.unpack_from("I", record, at)[0] for at in self._offsets[:-1]]
-        self._batch.append(RawPunt._make([*numbers, record[self._offsets[-1] :]]))
-        return -1 if len(self._batch) >= _BATCH else 0
+        return RawPunt._make([*numbers, record[self._offsets[-1] :]])

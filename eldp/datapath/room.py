@@ -58,13 +58,15 @@ def check_limits(routes: Update, *, prefixes: bool) -> Steps[None]:
     check_limit(demand.nodes, MAX_NODES, "trie nodes")
 
 
-def needs_for(dataplane: Dataplane, rib: Rib, routes: Update) -> Steps[dict[str, int]]:
-    """The sizes that the maps need, to take these static routes beside those that they have."""
+def needs_for(
+    dataplane: Dataplane, rib: Rib, routes: Update, source: Source = Source.STATIC
+) -> Steps[dict[str, int]]:
+    """The sizes that the maps need, to take these routes beside those that they have."""
     demand, tables = _Demand(), rib.prefix_tables()
-    labels = yield from _news(routes.labels, rib.labels.offers.get(Source.STATIC, {}))
+    labels = yield from _news(routes.labels, rib.labels.offers.get(source, {}))
     yield from demand.add(labels.values())
     for name, wanted in ((None, routes.fecs), *routes.vrfs.items()):
-        offers = tables[name].offers.get(Source.STATIC, {}) if name in tables else {}
+        offers = tables[name].offers.get(source, {}) if name in tables else {}
         news: Mapping[Prefix, Route | None] = yield from _news(wanted, offers)
         yield from demand.add(news.values())
         demand.nodes += (yield from count_nodes(p for p in news if p not in offers)) - 2

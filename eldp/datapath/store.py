@@ -12,8 +12,11 @@ from eldp.steps import Steps
 
 _CHEAP = 4 << 20
 """Up to this many bytes a live map grows in larger steps, since each step loads a program."""
-_NOT_AUDITED = ("heard", "lanes", "traces", "watches", "nodes", "heads")
-"""Others write the first four too. A copy of the trie would be too large; see `Nodes.audit`."""
+_WRITTEN_BY_OTHERS = ("heard", "lanes", "monitored_until", "monitors", "traces", "watches")
+_NOT_AUDITED = (*_WRITTEN_BY_OTHERS, "nodes", "heads")
+"""A copy of the trie would be too large; see `Nodes.audit`."""
+SCRATCH = ("punts", "punt_buffer", "sightings", "sighting_buffer")
+"""The maps that packets only pass through."""
 _LONGEST_READING = 10
 
 

@@ -25,35 +25,43 @@ from eldp.kernel.messages import (
     candidates_from,
     split_route,
 )
-from eldp.kernel.netlink import PROTOCOL, Netlink, attribute, dump_in_steps, packed
+from eldp.kernel.netlink import PROTOCOL, Netlink, attribute, dump_in_steps, packed, u32
 from eldp.model.host import Host, HostChange, KernelRoute
 from eldp.model.policy import MAIN
 from eldp.model.prefix import Prefix
 from eldp.model.route import Path
 from eldp.steps import Steps, pieces
 
-METRIC = 115
-"""With PROTOCOL, marks these routes. Static and connected routes have lower ones, and win."""
+METRICS = {4: 115, 6: 1024 + 115}
+"""With PROTOCOL, they mark these routes. Static and connected routes have lower ones, and win:
+by default 0 in IPv4, but 1024 and 256 in IPv6.
+"""
+_FORMER_METRIC = 115
+"""That of the IPv6 routes which an older eldp has left."""
 
 _ROUTES_A_WRITE = 32
 _ANY_SCOPE = 255
 _NEXT_HOP = struct.Struct("HBBi")  # struct rtnexthop
-_OUR_METRIC = attribute(RTA_PRIORITY, struct.pack("I", METRIC))
 _HARMLESS = (errno.ESRCH, errno.EEXIST)
 """Not there to delete; or there already, as ours that `host` has yet to show, or another's."""
 
 Paths = tuple[Path, ...]
 
 
-def is_ours(route: KernelRoute) -> bool:
-    return (route.protocol, route.metric) == (PROTOCOL, METRIC)
+def is_ours(prefix: Prefix, route: KernelRoute) -> bool:
+    return (route.protocol, route.metric) == (PROTOCOL, METRICS[prefix.version])
 
 
 def remove_all() -> Steps[None]:
-    installed = yield from _installed()
+    for version, metric in (*METRICS.items(), (6, _FORMER_METRIC)):
+        yield from _remove(version, metric)
+
+
+def _remove(version: int, metric: int) -> Steps[None]:
+    installed = yield from _installed({version: metric})
     with Netlink() as netlink:
         for piece in pieces(installed, _ROUTES_A_WRITE):
-            _write(netlink, [(prefix, _deletion(prefix)) for prefix in piece])
+            _write(netlink, [(prefix, _deletion(prefix, metric)) for prefix in piece])
             yield None
 
 
@@ -78,6 +86,7 @@ class IpRoutes:
         self._dirty: dict[Prefix, None] = {}
         self._suspects: deque[Iterable[Prefix]] = deque()
         self._links_changed = False
+        self._upgraded = False
         self._refused: dict[Prefix, int] = {}
         """With the errno."""
         self._usables: dict[int, _Usable] = {}
@@ -105,6 +114,9 @@ class IpRoutes:
             self._dirty |= dict.fromkeys(self._refused)
         if self._dirty:
             yield from self._flush()
+        if not self._upgraded:  # only now, so that no prefix is ever without a route
+            yield from _remove(6, _FORMER_METRIC)
+            self._upgraded = True
         if self._refused:
             reason = os.strerror(next(iter(self._refused.values())))
             raise EldpError(f"the kernel refused {len(self._refused)} routes: {reason}")
@@ -116,7 +128,7 @@ class IpRoutes:
         installed, amiss = (yield from _installed()), []
         for prefix, paths in wanted.items():
             seen = self._host.routes.get(prefix)
-            rival = seen and seen.metric == METRIC and not is_ours(seen)
+            rival = seen and seen.metric == METRICS[prefix.version] and not is_ours(prefix, seen)
             if installed.get(prefix, frozenset()) != self._usable(paths).hops and not rival:
                 amiss.append(prefix)
             yield None
@@ -152,13 +164,13 @@ class IpRoutes:
         seen, paths = self._host.routes.get(prefix), self._usable(wanted).paths
         if not paths:  # its links are down, so new paths are on their way
             return False
-        if seen is None or seen.metric > METRIC:
+        if seen is None or seen.metric > METRICS[prefix.version]:
             return True
-        return is_ours(seen) and seen.paths != paths and set(seen.paths) != set(paths)
+        return is_ours(prefix, seen) and seen.paths != paths and set(seen.paths) != set(paths)
 
     def _is_hidden(self, prefix: Prefix) -> bool:
         """Whether `host` shows another's route, behind which there may be one of ours."""
-        return prefix in self._host.routes and not is_ours(self._host.routes[prefix])
+        return prefix in self._host.routes and not is_ours(prefix, self._host.routes[prefix])
 
     def _usable(self, wanted: Paths) -> _Usable:
         if usable := self._usables.get(id(wanted)):
@@ -192,23 +204,25 @@ class IpRoutes:
         assert self._compared is not None
         usable, hidden = self._usable(self._compared.get(prefix, ())), self._is_hidden(prefix)
         ours = prefix in self._host.routes and not hidden
+        metric = METRICS[prefix.version]
         if hidden or not usable.paths:
-            yield _deletion(prefix)
+            yield _deletion(prefix, metric)
         if usable.paths:
             flags = NLM_F_CREATE | (NLM_F_REPLACE if ours else NLM_F_EXCL)
-            yield _message(rtnl.RTM_NEWROUTE, flags, prefix, usable.attribute)
+            yield _message(rtnl.RTM_NEWROUTE, flags, prefix, metric, usable.attribute)
 
 
-def _message(operation: int, flags: int, prefix: Prefix, hops: bytes) -> bytes:
+def _message(operation: int, flags: int, prefix: Prefix, metric: int, hops: bytes) -> bytes:
     """Packed here, in a hundredth of the time that pyroute2 takes."""
     scope, kind = (0, UNICAST) if hops else (_ANY_SCOPE, 0)
     body = ROUTE.pack(FAMILIES[prefix.version], prefix.length, 0, 0, MAIN, PROTOCOL, scope, kind, 0)
-    return packed(operation, body + attribute(RTA_DST, prefix.packed) + _OUR_METRIC + hops, flags)
+    body += attribute(RTA_DST, prefix.packed) + attribute(RTA_PRIORITY, u32(metric))
+    return packed(operation, body + hops, flags)
 
 
-def _deletion(prefix: Prefix) -> bytes:
+def _deletion(prefix: Prefix, metric: int) -> bytes:
     """The kernel deletes only a route of this protocol and metric."""
-    return _message(rtnl.RTM_DELROUTE, 0, prefix, b"")
+    return _message(rtnl.RTM_DELROUTE, 0, prefix, metric, b"")
 
 
 def _write(netlink: Netlink, requests: list[tuple[Prefix, bytes]]) -> dict[Prefix, int]:
@@ -225,16 +239,16 @@ def _write(netlink: Netlink, requests: list[tuple[Prefix, bytes]]) -> dict[Prefi
     return refused
 
 
-def _installed() -> Steps[dict[Prefix, frozenset[Hop]]]:
+def _installed(metrics: Mapping[int, int] = METRICS) -> Steps[dict[Prefix, frozenset[Hop]]]:
     found = {}
 
     def take(raw: bytes) -> None:
         prefix, rest = split_route(raw)
         for route in candidates_from(rest):
-            if route.metric == METRIC:
+            if route.metric == metrics.get(prefix.version):  # without IPv6, its dump holds IPv4
                 found[prefix] = route.alive
 
-    for family in FAMILIES.values():
-        ours = ROUTE.pack(family, 0, 0, 0, MAIN, PROTOCOL, 0, 0, 0)
+    for version in metrics:
+        ours = ROUTE.pack(FAMILIES[version], 0, 0, 0, MAIN, PROTOCOL, 0, 0, 0)
         yield from dump_in_steps(rtnl.RTM_GETROUTE, ours, take)
     return found

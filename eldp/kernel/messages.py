@@ -186,6 +186,11 @@ UNKNOWN_ROUTE = Candidate(0, 0, (0, 0, b""), 0, b"", 0, (), frozenset(), frozens
 """Stands for one that is not understood, so that its prefix is left to the kernel."""
 
 
+def table_of(raw: bytes) -> int:
+    """A route's header has room only for numbers up to 255."""
+    return number(attributes(raw, ATTRIBUTES_AT).get(RTA_TABLE))
+
+
 def split_route(raw: bytes) -> tuple[Prefix, bytes]:
     """Its prefix, and the message without that, by which to cache what the rest means."""
     family, length = raw[HEADER.size], raw[HEADER.size + 1]

@@ -57,6 +57,11 @@ _NOWHERE = Hop(0, None, (), 1)
 _MAX_WEIGHT = 256
 
 
+def popped_into(device: int) -> Hop:
+    """A VPN label's next hop is its VRF device."""
+    return POP_HERE._replace(ifindex=device)
+
+
 class LabelRoute(NamedTuple):
     hops: tuple[Hop, ...]
     propagates_ttl: bool | None = None

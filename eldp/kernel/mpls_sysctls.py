@@ -9,7 +9,6 @@ from eldp.model.labels import MAX_LABEL
 
 _MPLS = Path("/proc/sys/net/mpls")
 _SIZE = _MPLS / "platform_labels"
-_NEXTHOP_COMPAT = Path("/proc/sys/net/ipv4/nexthop_compat_mode")
 
 Changes = dict[str, list[int]]
 """`size` holds the table's size as found and as set; `input`, the devices that were opened."""
@@ -17,11 +16,6 @@ Changes = dict[str, list[int]]
 
 def has_mpls() -> bool:
     return _SIZE.exists()
-
-
-def hides_next_hops() -> bool:
-    """Whether a route that uses a nexthop object is reported with that object's id alone."""
-    return _NEXTHOP_COMPAT.exists() and not int(_NEXTHOP_COMPAT.read_text())
 
 
 class Sysctls:

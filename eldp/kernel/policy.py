@@ -78,11 +78,16 @@ class PolicyWatcher:
         return frozenset(found)
 
 
-def rule_events() -> list[Events]:
+def other_tables_events() -> Events:
+    """Of others' routes in all tables but the main and the local one."""
     routes = Events(rtnl.RTMGRP_IPV4_ROUTE | rtnl.RTMGRP_IPV6_ROUTE)
     for offset, value in ((TABLE_AT, MAIN), (TABLE_AT, LOCAL), (PROTOCOL_AT, PROTOCOL)):
         routes.leave_out(offset, value)
-    return [Events(rtnl.RTMGRP_IPV4_RULE | rtnl.RTMGRP_IPV6_RULE), routes]
+    return routes
+
+
+def rule_events() -> list[Events]:
+    return [Events(rtnl.RTMGRP_IPV4_RULE | rtnl.RTMGRP_IPV6_RULE), other_tables_events()]
 
 
 def ipsec_events() -> list[Events]:

@@ -9,18 +9,20 @@ from socket import AF_INET6
 from typing import NamedTuple
 
 from pyroute2.netlink import NLM_F_APPEND, NLM_F_REPLACE
-from pyroute2.netlink.rtnl import RTM_GETROUTE, RTM_NEWROUTE
+from pyroute2.netlink.rtnl import RTM_GETLINK, RTM_GETROUTE, RTM_NEWROUTE
+from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 
 from eldp.kernel.messages import (
     ROUTE,
     RTA_OIF,
+    RTA_TABLE,
     UNKNOWN_ROUTE,
     Candidate,
     candidates_from,
     split_route,
     tolerant,
 )
-from eldp.kernel.netlink import HEADER, attribute, dump_in_steps, u32
+from eldp.kernel.netlink import HEADER, Netlink, attribute, build, dump_in_steps, u32
 from eldp.model.host import unlist
 from eldp.model.prefix import Prefix
 from eldp.steps import Steps, pieces, snapshot
@@ -55,7 +57,7 @@ class RouteTable:
         """Counts what may have changed it without an event, and so outdates a dump."""
         self.guessed = False
         """Whether one of several equal routes was replaced: the first, unless that had gone."""
-        self._request = ROUTE.pack(family, 0, 0, 0, number, 0, 0, 0, 0)
+        self._request = ROUTE.pack(family, *bytes(8)) + attribute(RTA_TABLE, u32(number))
         self._v6 = family == AF_INET6
         self._take_events, self._publish = take_events, publish
         self._decode = tolerant(candidates_from, "route", skipped)
@@ -205,6 +207,12 @@ class RouteTable:
         if self._v6 and old.gateways:  # announced whole as it grows, but hop by hop as it shrinks
             return not old.gateways.isdisjoint(new.gateways)
         return _IPV4_IDENTITY(old) == _IPV4_IDENTITY(new)
+
+
+def wait_for_link_changes() -> None:
+    """The kernel tells of a link before it removes its routes, under a lock that no dump takes."""
+    with Netlink() as netlink:
+        netlink.request(build(ifinfmsg, index=1), RTM_GETLINK)
 
 
 def _each_once(found: dict[Prefix, Candidates], others: Iterable[Prefix]) -> Iterator[list[Prefix]]:

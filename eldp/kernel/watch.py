@@ -6,7 +6,7 @@ Links, neighbours and routes have a socket each, so that none waits behind the o
 import contextlib
 import logging
 import struct
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import replace
 
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_EXCL, rtnl
@@ -36,10 +36,10 @@ from eldp.kernel.netlink import (
     attributes,
     build,
     kind_of,
-    number,
 )
+from eldp.kernel.nexthops import RTM_DELNEXTHOP, RTM_NEWNEXTHOP, NexthopObjects
 from eldp.kernel.records import Records
-from eldp.kernel.routes import Candidates, RouteTable, Support
+from eldp.kernel.routes import Candidates, RouteTable, Support, wait_for_link_changes
 from eldp.model.customers import find_customers
 from eldp.model.host import (
     Confinement,
@@ -65,7 +65,6 @@ _LINK_GROUPS = (
     | 3 << 23  # RTNLGRP_IPV4_NETCONF and RTNLGRP_IPV6_NETCONF
     | 1 << 31  # RTNLGRP_NEXTHOP
 )
-_RTM_NEWNEXTHOP, _RTM_DELNEXTHOP, _NHA_ID = 104, 105, 1
 _RTM_NEWNETCONF, _ONLY_LINKDOWN = 80, {1, 6}
 """The attributes of the event for a change of `ignore_routes_with_linkdown`."""
 _WITHOUT_STATISTICS = attribute(29, struct.pack("I", 1 << 3))  # IFLA_EXT_MASK
@@ -96,11 +95,15 @@ class HostWatcher:
         self.report: Callable[[HostChange], None] = lambda change: None
         self.on_doubt: Callable[[], None] = lambda: None
         """Called when there is work for `read_again`."""
+        self.doubters: list[Callable[[Iterable[Support]], None]] = []
+        """Those who follow other tables. They are told what routes may have gone with."""
         self._parts: dict[_Part, _Value] = {}
         self._tables_of: Mapping[str, str | None] = {}
+        self._imported: Set[str] = frozenset()
         self._private: frozenset[int] = frozenset()
         self._addresses: dict[int, dict[InterfaceAddress, None]] = {}
         skipped = self.host.skipped
+        self.nexthops = NexthopObjects(skipped)
         self.links = Records(
             Events(_LINK_GROUPS),
             _LINK_DUMPS,
@@ -139,9 +142,12 @@ class HostWatcher:
         for netlink in (*self._subscriptions().values(), self._requests):
             netlink.socket.close()
 
-    def assign(self, tables: Mapping[str, str | None]) -> None:
-        """Takes each interface's VRF. The routes follow with `read_again`."""
-        self._tables_of, before = tables, self.host.customers
+    def assign(self, tables: Mapping[str, str | None], imported: Set[str] = frozenset()) -> None:
+        """Takes each interface's VRF, and which VRFs are `Customers.imported`.
+
+        The routes follow with `read_again`.
+        """
+        self._tables_of, self._imported, before = tables, imported, self.host.customers
         self._find_customers()
         if self.host.customers != before:
             self.report(HostChange(links=True))
@@ -217,6 +223,8 @@ class HostWatcher:
         self._doubts.update(supports)
         for table in self._tables.values():
             table.upsets += 1
+        for doubter in self.doubters if supports else ():
+            doubter(supports)
         self.on_doubt()
 
     # Dumps
@@ -234,7 +242,9 @@ class HostWatcher:
             if "neighbours" in unread:
                 yield from self.neighbours.read()
             if doubts or "routes" in unread:
-                yield from blocking(_wait_for_link_changes)
+                yield from blocking(wait_for_link_changes)
+                if "routes" in unread or any(kind == "link" for kind, _ in doubts):
+                    yield from self._read_nexthops()
                 for table in self._tables.values():
                     yield from table.read(None if "routes" in unread else doubts)
         except Exception:
@@ -245,6 +255,12 @@ class HostWatcher:
         finally:
             self._reading = False
         self._note_overruns()
+
+    def _read_nexthops(self) -> Steps[None]:
+        changed = [("nexthop", key) for key in (yield from self.nexthops.read())]
+        used = [table.resting_on for table in self._tables.values()]
+        if in_use := [one for one in changed if self.doubters or any(one in some for some in used)]:
+            self._doubt(*in_use)
 
     def audit_links(self) -> Steps[None]:
         yield from self.links.read()
@@ -266,8 +282,8 @@ class HostWatcher:
         if kind in (rtnl.RTM_NEWRULE, rtnl.RTM_DELRULE):
             self._rules_doubted = True
             self.on_doubt()
-        elif kind in (_RTM_NEWNEXTHOP, _RTM_DELNEXTHOP):  # a group that loses a member is "new"
-            self._doubt(("nexthop", number(attributes(raw, HEADER.size + 8).get(_NHA_ID))))
+        elif kind in (RTM_NEWNEXTHOP, RTM_DELNEXTHOP):  # a group that loses a member is "new"
+            self._doubt(*(("nexthop", key) for key in self.nexthops.take(raw)))
         elif kind == _RTM_NEWNETCONF and attributes(raw, HEADER.size + 4).keys() == _ONLY_LINKDOWN:
             self._doubt(*(("link", link.index) for link in self.host.links.values() if not link.up))
         return None
@@ -301,8 +317,10 @@ class HostWatcher:
     def _find_customers(self) -> None:
         host = self.host
         host.customers = found = find_customers(host.links, self._tables_of)
+        found.imported = frozenset(self._imported)
         host.private = frozenset((*found.vrf_of, *found.sealed))
-        before, self._private = self._private, frozenset(host.links[n].index for n in host.private)
+        hiding = (host.links[n] for n in host.private if not host.is_imported(host.links[n]))
+        before, self._private = self._private, frozenset(link.index for link in hiding)
         if before != self._private:
             self._doubt(*(("link", index) for index in before ^ self._private))
 
@@ -323,7 +341,8 @@ class HostWatcher:
         routes, local, changed = self.host.routes, self.host.local, set()
         for prefix in prefixes:
             family = FAMILIES[prefix.version]
-            candidates, private = self._split(self._tables[family, MAIN].routes.get(prefix, ()))
+            main = self.nexthops.resolved(self._tables[family, MAIN].routes.get(prefix, ()))
+            candidates, private = self._split(main)
             hidden = self._route(private, prefix)[0] if private else None
             if hidden != self.host.hidden.pop(prefix, None):
                 changed.add(prefix)
@@ -372,9 +391,3 @@ def _decode_neighbour(raw: bytes) -> tuple[tuple[int, Address], Neighbour | None
 
 def _for_routes(link: object) -> object:
     return isinstance(link, Link) and (link.name, link.enabled, link.up)
-
-
-def _wait_for_link_changes() -> None:
-    """The kernel tells of a link before it removes its routes, under a lock that no dump takes."""
-    with Netlink() as netlink:
-        netlink.request(build(ifinfmsg, index=1), rtnl.RTM_GETLINK)

@@ -13,20 +13,14 @@ from typing import Any, ClassVar
 
 from eldp.liveness.packet import BfdError, Control, Diagnostic, State
 from eldp.liveness.session import Intervals, Session
-from eldp.model.bfd import Timers
+from eldp.model.bfd import SessionStatus, Timers
 from eldp.model.prefix import Address
 
 log = logging.getLogger(__name__)
 
 Row = dict[str, Any]
 
-ROLES = ("neighbor", "ingress", "egress")
-
-
-def source_port(seed: int | None = None) -> int:
-    """In the range of RFC 5881 section 4, above the ports that Linux hands out."""
-    ports = range(61_000, 65_536)
-    return random.choice(ports) if seed is None else ports[seed % len(ports)]
+ROLES = ("neighbor", "multihop", "ingress", "egress")
 
 
 def _intervals(timers: Timers) -> Intervals:
@@ -47,21 +41,21 @@ class Endpoints:
             pass
         return number
 
-    def decode(self, data: bytes) -> Control | None:
+    def deliver(self, data: bytes, source: Address, by_address: Endpoint | None = None) -> None:
+        """Addresses count only until the peer has our discriminator (RFC 5880 section 6.3).
+
+        Along an LSP they never do (RFC 5884 sections 5 and 7).
+        """
         try:
-            return Control.decode(data)
+            packet = Control.decode(data)
         except BfdError:
             self.drops["malformed"] += 1
-            return None
-
-    def deliver_from_lsp(self, data: bytes, source: Address) -> None:
-        """Only the discriminator tells the sessions of LSPs apart (RFC 5884 sections 5 and 7)."""
-        if packet := self.decode(data):
-            endpoint = self.all.get(packet.yours)
-            if endpoint and endpoint.is_from_peer(packet, source):
-                endpoint.receive(packet, source)
-            else:
-                self.drops["no_session"] += 1
+            return
+        endpoint = self.all.get(packet.yours) if packet.yours else by_address
+        if endpoint and endpoint.is_from_peer(packet, source):
+            endpoint.receive(packet, source)
+        else:
+            self.drops["no_session"] += 1
 
 
 class Endpoint(ABC):
@@ -89,7 +83,7 @@ class Endpoint(ABC):
         self._since = time.monotonic()
         self._sent_at = 0.0
         self._next = self._loop.call_soon(self._send_periodic)
-        self._detection: asyncio.Handle | None = None
+        self._detection: asyncio.TimerHandle | None = None
         endpoints.all[self.session.discriminator] = self
         endpoints.counts[self.role] += 1
 
@@ -112,8 +106,21 @@ class Endpoint(ABC):
     def up(self) -> bool:
         return self.session.state is State.UP
 
+    @property
+    def status(self) -> SessionStatus:
+        remote = self.session.remote
+        disabled = remote.state is State.ADMIN_DOWN
+        return SessionStatus(self.up, self._failures, remote.independent, disabled)
+
     def set_timers(self, timers: Timers) -> None:
-        self.session.configure(_intervals(timers), timers.multiplier)
+        """What need not wait for a Final holds at once (RFC 5880 section 6.8.3)."""
+        session = self.session
+        interval, detection_time = session.tx_interval, session.detection_time
+        session.configure(_intervals(timers), timers.multiplier)
+        if session.tx_interval < interval:
+            self._schedule()
+        if self._detection and (longer := session.detection_time - detection_time) > 0:
+            self._expect_within(self._detection.when() - self._loop.time() + longer)
 
     def close(self) -> None:
         """Says so first, for the peer not to take the silence for a failure."""
@@ -126,7 +133,7 @@ class Endpoint(ABC):
         self._endpoints.counts[self.role] -= 1
 
     def is_from_peer(self, packet: Control, source: Address) -> bool:
-        return not self.up or (packet.mine, source) == (self.session.remote.mine, self.peer)
+        return True
 
     def is_failure(self) -> bool:
         """Asked as the session goes down."""
@@ -141,7 +148,7 @@ class Endpoint(ABC):
             self.transmit(session.packet(final=True))
         if session.state is not state:
             self._follow(state)
-        elif session.tx_interval < interval:
+        elif session.tx_interval != interval:
             self._schedule()
 
     def row(self) -> Row:
@@ -168,6 +175,8 @@ class Endpoint(ABC):
         self.session.expire()
         if self.session.state is not state:
             self._follow(state)
+        else:
+            self._schedule()
 
     def _follow(self, before: State) -> None:
         self._send()

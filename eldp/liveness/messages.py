@@ -9,7 +9,7 @@ import socket
 from collections.abc import Iterable
 from typing import Any, TypedDict
 
-VERSION = 1
+VERSION = 2
 """Raise it with any change here. A daemon replaces a process that greets it with another."""
 
 _MAX_DESCRIPTORS = 3
@@ -37,6 +37,8 @@ class Peer(TypedDict):
     dev: str | None
     ifindex: int
     timers: tuple[int, int]
+    excused: bool
+    """Whether to let its next hop back, though the session has failed."""
 
 
 class Plan(TypedDict):
@@ -53,6 +55,14 @@ class Plan(TypedDict):
     log_level: int
 
 
+class SessionReport(TypedDict):
+    row: dict[str, Any]
+    """As in `show bfd`."""
+    status: tuple[bool, int, bool, bool]
+    """A `SessionStatus`."""
+    failed: bool
+
+
 class Report(TypedDict):
     """From the process to its daemon, after a change and once a second."""
 
@@ -61,7 +71,7 @@ class Report(TypedDict):
     changes: int
     """Goes up whenever a word or a carrier changes."""
     no_carrier: list[int]
-    sessions: list[dict[str, Any]]
+    sessions: list[SessionReport]
     failures: int
     drops: dict[str, int]
     log: list[tuple[int, str]]

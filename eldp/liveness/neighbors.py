@@ -5,18 +5,17 @@ import socket
 from collections.abc import Callable
 from ipaddress import ip_address
 
-from eldp.liveness.endpoint import Endpoint, Endpoints, Row, source_port
+from eldp.liveness.endpoint import Endpoint, Endpoints, Row
 from eldp.liveness.messages import Peer
 from eldp.liveness.packet import PORT, Control, Diagnostic, State
 from eldp.liveness.session import SLOW
-from eldp.liveness.udp import Received, udp_socket
+from eldp.liveness.udp import Received, open_sender
 from eldp.liveness.words import Down, Words
 from eldp.model.bfd import Timers
 from eldp.model.prefix import Address
 
 log = logging.getLogger(__name__)
 
-_SO_BINDTOIFINDEX = 62
 _REMOTE = ("multiplier", "mine", "desired_tx", "required_rx")
 """What a watch keeps of the neighbour's last packet."""
 
@@ -51,19 +50,23 @@ class NeighborEndpoint(Endpoint):
         if peer["ifindex"] != self._peer["ifindex"]:
             self._close_socket()
         self._peer, self._words = peer, words
+        self.failed &= not peer["excused"]
         self.set_timers(Timers(*peer["timers"]))
         self.changed()
 
     def transmit(self, packet: Control) -> None:
         try:
-            if self._peer["ifindex"]:
-                self._socket = self._socket or self._open_socket()
-                self._socket.sendto(packet.encode(), (self._peer["address"], PORT))
+            if ifindex := self._peer["ifindex"]:  # bound to it, the packets enter no LSP
+                self._socket = self._socket or open_sender(
+                    self.address.version, self.session.discriminator, ifindex=ifindex
+                )
+                payload = packet._replace(independent=True).encode()
+                self._socket.sendto(payload, (self._peer["address"], PORT))
         except OSError as error:
             log.debug("cannot send BFD to %s: %s", self.address, error)
 
     def receive(self, packet: Control, source: Address) -> None:
-        super().receive(packet, source)
+        super().receive(packet, self.address)
         if packet.final or not self.up:  # any other packet may have waited in the socket
             self._resuming = False
         if self.failed and packet.state is State.ADMIN_DOWN:  # it is back, and wants no BFD
@@ -99,20 +102,6 @@ class NeighborEndpoint(Endpoint):
         super().close()
         self._close_socket()
 
-    def _open_socket(self) -> socket.socket:
-        """Bound to the device, so that its packets enter no LSP."""
-        udp = udp_socket(self.address.version)
-        try:
-            udp.setsockopt(socket.SOL_SOCKET, _SO_BINDTOIFINDEX, self._peer["ifindex"])
-            try:  # a session keeps its port (RFC 5881 section 4), in the next process too
-                udp.bind(("", source_port(self.session.discriminator)))
-            except OSError:
-                udp.bind(("", source_port()))
-        except OSError:
-            udp.close()
-            raise
-        return udp
-
     def _close_socket(self) -> None:
         if self._socket:
             self._socket.close()
@@ -125,7 +114,7 @@ class Neighbors:
         self.endpoints = Endpoints()
         self._on_change = on_change
         self._all: dict[tuple[str, str | None], NeighborEndpoint] = {}
-        self._at: dict[tuple[int, Address], list[NeighborEndpoint]] = {}
+        self._at: dict[tuple[int, Address], NeighborEndpoint] = {}
 
     def configure(self, peers: list[Peer], words: Words) -> None:
         wanted = {(peer["address"], peer["dev"]): peer for peer in peers}
@@ -137,7 +126,7 @@ class Neighbors:
                 self._all[key] = NeighborEndpoint(self.endpoints, peer, words, self._on_change)
             endpoint = self._all[key]
             endpoint.configure(peer, words)
-            self._at.setdefault((peer["ifindex"], endpoint.address), []).append(endpoint)
+            self._at.setdefault((peer["ifindex"], endpoint.address), endpoint)
 
     def close(self) -> None:
         while self._all:
@@ -146,9 +135,6 @@ class Neighbors:
     def take(self, received: Received) -> None:
         if received.ttl != 255:  # it has crossed a router (RFC 5881 section 5)
             self.endpoints.drops["ttl"] += 1
-        elif packet := self.endpoints.decode(received.payload):
-            for endpoint in self._at.get((received.ifindex, received.source), ()):
-                if packet.yours in (0, endpoint.session.discriminator):
-                    endpoint.receive(packet, received.source)
-                    return
-            self.endpoints.drops["no_session"] += 1
+        else:
+            first = self._at.get((received.ifindex, received.source))
+            self.endpoints.deliver(received.payload, received.source, first)

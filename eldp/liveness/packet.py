@@ -10,7 +10,7 @@ PORT, MULTIHOP_PORT = 3784, 4784
 
 _LAYOUT = struct.Struct("!BBBBIIIII")
 _VERSION = 1
-_POLL, _FINAL, _AUTHENTICATED, _DEMAND, _MULTIPOINT = 0x20, 0x10, 0x04, 0x02, 0x01
+_POLL, _FINAL, _INDEPENDENT, _AUTHENTICATED, _DEMAND, _MULTIPOINT = 32, 16, 8, 4, 2, 1
 
 
 class BfdError(DecodeError):
@@ -44,9 +44,12 @@ class Control(NamedTuple):
     poll: bool = False
     final: bool = False
     demand: bool = False
+    independent: bool = False
+    """Whether the sender's BFD outlives its control plane."""
 
     def encode(self) -> bytes:
         flags = self.state << 6 | _POLL * self.poll | _FINAL * self.final | _DEMAND * self.demand
+        flags |= _INDEPENDENT * self.independent
         start = _VERSION << 5 | self.diagnostic, flags, self.multiplier, _LAYOUT.size
         return _LAYOUT.pack(*start, self.mine, self.yours, self.desired_tx, self.required_rx, 0)
 
@@ -63,5 +66,5 @@ class Control(NamedTuple):
             raise BfdError("a field that must not be zero is")
         if flags & (_MULTIPOINT | _AUTHENTICATED):
             raise BfdError("multipoint and authentication are not in use")
-        bits = (bool(flags & bit) for bit in (_POLL, _FINAL, _DEMAND))
+        bits = (bool(flags & bit) for bit in (_POLL, _FINAL, _DEMAND, _INDEPENDENT))
         return cls(state, multiplier, mine, yours, tx, rx, first & 31, *bits)

@@ -12,7 +12,7 @@ from collections import defaultdict, deque
 from eldp.kernel.limits import enlarge_buffers
 from eldp.liveness import messages
 from eldp.liveness.carrier import Carriers, Wanted
-from eldp.liveness.messages import Greeting, Plan, Report
+from eldp.liveness.messages import Greeting, Plan, Report, SessionReport
 from eldp.liveness.neighbors import Neighbors
 from eldp.liveness.udp import Listener
 from eldp.liveness.words import Down, Words
@@ -82,8 +82,8 @@ class Process:
             self._greet(self._server.accept()[0])
 
     def _greet(self, client: socket.socket) -> None:
-        enlarge_buffers(client)  # a report is one message
         """A client becomes the daemon by sending a plan. `eldp check` only reads this."""
+        enlarge_buffers(client)  # a report is one message
         client.setblocking(False)
         greeting = Greeting(
             version=messages.VERSION, namespace=messages.namespace(), ports=list(self._listeners)
@@ -166,7 +166,10 @@ class Process:
             plans=self._plans if up.keys() >= self._watches_of.keys() else 0,
             changes=self._changes,
             no_carrier=[index for index in up if not up[index]],
-            sessions=[endpoint.row() for endpoint in endpoints.all.values()],
+            sessions=[
+                SessionReport(row=one.row(), status=one.status, failed=one.failed)
+                for one in endpoints.all.values()
+            ],
             failures=endpoints.failures["neighbor"],
             drops=endpoints.drops,
             log=list(self._log.lines),

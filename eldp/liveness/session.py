@@ -39,10 +39,14 @@ class Session:
         return self.remote.multiplier * interval / 1e6
 
     @property
+    def on_demand(self) -> bool:
+        """Whether the peer is in demand mode (section 6.6)."""
+        return self.remote.demand and self.state is self.remote.state is State.UP
+
+    @property
     def periodic(self) -> bool:
         """Whether the peer wants packets at intervals (section 6.8.7)."""
-        on_demand = self.remote.demand and self.state is self.remote.state is State.UP
-        return self.remote.required_rx > 0 and (self.polling or not on_demand)
+        return self.remote.required_rx > 0 and (self.polling or not self.on_demand)
 
     def jittered(self, chance: float) -> float:
         """The time between two packets, for a `chance` from 0 to 1."""
@@ -57,8 +61,10 @@ class Session:
         )
 
     def configure(self, wanted: Intervals, multiplier: int) -> None:
+        unheard = self.on_demand and multiplier != self.multiplier  # but for a poll
         self._wanted, self.multiplier = wanted, multiplier
         self._advertise()
+        self.polling |= unheard
 
     def resume(self, remote: Control) -> None:
         """Goes on where another process left off. It polls, in case the timers have changed."""
@@ -79,8 +85,8 @@ class Session:
         self._advertise()
 
     def expire(self) -> None:
-        """A detection time has passed in silence."""
-        self.remote = self.remote._replace(mine=0, state=State.DOWN)
+        """A detection time has passed in silence. The peer may have restarted (section 6.8.18)."""
+        self.remote = self.remote._replace(mine=0, state=State.DOWN, required_rx=1)
         if self.state in (State.INIT, State.UP):
             self._enter(State.DOWN, Diagnostic.DETECTION_TIME_EXPIRED)
 

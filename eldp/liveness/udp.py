@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import random
 import socket
 import struct
 from collections.abc import Callable
@@ -14,7 +15,14 @@ from eldp.model.prefix import Address
 
 NETWORK_CONTROL = 0xC0
 _IP_PKTINFO, _IP_RECVTTL = 8, 12
+_SO_BINDTOIFINDEX = 62
 _BATCH = 64
+
+
+def source_port(seed: int | None = None) -> int:
+    """In the range of RFC 5881 section 4, above the ports that Linux hands out."""
+    ports = range(61_000, 65_536)
+    return random.choice(ports) if seed is None else ports[seed % len(ports)]
 
 
 def udp_socket(version: int, ttl: int = 255, tos: int = NETWORK_CONTROL) -> socket.socket:
@@ -46,10 +54,27 @@ def open_port(version: int, port: int) -> socket.socket:
     return udp
 
 
-def port_refusal(version: int, port: int, key: str, error: OSError) -> EldpError:
+def open_sender(
+    version: int, discriminator: int, *, ifindex: int = 0, local: Address | None = None
+) -> socket.socket:
+    """A session keeps its port (RFC 5881 section 4), in the next process too."""
+    udp, address = udp_socket(version), str(local or "")
+    try:
+        udp.setsockopt(socket.SOL_SOCKET, _SO_BINDTOIFINDEX, ifindex)
+        try:
+            udp.bind((address, source_port(discriminator)))
+        except OSError:
+            udp.bind((address, source_port()))
+    except OSError:
+        udp.close()
+        raise
+    return udp
+
+
+def port_refusal(version: int, port: int, what: str, error: OSError) -> EldpError:
     return EldpError(
         f"cannot listen on UDP port {port} for IPv{version}: {error.strerror}; "
-        f"stop the other BFD daemon, or remove [[{key}]]"
+        f"stop the other BFD daemon, or remove {what}"
     )
 
 

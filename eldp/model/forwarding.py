@@ -94,6 +94,10 @@ class PathKey(NamedTuple):
     def of(cls, path: Path, use: Use) -> "PathKey":
         return cls(path.next_hop, path.labels, Use.INGRESS if use is Use.TRANSIT else use)
 
+    def row(self) -> dict[str, object]:
+        via = self.hop.via
+        return {"via": via and str(via), "dev": self.hop.dev, "labels": self.labels}
+
 
 class Punt(NamedTuple):
     """A frame that the program did not finish, as it arrived but for its VLAN tag."""

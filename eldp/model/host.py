@@ -110,7 +110,7 @@ class Obstacle(StrEnum):
     TIED = "ties with another IPv6 route, with which it forms no multipath route"
     EXPIRING = "expires"
     ENCAPSULATION = "has an encapsulation other than MPLS"
-    NEXTHOP_OBJECT = "uses a nexthop object while net.ipv4.nexthop_compat_mode is 0"
+    NEXTHOP_OBJECT = "uses a nexthop object that eldp has not read"
     UNKNOWN = "eldp does not understand"
     LABELS = "pushes labels, and is not imported"
     WIDE = "has over 64 next hops, or several that are not all gateways"
@@ -171,6 +171,8 @@ class Customers:
     """By port: those on it that stay the kernel's: under another VRF device, or a guest's."""
     sealed: dict[str, str] = field(default_factory=dict)
     """All others on a port, each with that port. They belong to no table."""
+    imported: frozenset[str] = frozenset()
+    """The VRFs that no configuration has. The kernel's VRF devices have all their routes."""
 
 
 @dataclass(slots=True)
@@ -189,7 +191,7 @@ class Host:
     """The customers' links, whose routes and addresses mean nothing to the global table."""
     customers: Customers = field(default_factory=Customers)
     hidden: dict[Prefix, KernelRoute] = field(default_factory=dict)
-    """The main table's routes over private links. Neither `routes` nor `local` has any."""
+    """The main table's routes over private links that are not imported. `routes` has none."""
     skipped: Counter[str] = field(default_factory=Counter)
     """How many of the kernel's messages about each kind of thing were not understood."""
 
@@ -216,6 +218,12 @@ class Host:
 
     def is_global(self, link: Link) -> bool:
         return link.name not in self.private and not self.links.vrf_device(link)
+
+    def is_imported(self, link: Link) -> bool:
+        """Whether it is under an imported VRF's device, so that a main route over it is a leak."""
+        customers = self.customers
+        under_device = self.links.vrf_device(link) is not None
+        return under_device and customers.vrf_of.get(link.name) in customers.imported
 
     def link_towards(self, address: Address) -> Link | None:
         """The link with the longest connected subnet that holds `address`."""

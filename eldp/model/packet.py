@@ -1,6 +1,7 @@
 """Ethernet, IP and UDP headers, for the few packets that Python builds or reads."""
 
 import struct
+from collections.abc import Iterator
 from ipaddress import IPv4Address, IPv6Address
 from typing import NamedTuple
 
@@ -34,18 +35,18 @@ def ip_packet(
     ttl: int = 64,
     dscp: int = 0,
     options: bytes = b"",
+    identification: int = 0,
     fragment: int = 0,
     flow_label: int = 0,
 ) -> bytes:
-    """An IP packet. `options` and `fragment`, the flags and offset, are IPv4's."""
+    """An IP packet. `options`, `identification` and `fragment` (flags and offset) are IPv4's."""
     addresses = source.packed + destination.packed
     if source.version == 6:
         first = 6 << 28 | dscp << 22 | flow_label
         return struct.pack("!IHBB", first, len(payload), protocol, ttl) + addresses + payload
     size = 20 + len(options)
-    start = struct.pack(
-        "!BBHHHBB", 0x40 | size // 4, dscp << 2, size + len(payload), 0, fragment, ttl, protocol
-    )
+    start = struct.pack("!BBH", 0x40 | size // 4, dscp << 2, size + len(payload))
+    start += struct.pack("!HHBB", identification, fragment, ttl, protocol)
     return start + checksum(start + addresses + options) + addresses + options + payload
 
 
@@ -66,6 +67,13 @@ class IpPacket(NamedTuple):
     """With its options or extension headers."""
     payload: bytes
     later_fragment: bool
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether its header promises more bytes than there were."""
+        v4 = self.source.version == 4
+        promised = int.from_bytes(self.header[2:4]) if v4 else 40 + int.from_bytes(self.header[4:6])
+        return len(self.header) + len(self.payload) < promised
 
     @classmethod
     def decode(cls, data: bytes) -> "IpPacket | None":
@@ -92,6 +100,32 @@ class IpPacket(NamedTuple):
             protocol, size = data[size], size + (8 if fragment else 8 + 8 * data[size + 1])
         source, destination = IPv6Address(data[8:24]), IPv6Address(data[24:40])
         return cls(source, destination, protocol, data[7], data[:size], data[size:], later)
+
+
+def fragments(packet: IpPacket, mtu: int) -> Iterator[bytes]:
+    """Splits an IPv4 packet, which may be a fragment already (RFC 791 section 3.2)."""
+    header, payload, done = packet.header, packet.payload, 0
+    field = int.from_bytes(header[6:8])
+    while done < len(payload) and mtu >= len(header) + 8:
+        rest = len(payload) - done
+        size = rest if rest <= mtu - len(header) else (mtu - len(header)) // 8 * 8
+        more = MORE_FRAGMENTS if size < rest else field & MORE_FRAGMENTS
+        offset = (field & FRAGMENT_OFFSET) + done // 8
+        if offset > FRAGMENT_OFFSET:
+            return
+        lengths = struct.pack("!BBH", 0x40 | len(header) // 4, header[1], len(header) + size)
+        start = lengths + header[4:6] + (more | offset).to_bytes(2) + header[8:10]
+        yield start + checksum(start + header[12:]) + header[12:] + payload[done : done + size]
+        header, done = header[:20] + _copied_options(header[20:]), done + size
+
+
+def _copied_options(options: bytes) -> bytes:
+    copied = b""
+    while len(options) >= 2 and options[0]:
+        size = 1 if options[0] == 1 else max(options[1], 2)
+        copied += options[:size] if options[0] & 0x80 else b""
+        options = options[size:]
+    return copied + bytes(-len(copied) % 4)
 
 
 class Frame(NamedTuple):

@@ -19,25 +19,26 @@ class Source(StrEnum):
     CONNECTED = "connected"  # the host's own addresses and subnets
     BFD = "bfd"  # another source's route, kept off its broken paths
     STATIC = "static"
+    API = "api"  # `eldp route`
     SR = "sr"
     RSVP = "rsvp"
     LDP = "ldp"
     ISIS = "isis"
+    OSPF = "ospf"  # read from FRR
     BGP = "bgp"
     KERNEL = "kernel"  # labelled routes imported from the kernel
     HELD = "held"  # learnt before a restart, and kept until the protocols converge
     IP = "ip"  # the kernel's unlabelled routes
 
 
-LEARNT = frozenset(
-    {Source.BFD, Source.SR, Source.RSVP, Source.LDP, Source.ISIS, Source.BGP, Source.HELD}
-)
+LEARNT = frozenset(Source) - {Source.CONNECTED, Source.STATIC, Source.API, Source.KERNEL, Source.IP}
 """The sources that a new daemon cannot ask at once."""
 
 
 class Action(Enum):
     FORWARD = "forward"  # over one of the paths
     POP = "pop"  # a label that ends here: go on with what lies below
+    POP_TO_IP = "pop-to-ip"  # another router's label that cannot go on: only IP may lie below
     KERNEL = "kernel"  # hand the packet to the host's stack
     DROP = "drop"
     PLAIN = "plain"  # an unlabelled route: the kernel's, but for packets that were just popped
@@ -137,11 +138,18 @@ class Route:
     """The only ELs that an ingress may give its flows; at most MAX_ALLOWED_ELS."""
     slice: int | None = None
     vrf: str | None = None
+    outranks: Source | None = None
+    """A source that it wins over, against the usual order."""
 
 
 POP = Route(action=Action.POP)
 TO_KERNEL = Route(action=Action.KERNEL)
 DROP = Route(action=Action.DROP)
+BLACKHOLE = Route(action=Action.DROP, note="a blackhole route, so no ICMP error is sent")
+
+
+CIRCUIT_ROUTE = Prefix.parse("0.0.0.0/0")
+"""The key of the one route in a circuit's table."""
 
 
 def circuit_table(dev: str) -> str:

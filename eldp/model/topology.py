@@ -1,11 +1,22 @@
-"""A network's routers and links, as a file, IS-IS or BGP-LS describes them."""
+"""A network's routers and links, as a file, an IGP or BGP-LS describes them."""
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from ipaddress import IPv4Address
+from typing import TypeVar
 
+from eldp.model.labels import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL
 from eldp.model.prefix import Address, Prefix
+
+K = TypeVar("K")
+
+IGPS = ("isis", "ospf")
+"""The sources of a topology that know it at first hand."""
+MAX_LAN = 64
+"""A distant LAN becomes a full mesh of links, if it has no more routers than this."""
 
 Srgb = tuple[range, ...]
 """Ranges of labels, which an index counts through in order (RFC 8667 section 3.1)."""
@@ -19,6 +30,13 @@ def label_in(srgb: Srgb, index: int) -> int | None:
             return block[index]
         index -= len(block)
     return None
+
+
+def unique_names(claims: Mapping[K, tuple[str, str]], own: str) -> dict[K, str]:
+    """Each router claims a host name and an ID. It goes by the ID if the name is not unique."""
+    uses = Counter(name for claim in claims.values() for name in claim)
+    uses[own] += 1
+    return {key: name if uses[name] == 1 else id_ for key, (name, id_) in claims.items()}
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +53,17 @@ class RouterPrefix:
     explicit_null: bool = False
     node: bool = True
     """False if it does not stand for the router: anycast, leaked or redistributed."""
+    area: IPv4Address | None = None
+    """In OSPF."""
+
+    @property
+    def null_label(self) -> int | None:
+        """What its advertiser wants to be sent in place of the SID, if anything."""
+        if not self.no_php:
+            return IMPLICIT_NULL
+        if self.explicit_null:
+            return IPV4_EXPLICIT_NULL if self.prefix.version == 4 else IPV6_EXPLICIT_NULL
+        return None
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +86,10 @@ class Router:
     """Who advertised it, such as `isis level 2` or `bgp-ls 198.18.1.2`."""
     msd_includes_service: bool = True
     """False if it can push service labels on top of its MSD (RFC 8662 section 5)."""
+    transit: bool = True
+    """False if it lacks the IP version whose paths these are, which therefore go round it."""
+    areas: tuple[IPv4Address, ...] = ()
+    """In OSPF."""
 
     @property
     def node_sid(self) -> RouterPrefix | None:
@@ -110,6 +143,8 @@ class Link:
     """The interface at `source`, where that is known."""
     lag: bool = False
     members: tuple[Member, ...] = ()
+    area: IPv4Address | None = None
+    """In OSPF."""
 
     @property
     def width(self) -> int:
@@ -143,6 +178,8 @@ class Topology:
     bindings: Mapping[str, Binding] = field(default_factory=dict)
     local: str | None = None
     """The name of this router, if the source knows it. Otherwise its router ID or name finds it."""
+    capable: frozenset[Prefix] = frozenset()
+    """The prefixes on which every advertiser sets the E flag, for routes that come from FRR."""
 
     @classmethod
     def of(

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from eldp.model.labels import ELI, FIRST_UNRESERVED, IPV6_EXPLICIT_NULL
+from eldp.model.labels import ELI, FIRST_UNRESERVED, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL
 from eldp.model.route import Action
 from eldp.oam.downstream import Downstream, Request
 from eldp.oam.echo.fec import NilFec, lsp_positions
@@ -10,7 +10,7 @@ from eldp.oam.echo.mapping import ALL_ROUTERS, UNKNOWN_NEIGHBOUR, Arrival, Flag,
 from eldp.oam.echo.message import REPLY, VALIDATE, Code, Echo
 from eldp.oam.sockets import addresses_on
 from eldp.oam.stacks import el_positions, lsp_labels
-from eldp.oam.validation import binds, check_egress, check_label, is_edge
+from eldp.oam.validation import binds, check_egress, check_label, check_popped, is_edge
 from eldp.rib.table import Entry
 from eldp.router.api import Node
 from eldp.steps import Steps
@@ -97,7 +97,10 @@ def _end(node: Node, request: Request, last: Entry | None) -> Steps[Echo]:
     shim = echo.fecs[-1]
     if isinstance(shim, NilFec) and shim.label != ELI and labels and labels[-1] >= FIRST_UNRESERVED:
         return reply_to(echo, Code.WRONG_LABEL, 1)
-    problem = yield from check_egress(node, echo.fecs[lsps[-1]], last, request.port.name)
+    fec = echo.fecs[lsps[-1]]
+    problem = yield from check_egress(node, fec, last, request.port.name)
+    if not (problem or last or IPV4_EXPLICIT_NULL in labels or IPV6_EXPLICIT_NULL in labels):
+        problem = check_popped(node, fec)
     return reply_to(echo, problem or Code.EGRESS, len(echo.fecs) - lsps[-1])
 
 
@@ -110,9 +113,11 @@ def _arrived_as_expected(node: Node, request: Request) -> bool:
     if expected and lsp_labels(expected) != lsp_labels(request.frame.labels):
         return False
     router, local = mapping.interface
-    if isinstance(local, int):
-        return router in UNKNOWN_NEIGHBOUR.values() or node.host.owns(router)
-    return local in addresses_on(node, request.port.name) + addresses_on(node, "lo")
+    if router in UNKNOWN_NEIGHBOUR.values():
+        return True
+    here = addresses_on(node, request.port.name) + addresses_on(node, "lo")
+    named = router in here or router == node.config.node.router_id or node.host.owns(router)
+    return named and (isinstance(local, int) or local in here)
 
 
 def _own_interface(node: Node, request: Request) -> Interface:

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 from eldp.config import reader
@@ -10,6 +11,7 @@ from eldp.errors import ConfigError, EldpError
 from eldp.model.labels import FIRST_UNRESERVED, MAX_LABEL
 from eldp.model.prefix import Prefix
 from eldp.oam.bfd.monitor import Monitor
+from eldp.oam.dialects import negotiate
 from eldp.oam.echo import message
 from eldp.oam.echo.fec import describe
 from eldp.oam.echo.message import Code, Echo, meaning
@@ -68,9 +70,9 @@ class Commands:
             "labels": list(launch.path.labels),
             "hops": [str(launch.path.via)],
         }
-        request = _padded(lsp, launch, sequence, size)
+        ask = partial(self._pinger.ask, lsp, launch, timeout=timeout, ttl=ttl)
         try:
-            reply = await self._pinger.ask(lsp, launch, request, timeout=timeout, ttl=ttl)
+            reply = await negotiate(_padded(lsp, launch, sequence, size), ask)
         except NotSent:
             return row | {"result": f"not sent: {launch.path.dev} refuses it; is it too big?"}
         if reply is None:

@@ -29,9 +29,11 @@ MAX_ASKED = 256
 _CONTROL_WORD = bytes(32)
 _PROTOCOLS = {
     Source.STATIC: Protocol.STATIC,
+    Source.API: Protocol.STATIC,
     Source.BGP: Protocol.BGP,
     Source.LDP: Protocol.LDP,
     Source.RSVP: Protocol.RSVP,
+    Source.OSPF: Protocol.OSPF,
     Source.ISIS: Protocol.ISIS,
 }
 

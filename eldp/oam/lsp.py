@@ -13,10 +13,10 @@ from eldp.model.prefix import Address, Prefix
 from eldp.model.route import Action, Over, Path, RsvpLsp, Source
 from eldp.oam.datagram import Datagram, address_of, loopback_base
 from eldp.oam.echo import message
-from eldp.oam.echo.fec import ANY_IGP, ISIS, EntropyFec, Fec, Kind, NilFec, PrefixFec
+from eldp.oam.echo.fec import ANY_IGP, EntropyFec, Fec, Kind, NilFec, PrefixFec
 from eldp.oam.sockets import own_addresses
 from eldp.oam.stacks import el_positions, first_el, lsp_labels, with_label, with_ttl
-from eldp.oam.validation import KINDS, is_core, is_edge
+from eldp.oam.validation import IGP_CODES, KINDS, is_core, is_edge
 from eldp.rib.resolve import MAX_RECURSION
 from eldp.rib.table import Entry
 from eldp.router.api import Node
@@ -151,7 +151,7 @@ class Lsp:
 def _fec_of(prefix: Prefix, entry: Entry) -> Fec:
     if isinstance(entry.route.fec, RsvpLsp):
         return entry.route.fec
-    igp = ISIS if entry.source is Source.ISIS else ANY_IGP
+    igp = IGP_CODES.get(entry.source, ANY_IGP)
     return PrefixFec(KINDS.get(entry.source, Kind.GENERIC), prefix, igp)
 
 

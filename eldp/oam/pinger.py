@@ -1,7 +1,6 @@
 """Sends echo requests down an LSP, and matches the replies to them (RFC 8029 4.3 and 4.6)."""
 
 import asyncio
-import contextlib
 import secrets
 import time
 from dataclasses import replace
@@ -33,7 +32,7 @@ class NotSent(Exception):
 
 class Pinger:
     def __init__(self, scheduler: Scheduler) -> None:
-        self.sent = 0
+        self.sent = self.malformed = 0
         self._scheduler = scheduler
         self._listeners: dict[int, list[Listener]] = {}
         self._pending: dict[tuple[int, int], tuple[float, asyncio.Future[Reply]]] = {}
@@ -81,10 +80,13 @@ class Pinger:
             self._pending.pop(key, None)
 
     def _take(self, received: Received) -> None:
-        with contextlib.suppress(EchoError, KeyError):
+        """A reply that nobody waits for is no fault: the request may have been sent twice."""
+        try:
             header = Echo.decode_header(received.payload)
-            started, reply = self._pending[header.handle, header.sequence]
-            if header.type == message.REPLY and not reply.done():
+            started, reply = self._pending.get((header.handle, header.sequence), (0, None))
+            if header.type == message.REPLY and reply and not reply.done():
                 seconds = time.monotonic() - started
                 echo = Echo.decode(received.payload, received.source.version)
                 reply.set_result(Reply(echo, received.source, seconds, len(received.payload)))
+        except EchoError:
+            self.malformed += 1

@@ -15,9 +15,9 @@ from eldp.oam.answer import answer, reply_to
 from eldp.oam.datagram import Datagram, is_probe
 from eldp.oam.downstream import Request
 from eldp.oam.echo import message
-from eldp.oam.echo.message import Code, Echo, ReplyMode, ntp_time
+from eldp.oam.echo.message import Code, Echo, PartlyUnderstood, ReplyMode, ntp_time
 from eldp.oam.echo.multipath import Form
-from eldp.oam.echo.tlv import EchoError, NotUnderstood
+from eldp.oam.echo.tlv import EchoError
 from eldp.oam.sockets import own_addresses, send_routed, settings_of
 from eldp.router.api import Node
 from eldp.router.scheduler import Priority
@@ -140,7 +140,8 @@ class Responder:
             request = Request(
                 _checked(Echo.decode(datagram.payload, version)), datagram, frame, punt.port
             )
-        except NotUnderstood as error:
+        except PartlyUnderstood as error:
+            header = error.rest
             reply = replace(reply_to(header, Code.NOT_UNDERSTOOD), errored=error.tlvs)
         except EchoError:
             reply = reply_to(header, Code.MALFORMED)
@@ -150,8 +151,6 @@ class Responder:
 
     def _answer(self, request: Request, source: Address) -> Steps[Echo]:
         echo, reply = request.echo, (yield from answer(self._node, request))
-        if echo.pad[:1] == message.COPY_PAD:
-            reply = replace(reply, pad=echo.pad)
         if echo.discriminator and reply.code == Code.EGRESS:
             own = self._bootstrap(source, request.datagram.source, echo.discriminator)
             reply = replace(reply, discriminator=own)
@@ -161,6 +160,8 @@ class Responder:
         if request.reply_mode not in (ReplyMode.UDP, ReplyMode.UDP_WITH_ALERT):
             self.drops["unwanted"] += 1
             return
+        if request.pad[:1] == message.COPY_PAD:
+            reply = replace(reply, pad=request.pad)
         datagram = Datagram(
             source,
             came.source,

@@ -13,6 +13,7 @@ from eldp.model.prefix import Address
 from eldp.oam.echo.fec import Fec, Kind, NilFec, PrefixFec
 from eldp.oam.echo.mapping import FecChange, Flag, Mapping
 from eldp.oam.echo.message import Code, Echo, meaning
+from eldp.oam.echo.multipath import Form
 from eldp.oam.stacks import lsp_labels
 
 BLOCK = 256
@@ -114,7 +115,7 @@ class Search:
             branch.children.clear()  # it was only slow, and what lay behind it may be itself
         branch.answer = answer
         if answer.echo.code in _SWITCHED:
-            await self._descend(branch, answer.echo.mappings, keys, ttl)
+            await self._descend(branch, answer.echo, keys, ttl)
         elif not branch.ok:
             branch.problem = meaning(answer.echo.code)
 
@@ -133,9 +134,8 @@ class Search:
             answer = await self._ask(replace(branch.way, mapping=None), keys, ttl)
         return answer
 
-    async def _descend(
-        self, branch: Branch, mappings: Sequence[Mapping], keys: list[int], ttl: int
-    ) -> None:
+    async def _descend(self, branch: Branch, reply: Echo, keys: list[int], ttl: int) -> None:
+        mappings = reply.mappings
         shares = [keys] if len(mappings) == 1 else [_share(m, keys) for m in mappings]
         if ttl >= self._max_ttl:
             branch.problem = f"no end within {self._max_ttl} hops"
@@ -147,7 +147,12 @@ class Search:
                 address = mapping.interface.address
                 name = mapping.interface, *lsp_labels([label.label for label in mapping.labels])
                 way = _follow(branch.way, mapping, only=len(mappings) == 1)
-                if child := self._child(branch, name, address, way):
+                if (child := self._child(branch, name, address, way)) is None:
+                    continue
+                if reply.code == Code.SEE_MAPPINGS and mapping.code not in (0, *_SWITCHED):
+                    child.keys += share  # this next hop alone is at fault (RFC 8029 section 3.4)
+                    child.problem = meaning(mapping.code)
+                else:
                     work.append(self._explore(child, share, ttl + 1))
             await _together(work)
 
@@ -215,8 +220,11 @@ def _share(mapping: Mapping, keys: list[int]) -> list[int]:
 def _follow(way: Way, mapping: Mapping, *, only: bool) -> Way:
     multipath = mapping.multipath
     same_els = multipath.associated in ((), multipath.labels)
-    has_pair = any(label.label == ELI for label in mapping.labels)
-    by_el = way.labelled and bool(mapping.flags & Flag.BY_LABEL)
+    # Without RFC 8012 a router sets no flag, and may name only the label that it swaps.
+    flagged = bool(mapping.flags & Flag.BY_LABEL)
+    terse = not flagged and len(mapping.labels) <= 1
+    has_pair = terse or any(label.label == ELI for label in mapping.labels)
+    by_el = way.labelled and (flagged or multipath.form is Form.LABEL_MASK)
     return Way(
         _changed(way.fecs, mapping.changes),
         mapping,

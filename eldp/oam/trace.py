@@ -4,17 +4,19 @@ import asyncio
 import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from eldp.model.labels import EL, FIRST_UNRESERVED
 from eldp.model.route import Path
 from eldp.oam.datagram import loopback_base
+from eldp.oam.dialects import negotiate
 from eldp.oam.downstream import mapping_for
 from eldp.oam.echo.fec import Fec, Kind, PrefixFec
 from eldp.oam.echo.mapping import ALL_ROUTERS, Flag, Interface, Mapping
 from eldp.oam.echo.message import DROP_PAD, VALIDATE, Echo
 from eldp.oam.echo.multipath import Form, Multipath
 from eldp.oam.lsp import Launch, Lsp, target_stack
-from eldp.oam.pinger import PORTS, NotSent, Pinger
+from eldp.oam.pinger import PORTS, NotSent, Pinger, Reply
 from eldp.oam.search import Answer, Branch, Search, Way
 from eldp.oam.stacks import el_positions, spelt_out
 from eldp.router.api import Node
@@ -71,20 +73,24 @@ class Trace:
         }
 
     async def _ask(self, way: Way, keys: Sequence[int], ttl: int) -> Answer | None:
-        """The second try invites replies by several paths, in case the way back is at fault."""
         launch = self.launches[keys[0]]
         request = replace(self._request(way, keys, launch), pad=_PAD)
-        any_port = way.pinned and launch.entropy_label is not None
+        ports = PORTS if way.pinned and launch.entropy_label is not None else 1
         async with self._in_flight:
-            for ports in (range(1), range(PORTS if any_port else 1)):
-                self.probes += len(ports)
-                numbered = replace(request, sequence=self.probes)
-                with contextlib.suppress(NotSent):
-                    reply = await self._pinger.ask(
-                        self._lsp, launch, numbered, timeout=self._timeout, ttl=ttl, ports=ports
-                    )
-                    if reply:
-                        return Answer(reply.echo, reply.source, reply.seconds)
+            reply = await negotiate(request, partial(self._send, launch, ttl, ports))
+        return reply and Answer(reply.echo, reply.source, reply.seconds)
+
+    async def _send(self, launch: Launch, ttl: int, most_ports: int, request: Echo) -> Reply | None:
+        """The second try invites replies by several paths, in case the way back is at fault."""
+        for ports in (range(1), range(most_ports)):
+            self.probes += len(ports)
+            numbered = replace(request, sequence=self.probes)
+            with contextlib.suppress(NotSent):
+                reply = await self._pinger.ask(
+                    self._lsp, launch, numbered, timeout=self._timeout, ttl=ttl, ports=ports
+                )
+                if reply:
+                    return reply
         return None
 
     def _request(self, way: Way, keys: Sequence[int], launch: Launch) -> Echo:

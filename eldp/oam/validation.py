@@ -6,7 +6,8 @@ from typing import TypeVar
 from eldp.model.forwarding import Role
 from eldp.model.prefix import NEVER_FORWARDED, Prefix
 from eldp.model.route import Action, RsvpLsp, Source
-from eldp.oam.echo.fec import OSPF, AdjacencyFec, Fec, Kind, PrefixFec
+from eldp.model.topology import IGPS, Link, Router
+from eldp.oam.echo.fec import ISIS, OSPF, AdjacencyFec, Fec, Kind, PrefixFec
 from eldp.oam.echo.message import Code
 from eldp.oam.sockets import addresses_on
 from eldp.rib.table import Entry
@@ -15,8 +16,14 @@ from eldp.steps import Steps, pieces
 
 T = TypeVar("T")
 
-KINDS = {Source.LDP: Kind.LDP, Source.BGP: Kind.BGP, Source.ISIS: Kind.SR, Source.SR: Kind.SR}
+IGP_CODES = {Source.OSPF: OSPF, Source.ISIS: ISIS}
+KINDS = {
+    Source.LDP: Kind.LDP,
+    Source.BGP: Kind.BGP,
+    **dict.fromkeys((Source.SR, *IGP_CODES), Kind.SR),
+}
 """Of a route from any other source, eldp does not know who signalled it."""
+_IGPS = {code: source.value for source, code in IGP_CODES.items()}
 
 
 def is_core(node: Node, dev: str | None) -> bool:
@@ -39,7 +46,7 @@ def check_label(node: Node, fec: Fec, entry: Entry) -> Steps[Code | None]:
     if not binds(entry, fec):
         return Code.WRONG_LABEL if (yield from _is_known(node, fec)) else Code.NO_MAPPING
     if isinstance(fec, PrefixFec) and fec.kind is not Kind.GENERIC:
-        other_igp = entry.source is Source.ISIS and fec.igp == OSPF
+        other_igp = fec.igp in (OSPF, ISIS) and IGP_CODES.get(entry.source, fec.igp) != fec.igp
         if other_igp or KINDS.get(entry.source, fec.kind) is not fec.kind:
             return Code.WRONG_PROTOCOL
     return None
@@ -49,7 +56,8 @@ def check_egress(node: Node, fec: Fec, last: Entry | None, dev: str) -> Steps[Co
     """Why this router is not the end of `fec`. `last` is the innermost label, if any came."""
     if isinstance(fec, AdjacencyFec):
         elsewhere = fec.kind in (4, 6) and fec.remote not in addresses_on(node, dev)
-        return Code.WRONG_INTERFACE if elsewhere else None
+        unknown = yield from _is_unknown_adjacency(node, fec)
+        return Code.WRONG_INTERFACE if elsewhere or unknown else None
     if not isinstance(fec, PrefixFec | RsvpLsp):
         return None
     if last and binds(last, fec):
@@ -59,6 +67,42 @@ def check_egress(node: Node, fec: Fec, last: Entry | None, dev: str) -> Steps[Co
             return (yield from check_label(node, fec, last))
         return None if node.host.owns(fec.endpoint) else Code.NO_MAPPING
     return (yield from _check_prefix(node, fec.prefix, last.route.vrf if last else None))
+
+
+def check_popped(node: Node, fec: Fec) -> Code | None:
+    """For a probe that came with no label. This router may have asked that its SID stay on."""
+    if not isinstance(fec, PrefixFec) or fec.kind is not Kind.SR:
+        return None
+    named = _IGPS.get(fec.igp)
+    routers = filter(None, (_own_entry(node, igp) for igp in ((named,) if named else IGPS)))
+    sids = [own for router in routers for own in router.prefixes if own.prefix == fec.prefix]
+    return Code.WRONG_LABEL if sids and all(own.no_php for own in sids) else None
+
+
+def _own_entry(node: Node, igp: str) -> Router | None:
+    """In an IGP's database. eldp has none of an IGP that it knows only by the kernel's routes."""
+    topology = node.topologies.get(igp)
+    return topology.routers.get(topology.local or "") if topology else None
+
+
+def _is_unknown_adjacency(node: Node, fec: AdjacencyFec) -> Steps[bool]:
+    """Whether the IGP that it names has no adjacency SID from its advertiser to this router."""
+    igp = _IGPS.get(fec.igp, "")
+    if (own := _own_entry(node, igp)) is None:
+        return False
+    topology = node.topologies[igp]
+
+    def advertises(link: Link) -> bool:
+        inwards = link.target == own.name and (link.sid or link.set_sid)
+        return bool(inwards) and _id_of(topology.routers[link.source], fec.igp) == fec.advertiser
+
+    return _id_of(own, fec.igp) != fec.receiver or not (yield from _any(topology.links, advertises))
+
+
+def _id_of(router: Router, igp: int) -> bytes:
+    if igp == ISIS:
+        return bytes.fromhex((router.system_id or "").replace(".", ""))
+    return router.router_id.packed if router.router_id else b""
 
 
 def _is_known(node: Node, fec: PrefixFec | RsvpLsp) -> Steps[bool]:

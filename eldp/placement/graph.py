@@ -104,7 +104,8 @@ class Graph:
         self.number = {router.name: number for number, router in enumerate(self.routers)}
         self.links: dict[str, list[Link]] = {name: [] for name in self.number}
         """By source; only those whose far end has a link back."""
-        self._closed = {self.number[router.name] for router in self.routers if router.overload}
+        self._closed = {self.number[r.name] for r in self.routers if r.overload or not r.transit}
+        self.without_sr = sum(1 << n for n, router in enumerate(self.routers) if not router.srgb)
         self._trees: dict[str, Tree] = {}
         """By destination, the least recently used first."""
         self._aliases: dict[str, str] = {}

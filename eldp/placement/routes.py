@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
-from eldp.model.labels import EL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL, Stack
+from eldp.model.labels import EL, IMPLICIT_NULL, Stack, outgoing
 from eldp.model.route import MAX_WEIGHT, POP, Over, Path, Route
 from eldp.model.topology import Binding, Link, Member, Router, Topology
 from eldp.placement.graph import Graph
@@ -35,7 +35,7 @@ def tunnel_route(plan: Plan) -> Route:
     return Route(
         paths,
         origin=routers[last.end].origin,
-        note=_note(plan),
+        note="; ".join(filter(None, (_gap(plan), _note(plan)))),
         elc=last.capable,
         fec=sid.prefix if sid else None,
     )
@@ -119,10 +119,8 @@ def _swapped(next_hop: Router, index: int, owner: str | None) -> Stack | None:
     """What `next_hop` is sent for a prefix SID (RFC 8667 section 2.1.1). None if it has none."""
     if next_hop.name == owner:
         sid = next_hop.node_sid
-        if sid is None or not sid.no_php:
-            return ()
-        if sid.explicit_null:
-            return (IPV4_EXPLICIT_NULL if sid.prefix.version == 4 else IPV6_EXPLICIT_NULL,)
+        if (null := sid.null_label if sid else IMPLICIT_NULL) is not None:
+            return outgoing(null)
     label = next_hop.label(index)
     return None if label is None else (label,)
 
@@ -148,6 +146,14 @@ def _label(leg: Leg, reader: Router) -> int:
             segment.text, f"its index, {segment.sid}, is outside the SRGB of {reader.name}"
         )
     return label
+
+
+def _gap(plan: Plan) -> str:
+    """The list may yet work, since the topology does not say who has LDP (RFC 8661)."""
+    graph = plan.graph
+    crossed = (name for leg in plan.legs for name in graph.names(leg.crossed & graph.without_sr))
+    name = next(crossed, None)
+    return f"it crosses {name}, which has no segment routing and so needs LDP" if name else ""
 
 
 def _note(plan: Plan) -> str:

@@ -75,7 +75,8 @@ class Resolver:
             entry = self._fecs.best.get(prefix)
             if entry is None or (entry.pathlist or entry) in above or _rests_on(entry, address):
                 continue
-            configured = prefix.length and prefix in self._fecs.offers.get(Source.STATIC, ())
+            offers = (self._fecs.offers.get(source, ()) for source in (Source.STATIC, Source.API))
+            configured = prefix.length and any(prefix in keys for keys in offers)
             if entry.route.action is not Action.FORWARD or prefix.is_host or configured:
                 return prefix, entry
         return None

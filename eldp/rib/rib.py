@@ -30,6 +30,14 @@ class Update:
     def __bool__(self) -> bool:
         return bool(self.fecs or self.labels or self.tunnels or any(self.vrfs.values()))
 
+    def pieces(self) -> Iterator["Update"]:
+        """Each small enough for one step. What others may rest on comes first."""
+        yield from (Update(tunnels=dict(some)) for some in pieces(self.tunnels.items()))
+        yield from (Update(labels=dict(some)) for some in pieces(self.labels.items()))
+        yield from (Update(dict(some)) for some in pieces(self.fecs.items()))
+        for name, routes in self.vrfs.items():
+            yield from (_in_vrf(name, dict(some)) for some in pieces(routes.items()))
+
 
 @dataclass(frozen=True)
 class Change:
@@ -43,6 +51,8 @@ class Change:
     rerouted: Collection[Entry] = ()
     """Those of them that have other paths."""
     as_of: int = 0
+    former: Mapping[str | None, Mapping[Prefix, Entry]] = field(default_factory=dict)
+    """What the keys of `fecs` had before."""
 
     def __bool__(self) -> bool:
         return bool(self.fecs or self.labels or self.entries)
@@ -50,7 +60,8 @@ class Change:
     def pieces(self) -> Iterator["Change"]:
         """Each small enough for a listener to go through at once."""
         for vrf, fecs in self.fecs.items():
-            yield from (Change({vrf: dict(some)}, {}, ()) for some in pieces(fecs.items(), 512))
+            for piece in pieces(fecs.items(), 512):
+                yield Change({vrf: dict(piece)}, {}, (), former=self.former)
         yield from (Change({}, dict(some), ()) for some in pieces(self.labels.items(), 512))
         for entries in pieces(self.entries, 512):
             yield Change({}, {}, entries, [entry for entry in entries if entry in self.rerouted])
@@ -101,8 +112,7 @@ class Rib:
             ),
         ]
         before = [list(table.offers.get(source, ())) if table else [] for _, table, _ in parts]
-        for make, _, routes in parts:
-            yield from (make(dict(piece)) for piece in pieces(routes.items()))
+        yield from update.pieces()
         for (make, _, routes), keys in zip(parts[::-1], before[::-1], strict=True):
             for some in pieces(keys):
                 yield make({key: None for key in some if key not in routes})
@@ -118,14 +128,15 @@ class Rib:
             stale.update(self._entries.values(), self._pathlists.values())
         tables, touched = self.prefix_tables(), dict(self._touched)
         fecs = {name: table.changed for name, table in tables.items() if table.changed}
+        former = {name: tables[name].former for name in fecs}
         rerouted: dict[Entry, None] = {}
-        change = Change(fecs, self.labels.changed, touched, rerouted, self.as_of)
+        change = Change(fecs, self.labels.changed, touched, rerouted, self.as_of, former)
         for keys in (self.fecs.changed, self.tunnels.changed):
             stale.update(self._resolver.resting_on(keys))
         self._touched.clear()
         emptied: list[Table[Any]] = [self.labels, self.tunnels, *tables.values()]
         for table in emptied:
-            table.changed = {}
+            table.changed, table.former = {}, {}
         for entry in stale:
             if not entry.pathlist and self._resolver.resolve(entry):
                 rerouted[entry] = None

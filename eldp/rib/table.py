@@ -3,12 +3,14 @@
 import itertools
 import time
 from collections.abc import Callable, Mapping
+from operator import attrgetter
 from typing import Generic, TypeVar
 
 from eldp.model.route import Path, Route, Source
 
 K = TypeVar("K")
 _PREFERENCE = {source: rank for rank, source in enumerate(Source)}
+_BY_RANK = attrgetter("rank")
 _serials = itertools.count(time.time_ns())
 
 
@@ -16,13 +18,15 @@ class Entry:
     """One source's route, shared by all the keys that it gives that same route."""
 
     __slots__ = (
-        *("inner", "offered", "pathlist", "resolved", "route"),
+        *("inner", "offered", "pathlist", "rank", "resolved", "route"),
         *("selected", "serial", "source", "switched", "unresolved"),
     )
 
     def __init__(self, source: Source, route: Route, switched: bool) -> None:
         self.source = source
         self.route = route
+        self.rank = _PREFERENCE[route.outranks] - 0.5 if route.outranks else _PREFERENCE[source]
+        """The lowest wins."""
         self.switched = switched
         """Whether its keys are labels."""
         self.serial = next(_serials)
@@ -54,9 +58,11 @@ class Table(Generic[K]):
     def __init__(self, touched: dict[Entry, None]) -> None:
         self.best: dict[K, Entry] = {}
         self.offers: dict[Source, dict[K, Entry]] = {}
-        """In order of preference."""
+        """In the usual order of preference."""
         self.changed: dict[K, Entry | None] = {}
         """The keys whose best entry has changed since the RIB last settled."""
+        self.former: dict[K, Entry] = {}
+        """What those keys had then."""
         self.dormant: dict[K, Entry] = {}
         """The offers that give way for now, as their links are down."""
         self._touched = touched
@@ -66,6 +72,7 @@ class Table(Generic[K]):
         found = [offers[key] for offers in self.offers.values() if key in offers]
         if key in self.dormant:
             found.remove(self.dormant[key])
+        found.sort(key=_BY_RANK)
         return found
 
     def set_dormant(self, key: K, entry: Entry | None) -> None:
@@ -108,6 +115,8 @@ class Table(Generic[K]):
     def _select(self, key: K, after: Entry | None) -> None:
         if after is (before := self.best.get(key)):
             return
+        if before is not None and key not in self.changed:
+            self.former[key] = before
         self.changed[key] = after
         if before is not None:
             before.selected -= 1

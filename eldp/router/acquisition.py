@@ -68,8 +68,7 @@ class Acquisition:
         """An errand for the forwarder: room in the live maps, and the devices."""
         forwarder = self._forwarder
         if self._needs or self._swaps:  # with no needs, this shows that each driver takes a swap
-            forwarder.dataplane.growth_error = None
-            yield from forwarder.dataplane.grow(self._needs)
+            yield from forwarder.make_room(self._needs)
         yield from forwarder.attachments.acquire(self._devices(), undo)
 
     def _devices(self) -> Wanted:

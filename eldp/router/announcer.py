@@ -18,6 +18,9 @@ class Announcer:
         self._node, self._source = node, source
         self._announced: dict[str, dict[Any, Route]] = {}
 
+    def announced(self, table: str) -> Mapping[Any, Route]:
+        return self._announced.get(table, {})
+
     def state(self, **tables: Mapping[Any, Route]) -> Steps[None]:
         """Takes the tables of an `Update`. Routes that are the same object cost next to nothing."""
         for table, wanted in tables.items():

@@ -1,6 +1,6 @@
 """All that a protocol sees of the router."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Protocol
 
 from eldp.config.load import Config
@@ -8,11 +8,14 @@ from eldp.model.bfd import LivenessStatus
 from eldp.model.forwarding import Fate, L2Rewrite, Port, Punt, Role
 from eldp.model.host import Host, HostChange
 from eldp.model.packet import Frame
+from eldp.model.pseudowire import PseudowireState
 from eldp.model.route import NextHop, Source
 from eldp.model.topology import Topology
 from eldp.rib.rib import Change, Rib, Update
+from eldp.router.bfd import BfdSessions
 from eldp.router.events import Signal
 from eldp.router.labels import LabelManager
+from eldp.router.ldp_sync import LdpSync
 from eldp.router.reconciler import Reconciler
 from eldp.router.scheduler import Scheduler
 from eldp.state import State
@@ -29,8 +32,14 @@ class Node(Protocol):
     scheduler: Scheduler
     reconciler: Reconciler
     liveness: LivenessStatus
+    bfd: BfdSessions
+    ldp_sync: LdpSync
+    took_over: bool
+    """Whether an earlier daemon's program was still forwarding at the start."""
     topologies: dict[str, Topology]
     """What each of its sources, such as "isis" and "bgp-ls", knows of the network."""
+    protection: dict[Source, Callable[[str, int], str | None]]
+    """For `show`: what a source's backup for a key of "fecs" or "labels" protects, or why not."""
 
     on_host: Signal[HostChange]
     on_announce: Signal[tuple[Source, Update]]
@@ -58,13 +67,23 @@ class Node(Protocol):
     def uninstalled(self, source: Source) -> int:
         """How many of its routes the reconciler is still trying to get into the maps."""
 
+    @property
+    def taking_over(self) -> bool:
+        """While services prepare: whether an earlier daemon's routes are still forwarding."""
+
     def expect(self, source: Source) -> None:
         """A protocol says at its start that routes from before the restart must wait for it."""
 
     def converged(self, source: Source) -> None:
         """It has learnt again all that it is going to."""
 
+    def is_converging(self, source: Source) -> bool:
+        """Whether it is between `expect` and `converged`."""
+
     def set_topology(self, source: str, topology: Topology | None) -> None: ...
+
+    def set_pseudowire(self, dev: str, state: PseudowireState | None) -> None:
+        """Of a signalled one. Its circuit has the encapsulation once `installed` returns."""
 
     @property
     def roles(self) -> Mapping[str, Role]:

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from enum import StrEnum
 
@@ -15,18 +15,21 @@ from eldp.model.bfd import LivenessStatus
 from eldp.model.forwarding import Fate, L2Rewrite, Port, Role
 from eldp.model.host import HostChange
 from eldp.model.packet import Frame
+from eldp.model.pseudowire import PseudowireState
 from eldp.model.route import LEARNT, NextHop, Source
 from eldp.model.slices import Slicing
 from eldp.model.topology import Topology
 from eldp.rib.rib import Rib, Update
 from eldp.router import interfaces
 from eldp.router.acquisition import Acquisition
+from eldp.router.bfd import HELD, BfdSessions
 from eldp.router.events import Signal
 from eldp.router.forwarder import Forwarder
 from eldp.router.held import HeldRoutes
 from eldp.router.host import HostFollower
 from eldp.router.interfaces import Assignment
 from eldp.router.labels import LabelManager
+from eldp.router.ldp_sync import LdpSync
 from eldp.router.packets import Packets
 from eldp.router.reconciler import Reconciler
 from eldp.router.scheduler import SLICE, Priority, Scheduler
@@ -40,7 +43,7 @@ FIRST_RESOLUTION = 3.5
 """Seconds that start and reload wait for new next hops: a little over three ARP requests."""
 
 _CATCHING_UP = 3.0
-_PROTOCOLS = frozenset({"sr", "isis", "ldp", "rsvp", "bgp"})
+_PROTOCOLS = frozenset({"sr", "isis", "frr", "ldp", "rsvp", "bgp"})
 
 
 class Phase(StrEnum):
@@ -68,7 +71,11 @@ class Core:
         self.forwarder = Forwarder(state, self.watcher, self.rib, reconciler, self.packets)
         self.labels = LabelManager(state, self.rib, reconciler)
         self.liveness = LivenessStatus()
+        self.bfd = BfdSessions()
+        self.ldp_sync = LdpSync()
+        self.took_over = False
         self.topologies: dict[str, Topology] = {}
+        self.protection: dict[Source, Callable[[str, int], str | None]] = {}
         self.on_host: Signal[HostChange] = Signal()
         self.on_routes = self.forwarder.on_routes
         self.on_announce: Signal[tuple[Source, Update]] = Signal()
@@ -83,6 +90,8 @@ class Core:
         self._awaited: set[Source] = set()
         self._hold_until: float | None = None
         self._host_port: str | None = None
+        self._configured: Mapping[str, Assignment] = {}
+        self._vrf_ports: Mapping[str, str] = {}
         self._heard = asyncio.Event()
 
     @property
@@ -113,11 +122,18 @@ class Core:
     def uninstalled(self, source: Source) -> int:
         return self.dataplane.fib.waiting[source]
 
+    @property
+    def taking_over(self) -> bool:
+        return self.phase is Phase.STARTING and self.forwarder.previous is not None
+
     def expect(self, source: Source) -> None:
         self._awaited.add(source)
 
     def converged(self, source: Source) -> None:
         self._awaited.discard(source)
+
+    def is_converging(self, source: Source) -> bool:
+        return source in self._awaited
 
     def set_topology(self, source: str, topology: Topology | None) -> None:
         if topology is None:
@@ -125,6 +141,10 @@ class Core:
         else:
             self.topologies[source] = topology
         self.on_topology.emit(source)
+
+    def set_pseudowire(self, dev: str, state: PseudowireState | None) -> None:
+        if self.forwarder.ports.set_pseudowire(dev, state):
+            self.forwarder.follow(HostChange(links=True))
 
     @property
     def roles(self) -> Mapping[str, Role]:
@@ -213,8 +233,13 @@ class Core:
     def set_host_port(self, name: str | None) -> None:
         """Names the device on which the router's own packets arrive."""
         self._host_port = name
-        others = {n: a for n, a in self.forwarder.ports.assigned.items() if a.role is not Role.HOST}
-        self._set_ports(others, self.forwarder.ports.xdp_mode, self.forwarder.ports.slicing)
+        self._set_ports(self.forwarder.ports.xdp_mode, self.forwarder.ports.slicing)
+
+    def set_vrf_ports(self, vrfs: Mapping[str, str]) -> None:
+        """Names the VRF of each edge port that the kernel has put in one."""
+        if vrfs != self._vrf_ports:
+            self._vrf_ports = vrfs
+            self._set_ports(self.forwarder.ports.xdp_mode, self.forwarder.ports.slicing)
 
     def tick(self) -> None:
         self.forwarder.tick()
@@ -241,16 +266,20 @@ class Core:
         return Acquisition(config, self.state, self.rib, self.forwarder)
 
     async def _assign(self) -> None:
-        config = self.config
-        self._set_ports(interfaces.assignments(config), config.node.xdp, slicing_of(config))
-        await self._follower.assign(self.forwarder.ports.assigned)
+        self._configured = interfaces.assignments(self.config)
+        self._set_ports(self.config.node.xdp, slicing_of(self.config))
+        await self._follower.assign(self._configured)
 
-    def _set_ports(self, assigned: dict[str, Assignment], xdp_mode: str, slicing: Slicing) -> None:
+    def _set_ports(self, xdp_mode: str, slicing: Slicing) -> None:
+        assigned = interfaces.within_vrfs(self._configured, self._vrf_ports)
         own = {self._host_port: Assignment(Role.HOST)} if self._host_port else {}
         self.forwarder.assign(assigned | own, xdp_mode, slicing)
+        imported = set(self._vrf_ports.values()) - {one.vrf for one in self._configured.values()}
+        self.watcher.assign({name: one.vrf for name, one in assigned.items()}, imported)
 
     def _hold(self, config: Config) -> Steps[None]:
         if previous := self.forwarder.previous:
+            self.took_over = True
             learning = not _PROTOCOLS.isdisjoint(config.sections)
             held = yield from self._held.load(previous, static_routes(config), learning)
             yield from self.announce_all(Source.HELD, held)
@@ -260,6 +289,7 @@ class Core:
             log.info("the routes held since the restart are released")
         yield from self.announce_all(Source.HELD, Update())
         self.labels.release_unclaimed()
+        self.bfd.want(HELD, ())
 
     def _follow_host(self, change: HostChange) -> None:
         self.forwarder.follow(change)

@@ -131,6 +131,11 @@ class Forwarder:
             self._successor = _Successor(successor, complete=False)
         yield None
 
+    def make_room(self, needs: Mapping[str, int]) -> Steps[None]:
+        """An errand. Grows the live maps, even if that has failed before."""
+        self.dataplane.growth_error = None
+        yield from self.dataplane.grow(needs)
+
     def complete(self) -> None:
         """The RIB has all of a configuration's routes."""
         if self._successor:

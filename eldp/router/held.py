@@ -4,10 +4,8 @@ The maps say what was forwarding when the daemon ended, however it ended. The fi
 maps do not know: who advertised a route, what it rests on, and tunnels.
 """
 
-import json
 import logging
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
-from ipaddress import ip_address
+from collections.abc import Callable, Container, Iterator, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from eldp.datapath.learnt import Learnt, LearntRoutes
@@ -19,6 +17,7 @@ from eldp.rib.rib import Rib, Update
 from eldp.rib.table import Entry, Table
 from eldp.router.reconciler import Reconciler
 from eldp.router.scheduler import Priority
+from eldp.router.stored import decode_route, encode_route, joined
 from eldp.state import State
 from eldp.steps import Steps, finish, pieces
 
@@ -27,6 +26,8 @@ log = logging.getLogger(__name__)
 K = TypeVar("K")
 
 _SHARE = 0.05
+_NOT_HELD = Action.PSEUDOWIRE, Action.PSEUDOWIRE_CW
+"""A circuit may have another customer after the restart, so LDP restores its own."""
 
 
 class _Saved(NamedTuple):
@@ -93,26 +94,18 @@ class HeldRoutes:
                     yield {
                         str(key): numbers.setdefault(entry, len(numbers))
                         for key, entry in found
-                        if entry and entry.source in LEARNT
+                        if entry and entry.source in LEARNT and entry.route.action not in _NOT_HELD
                     }
                     seen.update(keys)
 
         yield f'{{"as_of": {self._rib.as_of}'
         for name, table in tables.items():
             yield f', "{name}": {{'
-            yield from _joined(best(table))
+            yield from joined(best(table))
             yield "}"
         yield ', "routes": ['
-        yield from _joined(list(map(_encode_entry, piece)) for piece in pieces(numbers, 32))
+        yield from joined(list(map(_encode_entry, piece)) for piece in pieces(numbers, 32))
         yield "]}"
-
-
-def _joined(parts: Iterable[object]) -> Iterator[str]:
-    """The insides of these lists or objects, as those of one."""
-    comma = ""
-    for part in parts:
-        yield comma + json.dumps(part)[1:-1] if part else ""
-        comma = ", " if part else comma
 
 
 def _merged(
@@ -164,38 +157,8 @@ def _decode(stored: Mapping[str, Any], **tables: Callable[[str], Any]) -> list[d
 
 
 def _encode_entry(entry: Entry) -> dict[str, Any]:
-    route = entry.route
-    return {
-        "serial": entry.serial,
-        "action": route.action.value,
-        "origin": route.origin,
-        "note": route.note,
-        "paths": [_encode_path(path) for path in route.paths],
-    }
-
-
-def _encode_path(path: Path | Over) -> dict[str, Any]:
-    common: dict[str, Any] = {"labels": path.labels, "weight": path.weight}
-    if isinstance(path, Path):
-        via = path.via and str(path.via)
-        common |= {"backup": _encode_path(path.backup)} if path.backup else {}
-        return common | {"via": via, "dev": path.dev, "pop_pair": path.pop_pair}
-    kind = "tunnel" if isinstance(path.lsp, str) else "over"
-    return common | {kind: str(path.lsp), "entropy": path.entropy}
+    return {"serial": entry.serial} | encode_route(entry.route)
 
 
 def _decode_entry(stored: dict[str, Any]) -> _Saved:
-    paths = tuple(map(_decode_path, stored["paths"]))
-    route = Route(paths, Action(stored["action"]), stored["origin"], stored["note"])
-    return _Saved(stored.get("serial"), route)
-
-
-def _decode_path(stored: dict[str, Any]) -> Path | Over:
-    labels, weight = tuple(stored["labels"]), stored["weight"]
-    if "via" in stored:
-        via = stored["via"] and ip_address(stored["via"])
-        backup = _decode_path(stored["backup"]) if "backup" in stored else None
-        assert not isinstance(backup, Over)
-        return Path(via, stored["dev"], labels, weight, stored["pop_pair"], backup=backup)
-    lsp = stored["tunnel"] if "tunnel" in stored else ip_address(stored["over"])
-    return Over(lsp, labels, weight, stored["entropy"])
+    return _Saved(stored.get("serial"), decode_route(stored))

@@ -62,7 +62,6 @@ class HostFollower:
         ports = frozenset(name for name, one in assigned.items() if one.role in roles)
         self._stale |= ports != self._ports
         self._ports = ports
-        self._watcher.assign({name: one.vrf for name, one in assigned.items()})
         await self._reading.done()
         self._mirroring.wake()
         await self._mirroring.done()

@@ -47,6 +47,16 @@ def assignments(config: Config) -> dict[str, Assignment]:
     return tags | listed
 
 
+def within_vrfs(
+    assigned: Mapping[str, Assignment], vrfs: Mapping[str, str]
+) -> dict[str, Assignment]:
+    """Makes each edge port that `vrfs` names a port of that VRF."""
+    return {
+        name: Assignment(Role.VRF, vrfs[name]) if one.role is Role.EDGE and name in vrfs else one
+        for name, one in assigned.items()
+    }
+
+
 def ports(host: Host, assigned: Mapping[str, Assignment], slicing: Slicing) -> Iterator[Port]:
     for name, assignment in assigned.items():
         if (interface := find_interface(host, name)) and interface.link.ethernet:

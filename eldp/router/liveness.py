@@ -9,19 +9,19 @@ from contextlib import ExitStack
 from prometheus_client.metrics_core import Metric
 
 from eldp.config.load import Config
-from eldp.config.oam import Neighbor, OamConfig
+from eldp.config.oam import OamConfig
 from eldp.errors import EldpError
 from eldp.liveness import handle
-from eldp.liveness.messages import Peer, Plan, Report
+from eldp.liveness.messages import Plan, Report
 from eldp.liveness.packet import PORT
 from eldp.liveness.udp import open_port, port_refusal
 from eldp.model.host import HostChange
 from eldp.model.interface import Interface, find_interface
-from eldp.model.prefix import Address
-from eldp.router.core import Core
+from eldp.router.core import Core, Phase
 from eldp.router.metrics import counter
 from eldp.router.scheduler import Job, Priority
-from eldp.router.service import Row, Service
+from eldp.router.service import Service
+from eldp.router.single_hop import SingleHop
 from eldp.router.supervisor import Supervisor
 from eldp.router.watches import Watches
 from eldp.state import State
@@ -42,15 +42,17 @@ class Liveness(Service[Core]):
     def __init__(self, node: Core) -> None:
         super().__init__(node)
         self._supervisor = Supervisor(node.state.folder, node.liveness, self._follow, self._wake)
-        self._neighbors: dict[tuple[str, Address], Neighbor] = {}
+        self._single_hop = SingleHop(node)
+        self._versions: set[int] = set()
+        """Those in which BFD's port has been needed. Another BFD daemon can have it in the rest."""
         self._alternatives: set[str] = set()
         """The interfaces of next hops that have a backup, or share a route with another."""
-        self._sessions: list[Row] = []
         self._seen: object = None
         self._forwarding = False
 
     async def acquire(self, config: Config, undo: ExitStack) -> None:
-        for version in _versions(config) - self._supervisor.ports.keys():
+        versions = {neighbor.address.version for neighbor in _settings(config).neighbors}
+        for version in versions - self._supervisor.ports.keys():
             await self._supervisor.acquire(version, undo)
 
     async def prepare(self, config: Config) -> None:
@@ -66,12 +68,14 @@ class Liveness(Service[Core]):
                 "the links to poll", Priority.KERNEL, self._choose, share=0.1
             )
             node.on_host.connect(self._follow_host)
-        for version in self._supervisor.ports.keys() - _versions(config):
-            self._supervisor.release(version)
+            node.bfd.on_wanted.connect(self._follow_clients)
+            self._single_hop.hold()
+        self._versions = set()
         self._place_neighbors()
+        for version in self._supervisor.ports.keys() - self._versions:
+            self._supervisor.release(version)
         if first:
             self._inherit()
-        self._wake()
 
     async def configure(self, config: Config) -> None:
         self._forwarding = True
@@ -89,6 +93,7 @@ class Liveness(Service[Core]):
         node = self.node
         node.on_tick.disconnect(self._tick)
         node.on_host.disconnect(self._follow_host)
+        node.bfd.on_wanted.disconnect(self._follow_clients)
         if node.forwarder.next_hops.watches:
             node.reconciler.release(self._instructing)
             self._choosing.close()
@@ -108,55 +113,44 @@ class Liveness(Service[Core]):
     def _tick(self, _: None) -> None:
         self._supervisor.tick()
         self._choosing.wake()
+        if self._single_hop.has_failures:
+            self._follow_clients(None)
+
+    def _follow_clients(self, _: None) -> None:
+        if self.node.phase is not Phase.STOPPING:  # the sessions outlive the daemon's protocols
+            self._place_neighbors()
 
     def _follow_host(self, change: HostChange) -> None:
         if change.links:
-            if self._place_neighbors() and self._forwarding:
-                self.node.forwarder.follow_next_hops()
-            self._wake()
+            self._follow_clients(None)
 
     def _follow(self, report: Report) -> None:
         """The program has already moved the flows. This makes the tables and the rest agree."""
-        node, self._sessions = self.node, report["sessions"]
-        self._list_sessions()
+        node = self.node
+        self._single_hop.follow(report["sessions"])
         if self._forwarding and self._seen != (seen := (node.liveness.pid, report["changes"])):
             self._seen, lost = seen, set(report["no_carrier"])
             node.forwarder.follow_next_hops()
             for link in [link for link in node.host.links.values() if link.index in lost]:
                 node.watcher.check_carrier(link)
 
-    def _place_neighbors(self) -> bool:
-        """Returns whether any has come, gone or moved."""
-        before = self._watches.guarded
-        self._neighbors = {
-            (one.dev or self._dev_towards(one.address), one.address): one
-            for one in _neighbors(self._config)
-        }
-        self._watches.guarded = set(self._neighbors)
-        self._list_sessions()
-        return before != self._watches.guarded
-
-    def _dev_towards(self, address: Address) -> str:
-        """A link that is down may have lost its addresses, but not its neighbour."""
-        if link := self.node.host.link_towards(address):
-            return link.name
-        known = (*self._neighbors, *reversed(self._watches.rows))
-        return next((dev for dev, via in known if via == address), "")
+    def _place_neighbors(self) -> None:
+        watches, sessions = self._watches, self._single_hop
+        sessions.place(_settings(self._config), reversed(watches.rows))
+        self._versions |= {address.version for _, address in sessions.timers}
+        if watches.guarded != sessions.timers.keys():
+            watches.guarded = set(sessions.timers)
+            if self._forwarding:
+                self.node.forwarder.follow_next_hops()
+        self._wake()
 
     def _inherit(self) -> None:
         """A data plane without watches has only a flag for the next hops that it held down."""
         previous = self.node.forwarder.previous
         for hop in previous.down if previous and not previous.watches else ():
             interface = find_interface(self.node.host, hop.dev)
-            if (hop.dev, hop.via) in self._neighbors and interface and interface.link.up:
+            if (hop.dev, hop.via) in self._watches.guarded and interface and interface.link.up:
                 self._watches.declare_dead((hop.dev, hop.via))
-
-    def _list_sessions(self) -> None:
-        reported = {(row["dev"], row["peer"]): row for row in self._sessions}
-        self.node.liveness.sessions = [
-            reported.get((dev or None, str(address))) or _unreported(dev, address)
-            for dev, address in self._neighbors
-        ]
 
     def _choose(self) -> Steps[None]:
         groups = self.node.dataplane.groups
@@ -171,7 +165,7 @@ class Liveness(Service[Core]):
     def _instruct(self) -> Steps[None]:
         supervisor = self._supervisor
         try:
-            yield from supervisor.connect(_versions(self._config))
+            yield from supervisor.connect(self._versions)
         except (EldpError, OSError):
             self._do_without()
             raise
@@ -179,20 +173,19 @@ class Liveness(Service[Core]):
             yield from self._release_rows()
         plan = yield from self._plan()
         refusal = None
-        for version in sorted(_versions(self._config)):
+        for version in sorted(self._versions):
             try:
                 if version not in supervisor.ports:
                     supervisor.ports[version] = open_port(version, PORT)
                 plan["ports"].append(version)
             except OSError as error:
-                refusal = port_refusal(version, PORT, "bfd.neighbor", error)
+                refusal = port_refusal(version, PORT, "[[bfd.neighbor]] and bfd = true", error)
         supervisor.instruct(plan, self._watches.array.descriptor.fd)
         if refusal:
             raise refusal
 
     def _do_without(self) -> None:
-        self._sessions = []
-        self._list_sessions()
+        self._single_hop.follow(())
         self._watches.forget_carriers()
         if self._forwarding:
             self.node.forwarder.follow_next_hops()
@@ -219,35 +212,23 @@ class Liveness(Service[Core]):
             hold_time=settings.hold_time,
             log_level=log.getEffectiveLevel(),
         )
-        neighbors = {self._watches.take(key): one for key, one in self._neighbors.items()}
+        sessions = self._single_hop
+        neighbors = {self._watches.take(key): key for key in sessions.timers}
         polled: dict[int, str] = {}
         for (dev, _), watch in list(self._watches.rows.items()):
             interface = find_interface(host, dev)
             plan["links"].append((watch, _carriers(interface)))
             if interface and settings.carrier_poll_ms and dev in self._alternatives:
                 polled |= {device.index: device.name for device in interface.devices}
-            if one := neighbors.get(watch):
-                peer = Peer(
-                    watch=watch,
-                    address=str(one.address),
-                    dev=dev or None,
-                    ifindex=interface.link.index if interface else 0,
-                    timers=one.timers,
-                )
-                plan["neighbors"].append(peer)
+            if (key := neighbors.get(watch)) and key in sessions.timers:
+                plan["neighbors"].append(sessions.peer(key, watch, interface))
             yield None
         plan["polled"] += polled.items()
         return plan
 
 
-def _neighbors(config: Config) -> tuple[Neighbor, ...]:
-    settings = config.section(OamConfig)
-    return settings.neighbors if settings else ()
-
-
-def _versions(config: Config) -> set[int]:
-    """Only those that are needed, so that another BFD daemon can have the port in the rest."""
-    return {neighbor.address.version for neighbor in _neighbors(config)}
+def _settings(config: Config) -> OamConfig:
+    return config.section(OamConfig) or OamConfig()
 
 
 def _carriers(interface: Interface | None) -> list[list[int]]:
@@ -256,8 +237,3 @@ def _carriers(interface: Interface | None) -> list[list[int]]:
         return [[]]
     sets = [interface.link], [interface.trunk], interface.devices
     return [list(one) for one in dict.fromkeys(tuple(link.index for link in s) for s in sets)]
-
-
-def _unreported(dev: str, address: Address) -> Row:
-    row = {"role": "neighbor", "dev": dev or None, "peer": str(address), "state": "down"}
-    return row | {"for": 0, "failures": 0, "detect_ms": None, "reason": None}

@@ -4,13 +4,17 @@ from collections.abc import Collection, Iterable
 from functools import lru_cache
 
 from eldp.model.host import Host, KernelRoute, Obstacle
-from eldp.model.prefix import LINK_MULTICAST, LOOPBACKS, NEVER_FORWARDED, Prefix
-from eldp.model.route import MAX_PATHS, TO_KERNEL, Action, Route, Source
+from eldp.model.prefix import LINK_MULTICAST, LOOPBACKS, MULTICAST, NEVER_FORWARDED, Prefix
+from eldp.model.route import DROP, MAX_PATHS, TO_KERNEL, Action, Route, Source
 
 PROBES = dict.fromkeys(LOOPBACKS, Route(action=Action.OAM))
 _BY_KERNEL = 2  # RTPROT_KERNEL
 
 BUILT_IN = dict.fromkeys(NEVER_FORWARDED + LINK_MULTICAST, TO_KERNEL) | PROBES
+
+_ON_LINK = (*MULTICAST, *map(Prefix.parse, ("255.255.255.255", "fe80::/10")))
+VRF_BUILT_IN = dict.fromkeys(NEVER_FORWARDED, DROP) | dict.fromkeys(_ON_LINK, TO_KERNEL) | PROBES
+"""The kernel would forward to 0/8, 169.254/16 and 240/4 like to any other address."""
 
 LEFT = {obstacle: Route(action=Action.KERNEL, note=obstacle) for obstacle in Obstacle}
 """What stands in the RIB for a route that is left to the kernel."""
@@ -31,7 +35,7 @@ def mirror(host: Host, prefixes: Iterable[Prefix], ports: Collection[str]) -> Of
     known: dict[int, _Offer] = {}  # by identity, as many prefixes share a route
     for prefix in prefixes:
         offer: _Offer = BUILT_IN.get(prefix), None
-        if any(first <= prefix < end for first, end in _NEVER_FORWARDED):
+        if is_never_forwarded(prefix):
             pass
         elif prefix in host.local:
             offer = TO_KERNEL, None
@@ -43,9 +47,17 @@ def mirror(host: Host, prefixes: Iterable[Prefix], ports: Collection[str]) -> Of
     return offers
 
 
-def _offer(kernel: KernelRoute, ports: Collection[str]) -> _Offer:
+def is_never_forwarded(prefix: Prefix) -> bool:
+    return any(first <= prefix < end for first, end in _NEVER_FORWARDED)
+
+
+def unlabelled(kernel: KernelRoute, ports: Collection[str]) -> Route:
     in_xdp = all(path.dev in ports for path in kernel.paths)
-    route = _translate(kernel) if in_xdp else LEFT[Obstacle.INTERFACE]
+    return _translate(kernel) if in_xdp else LEFT[Obstacle.INTERFACE]
+
+
+def _offer(kernel: KernelRoute, ports: Collection[str]) -> _Offer:
+    route = unlabelled(kernel, ports)
     connected = kernel.protocol == _BY_KERNEL and not any(path.via for path in kernel.paths)
     return (route, None) if connected else (None, route)
 

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterable
 
+from eldp.liveness.words import Down
 from eldp.model.forwarding import L2Rewrite, Role
 from eldp.model.host import Host
 from eldp.model.interface import Interface, find_interface
 from eldp.model.prefix import Address
 from eldp.model.route import NextHop
 from eldp.router.watches import Watches
+
+UNANSWERED = "its MAC address is being asked for"
 
 
 class NextHops:
@@ -48,6 +51,25 @@ class NextHops:
             bond=device.name if device.kind == "bond" and not queued else None,
             watch=watch,
         )
+
+    def why_down(self, hop: NextHop) -> str | None:
+        """None if it is usable."""
+        if (interface := find_interface(self._host, hop.dev)) is None:
+            return f"{hop.dev} does not exist" if hop.dev else "it is on no connected subnet"
+        link, down = interface.link, self.watches.marks(hop) if self.watches else Down(0)
+        if not link.enabled:
+            return f"{hop.dev} is shut down"
+        if not link.up or Down.NO_CARRIER in down:
+            return f"{hop.dev} has no carrier"
+        if link.standby:
+            return f"{hop.dev} is a standby in its bond"
+        if Down.SILENT in down:
+            return f"BFD with {hop.via} is down"
+        if hop.via is None or hop.mac or hop in self.macs:
+            return None
+        if (neighbour := self._host.neighbours.get((link.index, hop.via))) and neighbour.failed:
+            return f"{hop.via} does not answer {'ARP' if hop.via.version == 4 else 'ND'}"
+        return None if neighbour and neighbour.mac else UNANSWERED
 
     def unsettled(self, hops: Iterable[NextHop]) -> bool:
         """Whether any is neither resolved nor found absent yet."""

@@ -9,6 +9,7 @@ from eldp.model.forwarding import Port, Role
 from eldp.model.host import Host
 from eldp.model.interface import HIDING_TAGS, Interface, find_interface
 from eldp.model.policy import Selector
+from eldp.model.pseudowire import PseudowireState
 from eldp.model.slices import Slicing
 from eldp.router import interfaces
 from eldp.router.attachments import Attachments, Wanted
@@ -31,9 +32,18 @@ class PortKeeper:
         self.steers = False
         """Whether what the kernel routes to a FEC comes back to the program."""
         self.selectors: Sequence[Selector] = ()
+        self.pseudowires: dict[str, PseudowireState] = {}
+        """The signalled ones, by circuit."""
         self.redirects = Redirects(state, host)
         self._host, self._attachments, self.wake = host, attachments, wake
         self._needs_hooks = False
+
+    def set_pseudowire(self, dev: str, state: PseudowireState | None) -> bool:
+        """Whether the ports have to be written again."""
+        before = self.pseudowires.pop(dev, None)
+        if state:
+            self.pseudowires[dev] = state
+        return (before and before.encapsulation) != (state and state.encapsulation)
 
     def devices(self, assigned: Mapping[str, Assignment], mode: str, p2mp: bool) -> Wanted:
         """Those that run the program for these interfaces."""
@@ -88,6 +98,8 @@ class PortKeeper:
             raise EldpError("; ".join(refusals[:10]))
 
     def _fitted(self, port: Port) -> Port:
+        if port.role is Role.CIRCUIT and (signalled := self.pseudowires.get(port.name)):
+            port = replace(port, **signalled.encapsulation._asdict())
         device = self._host.link_at(port.ifindex)
         if not device or not (device.kind in HIDING_TAGS or device.index in self.fixed_offloads):
             return port

@@ -32,6 +32,7 @@ class Priority(Enum):
     KERNEL = 0.06
     SAVING = 0.08
     ANSWER = 0.1
+    BACKUPS = 0.3
     AUDIT = 0.5
 
 

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from eldp.config.load import Config
+from eldp.model.prefix import Address
 from eldp.router.api import Node
 from eldp.state import State
 
@@ -68,6 +69,13 @@ class Service(Generic[N]):
 
     def commands(self) -> dict[str, Command]:
         return {}
+
+    def reset_neighbor(self, address: Address) -> Iterable[str]:
+        """For `eldp clear neighbor`. Ends its sessions with that router, and lets them start again.
+
+        Returns a few words for each, such as "LDP with 198.19.0.2".
+        """
+        return ()
 
     @classmethod
     def clean_up(cls, state: State) -> None:

@@ -54,7 +54,7 @@ class Supervisor:
         except OSError as error:
             survivor = handle.find(self._folder) if error.errno == errno.EADDRINUSE else None
             if survivor is None:
-                raise port_refusal(version, PORT, "bfd.neighbor", error) from None
+                raise port_refusal(version, PORT, "[[bfd.neighbor]]", error) from None
             with contextlib.closing(survivor):
                 ports = await asyncio.to_thread(survivor.greeting)
             if ports is None:
@@ -62,7 +62,7 @@ class Supervisor:
             for other in ports.keys() - {version}:
                 ports[other].close()
             if version not in ports:
-                raise port_refusal(version, PORT, "bfd.neighbor", error) from None
+                raise port_refusal(version, PORT, "[[bfd.neighbor]]", error) from None
             port = ports[version]
         self.ports[version] = port
         undo.callback(self.release, version)

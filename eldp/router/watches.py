@@ -23,7 +23,7 @@ class Watches:
         self.array = array
         self.rows: dict[Key, int] = {}
         self.guarded: set[Key] = set()
-        """The neighbours that BFD is configured for."""
+        """The neighbours that BFD runs with."""
         self._on_new = on_new
         used = set(array.used())
         for number in sorted(used - {0}):
@@ -64,6 +64,12 @@ class Watches:
 
     def is_down(self, number: int) -> bool:
         return bool(self.array.words[self._word(number)])
+
+    def marks(self, hop: NextHop) -> Down:
+        """Why the liveness process has taken it out of use, if it has."""
+        key = hop.dev, hop.via
+        number = self.rows.get(key if key in self.guarded else (hop.dev, None), 0)
+        return Down(self.array.words[self._word(number)])
 
     def declare_dead(self, key: Key) -> None:
         """Only before a process has this map."""

@@ -116,3 +116,14 @@ def test_no_flow_moves_and_no_slot_is_lost_as_backups_come_and_go(box):
 def test_one_that_cannot_serve_is_refused(backup, complaint):
     with pytest.raises(ConfigError, match=complaint):
         Box([fec([path(0, 16, backup=backup)])])
+
+
+def test_the_pairs_of_a_transit_backup_repeat_the_packets_el_or_get_one_for_its_flow(box):
+    box.routes(labels={50: [path(0, 60, backup=path(1, 90, "EL", 60))]})
+    with declared_dead(box, "core0"):
+        assert box.out(frame(50, *pair(99), ip())).labels == [90, 7, 99, 60, 7, 99]
+        deep = range(100, 120)
+        assert box.out(frame(50, *deep, *pair(99), ip())).labels == [90, 7, 99, 60, *deep, 7, 99]
+        bare = [box.out(frame(50, ip(sport=port))).labels for port in (1, 2, 1)]
+        assert {written(labels) for labels in bare} == {(90, "EL", 60)}
+        assert bare[0] == bare[2] != bare[1]

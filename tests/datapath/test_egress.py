@@ -3,6 +3,8 @@
 import pytest
 
 from eldp.model.labels import ELI, StackEntry
+from eldp.model.route import Action, Route, Source
+from eldp.rib.rib import Update
 from tests.support.datapath import CORES, FECS, Box, fec, path, spread
 from tests.support.frames import frame, ip, pair
 
@@ -50,6 +52,17 @@ def test_4_3_a_router_that_is_not_capable_drops_an_eli_on_top():
 def test_4_1_goes_on_with_the_next_label_in_the_same_pass(box):
     box.routes(labels={16: None, 20: [path(0, 21)]})
     assert box.out(frame(TL, *pair(99), 20, ip())).stack == (StackEntry(21, 0, True, 9),)
+
+
+def test_rfc8660_2_10_1_an_lsp_that_cannot_go_on_carries_only_ip_further(box):
+    box.routes(labels={16: None, 20: spread(21)}).plain_route(*FECS)
+    box.announce(Source.ISIS, Update(labels={30: Route(action=Action.POP_TO_IP)}))
+    broken = StackEntry(30, ttl=10)
+    for stack in ((broken,), (broken, *pair(99)), (TL, *pair(98), broken, *pair(99))):
+        assert box.out(frame(*stack, ip())).encode()[12:] == frame(ip(ttl=9)).encode()[12:]
+    for below in ((20,), (16,), (16, 20), (*pair(99), 20), (ELI,)):
+        assert box.fate(frame(broken, *below, ip())) == "not_ip"
+    box.announce(Source.ISIS, Update(labels={30: None}))
 
 
 def test_a_popped_el_still_chooses_the_path(box):

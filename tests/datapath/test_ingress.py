@@ -6,7 +6,7 @@ from eldp.lab.standalone import MAC, mac_of
 from eldp.model.labels import ELI, StackEntry
 from eldp.model.packet import DONT_FRAGMENT, checksum
 from eldp.model.prefix import Prefix
-from eldp.model.route import TO_KERNEL, Source
+from eldp.model.route import DROP, TO_KERNEL, Source
 from eldp.rib.rib import Update
 from tests.support.datapath import FECS, Box, fec, path, spread
 from tests.support.frames import PEER, frame, ip
@@ -203,3 +203,11 @@ def test_a_jumbo_frame_in_several_buffers_is_whole_and_counted(box):
     assert box.fate(frame(ip(size=8969, fragment=DONT_FRAGMENT))) == "too_big"
     (load,) = box.loads().by_path.values()
     assert (load.packets, load.bytes) == (1, 9014)
+
+
+def test_another_routers_path_reaches_the_kernel_while_the_lsp_to_its_tail_is_down(box):
+    box.routes([]).announce(Source.STATIC, Update(fecs={Prefix.parse("0.0.0.0/0"): DROP}))
+    alert = b"\x94\x04\0\0"
+    assert box.fate(frame(ip(protocol=46, options=alert))) == "kernel"
+    for other in (ip(protocol=46), ip(options=alert), ip(src="169.254.1.1")):
+        assert box.fate(frame(other)) == "no_route"

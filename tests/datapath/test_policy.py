@@ -4,7 +4,7 @@ import struct
 
 import pytest
 
-from eldp.features.icmp.packets import fragments
+from eldp.model.packet import fragments
 from eldp.model.policy import EVERYWHERE, Fields, Match, Selector
 from eldp.model.prefix import Prefix
 from tests.support.datapath import fec, spread

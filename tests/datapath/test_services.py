@@ -5,6 +5,9 @@ import pytest
 from eldp.lab.standalone import MAC
 from eldp.model.labels import ELI, StackEntry
 from eldp.model.packet import Frame
+from eldp.model.prefix import Prefix
+from eldp.model.route import TO_KERNEL, Action, Route, Source
+from eldp.rib.rib import Update
 from tests.support.datapath import CORES, Box, fec, path, spread
 from tests.support.frames import PEER, frame, ip, pair, read_capture
 
@@ -58,6 +61,20 @@ def test_the_vpn_label_selects_the_table(router):
     for label, dev in ((24001, "ce1"), (24002, "ce2")):
         for above in ((), (16001,), (16001, *pair(99)), pair(99)):
             assert router.way(frame(*above, label, ip(dst="198.18.5.1"))) == dev
+
+
+@pytest.mark.parametrize("version", [4, 6])
+def test_the_kernel_gets_what_is_its_in_a_vrf_only_under_a_label_that_it_has_too(router, version):
+    own = "198.18.6.1" if version == 4 else "2001:db8:6::1"
+    routes = {"blue": {Prefix.parse(own): TO_KERNEL}}
+    router.announce(Source.KERNEL, Update(labels={80: Route((), Action.VRF, vrf="blue")}))
+    router.announce(Source.IP, Update(vrfs=routes))
+    packet = ip(version, dst=own)
+    for above in ((), pair(99), (16001, *pair(99))):
+        assert router.run(frame(*above, 80, packet)) == ("kernel", frame(80, packet).encode())
+    assert router.fate(frame(24001, packet)) == "local"
+    assert router.way(frame(*pair(99), 80, ip(dst="198.18.5.1"))) == "ce1"
+    assert router.fate(frame(80, ip(dst="198.18.6.2"))) == "no_route"
 
 
 def test_a_packet_with_no_route_in_its_vrf_never_reaches_the_global_table(router):

@@ -14,6 +14,7 @@ from eldp.datapath import libbpf
 from eldp.datapath.dump import dump_maps
 from eldp.datapath.libbpf import Program
 from eldp.errors import EldpError
+from eldp.kernel.programs import Swap, swap_xdp
 from eldp.lab import Lab, wait_for
 from eldp.lab.ledger import ROOT
 from eldp.lab.traffic import tcp_transfer
@@ -188,7 +189,7 @@ def test_what_keeps_it_from_starting_is_named_and_nothing_is_attached(lab):
     assert programs(router) == []
     with router.entered():
         stranger = Program.load(libbpf.PROGRAM_XDP, "stranger", PASS_ALL)
-        libbpf.set_xdp(socket.if_nametoindex("eth1"), "native", stranger, None)
+        assert swap_xdp(socket.if_nametoindex("eth1"), Swap("native", None, stranger.fd)) == [None]
     assert 'eth1 already runs the XDP program "stranger"' in refusal(1)
     assert router.eldp("show", "status", check=False).returncode == 1
     router.eldp("detach")

@@ -121,8 +121,9 @@ class Router:
         return stacks
 
     def await_forwarding(self):
+        """The maps may have to grow a dozen times first, and each time waits for the verifier."""
         wanted = self.expected()
-        wait_for(lambda: self.forwarding(wanted, self.edges) == wanted, "the right stacks")
+        wait_for(lambda: self.forwarding(wanted, self.edges) == wanted, "the right stacks", 240)
 
     def footprint(self):
         """What is in the kernel."""
@@ -143,6 +144,7 @@ class Router:
         return sorted(re.sub(r" leaf \w+:", "", "".join(texts)).splitlines()), sorted(hooked)
 
 
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize("kind", faults.CALLS)
 def test_each_kind_of_step_may_fail_at_each_point_of_a_series_of_changes(lab, kind):
     pe = Router(lab)
@@ -167,6 +169,7 @@ def test_each_kind_of_step_may_fail_at_each_point_of_a_series_of_changes(lab, ki
     assert shown or "reload refused" in pe.router.log
     found = pe.footprint()
     pe.router.eldp("detach")
+    del pe.router.eldp_command  # the ordinary daemon, whose maps grow in a few large steps
     pe.start()
     pe.await_rib()
     pe.await_forwarding()

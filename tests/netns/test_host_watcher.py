@@ -135,6 +135,23 @@ def test_any_series_of_changes_leaves_it_as_a_fresh_reading(node, watcher):
         wait_until_true(watcher)
 
 
+def test_nexthop_objects_are_followed_where_a_route_shows_only_their_id(node, watcher):
+    node.sysctl("ipv4/nexthop_compat_mode", 0)
+
+    def paths_after(*lines):
+        node.ip(*lines)
+        wait_until_true(watcher)
+        route = watcher.host.routes.get(Prefix.parse("198.19.50.0/24"))
+        return route and [(str(path.via), path.dev, path.weight) for path in route.paths]
+
+    members = (f"nexthop add id {50 + n} via 198.18.{n}.7 dev d{n}" for n in (0, 1))
+    group = "nexthop add id 60 group 50,3/51", "route add 198.19.50.0/24 nhid 60"
+    assert paths_after(*members, *group) == [("198.18.0.7", "d0", 3), ("198.18.1.7", "d1", 1)]
+    assert paths_after("nexthop replace id 51 via 198.18.1.8 dev d1")[1][0] == "198.18.1.8"
+    assert paths_after("link set d0 down") == [("198.18.1.8", "d1", 1)]
+    assert paths_after("link set d1 down") is None
+
+
 def test_a_change_costs_a_reading_only_of_what_it_may_have_removed(node, watcher):
     node.ip(*(f"route add 198.19.{n // 256}.{n % 256} via 198.18.0.2" for n in range(4000)))
     node.ip("route add 198.19.99.0/24 via 198.18.1.2")

@@ -20,7 +20,7 @@ from tests.support.isis import (
 V6 = "2001:db8:3::3/128"
 
 
-def start_frr(node, ends, *, level="level-2-only", password=None):
+def start_frr(node, ends, *, level="level-2-only", password=None, isis="", ldp=False):
     node.ip(f"address add {loopback(2)}/32 dev lo")
     secured = f"""
         area-password md5 {password} authenticate snp validate
@@ -40,9 +40,15 @@ def start_frr(node, ends, *, level="level-2-only", password=None):
         """
         for end in ends
     )
+    labels = f"""
+        mpls ldp
+        router-id {loopback(2)}
+        address-family ipv4
+        discovery transport-address {loopback(2)}
+    """ + "".join(f"interface {end.dev}\nexit\n" for end in ends)
     return Frr(
         node,
-        ["isisd"],
+        ["isisd", "ldpd"] if ldp else ["isisd"],
         f"""
         hostname frr
         router isis 1
@@ -55,10 +61,12 @@ def start_frr(node, ends, *, level="level-2-only", password=None):
         segment-routing global-block 20000 27999
         segment-routing node-msd 8
         segment-routing prefix {loopback(2)}/32 index 2
+        {isis}
         interface lo
         ip router isis 1
         isis passive
         {circuits}
+        {labels if ldp else ""}
         """,
     )
 

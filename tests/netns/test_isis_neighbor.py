@@ -100,6 +100,26 @@ def test_the_kernel_gets_the_routes_and_keeps_everyone_elses(lab):
     assert router.ip("route show") == before
 
 
+def test_ipv6_routes_lose_to_connected_and_static_ones_and_replace_an_older_eldps(lab):
+    router = lab.router("r")
+    (near, far), (side, other) = lab.link(router, lab.host("peer")), lab.link(router, lab.host("x"))
+    connected, static, plain, gone = (f"2001:db8:7{n}::/64" for n in range(4))
+    router.ip(
+        f"address add {connected.replace('/', '1/')} dev {side.dev} nodad",
+        f"route add {static} via {other.address6}",
+        *(f"route add {p} via fe80::9 dev {near.dev} proto 79 metric 115" for p in (static, gone)),
+    )
+    wanted = {Prefix.parse(p): (Path(far.address6, near.dev),) for p in (connected, static, plain)}
+    with router.entered():
+        wait_for(lambda: all(read_links().links[e.dev].up for e in (near, side)), "carrier")
+        routes = IpRoutes(read_links())
+        routes.set(wanted)
+        finish(routes.mend(retry=False))
+    assert set(kernel_routes(router, "proto", "79", version=6)) == {connected, static, plain}
+    for prefix, end in ((connected, side), (static, side), (plain, near)):
+        assert f" dev {end.dev} " in router.ip(f"route get {prefix.replace('/64', '5')}")
+
+
 def test_routes_that_the_kernel_refuses_and_state_that_cannot_be_saved_are_tried_again(lab):
     router = lab.router("r")
     near, far = lab.link(router, lab.host("peer"))
@@ -148,6 +168,29 @@ def test_reloads_add_an_interface_change_the_net_and_remove_isis(lab):
     assert not next_hops() and not router.show("labels") and not router.show("topology")
     wait_for_neighbours("0000.0000.0009", 0)
     assert "error" not in router.log
+
+
+def test_rfc3277_a_boot_may_wait_for_bgp_and_a_neighbour_can_be_cleared(lab):
+    router = lab.router("r")
+    near, far = lab.link(router, lab.host("peer"))
+    without_bgp = settings(router, 1, [near], wait_for_bgp=True)
+    absent = {"address": str(far.address), "asn": 65000}
+    router.start(without_bgp | {"bgp": {"asn": 65000, "neighbors": [absent]}})
+
+    def adjacencies():
+        return [(row["state"], row["flaps"]) for row in router.show("neighbors")]
+
+    with Player(far) as player:
+        player.flood(advertising(1, "198.19.1.0/24"))
+        wait_for(lambda: kernel_routes(router, "proto", "79"), "the route")
+        wait_for(lambda: router.show("neighbors")[0]["uptime"] >= 2, "time enough without BGP")
+        assert router.show("lsps")[0]["overload"]
+        router.reload(without_bgp)
+        wait_for(lambda: not router.show("lsps")[0]["overload"], "the overload bit to go")
+
+        router.request("clear_neighbor", address=str(far.address))
+        wait_for(lambda: adjacencies() == [("up", 1)], "a new adjacency")
+        assert router.log.count("is down: the operator has cleared it") == 1
 
 
 def test_the_audit_finds_kernel_routes_that_changed_without_an_event(lab):

@@ -108,3 +108,8 @@ def test_bad_input_is_answered_and_counted_and_harms_no_other_session(lab):
     assert errors("unknown_message_type") == errors("malformed_tlv_value") == 1
     assert good.log.count("is up") == 1 and "ended" not in good.log
     assert stacks(good, f"{net.id[router]}/32") == [["EL"]]
+
+    cleared = router.request("clear_neighbor", address=str(net.id[good]))
+    assert cleared == [f"LDP with {net.id[good]}"]
+    wait_for(lambda: good.log.count("is up") == 2, "a new session")
+    assert good.log.count("ended: received shutdown") == 1

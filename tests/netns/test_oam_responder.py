@@ -144,7 +144,10 @@ def test_rfc8029_4_4_the_mapping_is_checked_against_interface_and_labels(net):
         (Interface(here, here), SWAP, Code.SWITCHED),
         (Interface(here, here), PUSH, Code.MAPPING_MISMATCH),
         (Interface(ELSEWHERE, ELSEWHERE), SWAP, Code.MAPPING_MISMATCH),
+        (Interface(ID, here), SWAP, Code.SWITCHED),
+        (Interface(ELSEWHERE, here), SWAP, Code.MAPPING_MISMATCH),
         (Interface(UNKNOWN_NEIGHBOUR[4], 0), SWAP, Code.UPSTREAM_UNKNOWN),
+        (Interface(UNKNOWN_NEIGHBOUR[4], ELSEWHERE), SWAP, Code.UPSTREAM_UNKNOWN),
     ):
         mapping = Mapping(interface, labels=(DownstreamLabel(label),))
         reply = net.asker.ask(replace(PING, mappings=(mapping,)), stack)
@@ -221,14 +224,15 @@ def test_rfc8029_4_4_a_malformed_request_gets_1_and_an_unknown_tlv_2(net):
         b"\0\2" + wire[2:],
         replace(PING, fecs=()),
         replace(PING, mappings=twice),
+        replace(PING, mappings=(replace(twice[0], changes=(FecChange(True), FecChange(False))),)),
         offering(Multipath(Form.BOTH, labels=KEYS)),  # RFC 8012 section 8
         offering(replace(both(), associated=KEYS)),
     ):
         reply = net.asker.ask(request)
         assert (reply.code, reply.subcode, reply.handle) == (Code.MALFORMED, 0, 7)
     unknown = Tlv(99, b"abcd")
-    reply = net.asker.ask(wire + unknown.encode())
-    assert (reply.code, reply.errored) == (Code.NOT_UNDERSTOOD, (unknown,))
+    reply = net.asker.ask(replace(PING, pad=b"\2abc").encode(4) + unknown.encode())
+    assert (reply.code, reply.errored, reply.pad) == (Code.NOT_UNDERSTOOD, (unknown,), b"\2abc")
 
 
 def test_what_gets_no_reply_is_counted(net):

@@ -6,7 +6,7 @@ from eldp.errors import EldpError
 from eldp.lab import wait_for
 from eldp.lab.stages import Stages
 from eldp.model.prefix import Prefix
-from eldp.oam.echo.fec import OSPF, Kind, PrefixFec
+from eldp.oam.echo.fec import ISIS, OSPF, AdjacencyFec, Kind, PrefixFec
 from eldp.oam.echo.mapping import Interface, Mapping
 from eldp.oam.echo.message import VALIDATE, Code, Echo
 from tests.support.oam import Asker, stack_of
@@ -38,6 +38,7 @@ def signalled(lab, **ingress):
 
 def test_rfc8029_4_4_1_a_signalled_label_is_checked_against_its_fec(lab):
     net = signalled(lab, fec=[{"prefix": "198.19.9.0/24", "segments": ["node:r1", "node:r2"]}])
+    net.settings[net.routers[1]]["isis"]["php"] = False
     net.start()
     end = Prefix.of(net.ids[2])
     assert all(path["entropy_label"] for path in sound_trace(net, end, f"sr {end}")["paths"])
@@ -56,6 +57,21 @@ def test_rfc8029_4_4_1_a_signalled_label_is_checked_against_its_fec(lab):
         request = Echo(flags=VALIDATE, fecs=(fec,), mappings=(here,))
         assert asker.ask(request, stack_of(16003)).code == code, fec
         assert asker.ask(replace(request, flags=0), stack_of(16003)).code == Code.SWITCHED
+
+    def adjacency(advertiser, receiver):
+        ids = advertiser.to_bytes(6), receiver.to_bytes(6)
+        return AdjacencyFec(4, ISIS, near.address, far.address, *ids)
+
+    own = PrefixFec(Kind.SR, Prefix.of(net.ids[1]), ISIS)
+    for fec, labels, code in (  # RFC 8287 section 7.4
+        (adjacency(1, 2), (), Code.EGRESS),
+        (adjacency(1, 3), (), Code.WRONG_INTERFACE),
+        (adjacency(9, 2), (), Code.WRONG_INTERFACE),
+        (own, (16002,), Code.EGRESS),
+        (own, (), Code.WRONG_LABEL),
+        (replace(own, igp=77), (), Code.WRONG_LABEL),
+    ):
+        assert asker.ask(Echo(fecs=(fec,)), stack_of(*labels, ttl=9)).code == code, fec
 
 
 def test_a_route_over_an_ldp_lsp_is_traced_with_both_fecs(lab):

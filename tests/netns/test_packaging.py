@@ -1,5 +1,6 @@
 """Each way to install eldp gives a command that runs the demo, away from the checkout."""
 
+import gzip
 import os
 import re
 import subprocess
@@ -32,7 +33,7 @@ def test_a_plain_venv_runs_the_demo(tmp_path, source):
     run(sys.executable, "-m", "venv", tmp_path / "venv")
     if source == "wheel":
         run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, CHECKOUT)
-        run(*pip, "install", *tmp_path.glob("eldp-*.whl"))
+        run(*pip, "install", "--no-compile", *tmp_path.glob("eldp-*.whl"))
     else:  # of the files as they are, committed or not
         copy = tmp_path / "eldp.git"
         git = (
@@ -46,7 +47,7 @@ def test_a_plain_venv_runs_the_demo(tmp_path, source):
         run("git", "init", "--bare", copy)
         run(*git, "--work-tree=.", "add", ".", cwd=CHECKOUT)
         run(*git, "--work-tree=.", "commit", "--no-gpg-sign", "-m", "All", cwd=CHECKOUT)
-        run(*pip, "install", f"git+file://{copy}")
+        run(*pip, "install", "--no-compile", f"git+file://{copy}")
     assert runs_the_demo(tmp_path / "venv/bin/eldp")
 
 
@@ -60,6 +61,8 @@ def test_the_deb_holds_what_make_install_lays_out_and_make_uninstall_removes_it(
     unit = (tree / "usr/lib/systemd/system/eldp.service").read_text()
     assert re.findall(r"^Exec\w+=(\S+)", unit, re.MULTILINE) == ["/usr/bin/eldp"] * 2
     assert "_ELDP_COMPLETE" in (tree / "usr/share/bash-completion/completions/eldp").read_text()
+    page = gzip.decompress((tree / "usr/share/man/man1/eldp.1.gz").read_bytes()).decode()
+    assert '.SS "eldp route add [OPTIONS] PREFIX|LABEL"' in page
     assert not list(tree.rglob("*.pyc"))
     assert runs_the_demo(tree / "usr/bin/eldp")
 

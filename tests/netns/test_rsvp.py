@@ -92,7 +92,7 @@ def test_ldp_over_a_tunnel_is_rfc6790_figure_7_and_survives_restarts(lab):
         x: {"ldp": ldp(x, a)},
         a: {
             "ldp": ldp(a, x, {"address": net.id[w], "tunnel": "core"}),
-            "rsvp": rsvp(net, a, te | {"entropy": False}),
+            "rsvp": rsvp(net, a, te | {"entropy": False}) | {"refresh_time": 3600},
         },
         b: {"rsvp": rsvp(net, b)},
         w: {"ldp": ldp(w, y, {"address": net.id[a], "targeted": True}), "rsvp": rsvp(net, w)},
@@ -111,9 +111,9 @@ def test_ldp_over_a_tunnel_is_rfc6790_figure_7_and_survives_restarts(lab):
         with flows.running(32, rate=100):
             b.stop(signal.SIGKILL)
             b.start()
+            wait_for(lambda: lsp(b, "core").get("in") == rn, "the transit's LSP, with no Path")
             a.stop()
             a.start()
-            wait_for(lambda: lsp(b, "core").get("in") == rn, "the transit to relearn its label")
             wait_for(lambda: fec(a, prefix).get("source") == "ldp", "the head end to relearn")
         assert flows.received == flows.sent
     assert stacks_on_the_wire(source, sink, *links) == expected

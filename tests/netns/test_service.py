@@ -20,6 +20,7 @@ from tests.support.operations import Fork
 
 UNIT = Path(__file__).parents[2] / "deploy" / "systemd" / "eldp.service"
 NOBODY = 65534
+FOR_FRR = "CAP_DAC_OVERRIDE"
 
 
 def capabilities():
@@ -110,7 +111,7 @@ def test_the_units_capabilities_are_enough_to_start_forward_reload_restart_and_d
     assert any(line.startswith("<3>reload refused") for line in lines)
 
 
-@pytest.mark.parametrize("capability", capabilities())
+@pytest.mark.parametrize("capability", [one for one in capabilities() if one != FOR_FRR])
 def test_the_unit_grants_no_capability_that_is_not_needed(lab, capability):
     router = lab.router("router")
     lab.link(router, lab.host("peer"))
@@ -120,6 +121,19 @@ def test_the_unit_grants_no_capability_that_is_not_needed(lab, capability):
     result = router.run(*others, *router.eldp_command("run", "-c", router.config_file), check=False)
     assert result.returncode == 1
     assert re.search(f"{capability}|not permitted|Permission denied", result.stderr)
+
+
+def test_frrs_socket_needs_its_capability_too(lab):
+    """The daemon runs without it, and says what it cannot read."""
+    router = lab.router("router")
+    lab.link(router, lab.host("peer"))
+    (folder := router.folder / "frr").mkdir(mode=0o750)
+    os.chown(folder, NOBODY, NOBODY)
+    others, plain = confined(set(capabilities()) - {FOR_FRR}), router.eldp_command
+    router.eldp_command = lambda *argv: [*others, *plain(*argv)]
+    router.start({"node": {"core": ["eth0"]}, "frr": {"ospf": True, "vty_socket": folder}})
+    (fault,) = wait_for(lambda: router.show("status")["faults"], "the fault")
+    assert "Permission denied" in fault["error"]
 
 
 def test_the_daemon_takes_all_the_files_that_it_may_and_says_when_few_are_left(lab):

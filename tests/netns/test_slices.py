@@ -127,6 +127,9 @@ def test_rfc8321_the_loss_measured_is_the_number_of_packets_dropped(watched, tmp
     assert sum(row["lost"] for row in rows) == lost and sum(row["sent"] > 0 for row in rows) >= 2
     assert all(abs(row["lost"] - row["sent"] / 7) <= 1 for row in rows)
     assert {row["lost"] for row in periods(places[0], places[1])} == {0}
+    for typo, text in (("--to-dev=et0", 'mean "eth0"'), ("--slice=9", "has no such slice")):
+        result = watched.first.eldp("loss", places[0], places[2], typo, check=False)
+        assert (result.returncode, text in result.stderr) == (2, True)
 
 
 def test_rfc8321_periods_are_in_doubt_around_a_step_and_while_clocks_differ(lab):

@@ -1,10 +1,14 @@
 """Traffic through a signalled network under seeded link flaps, reloads, kills and failures.
 
-`make soak` runs this for ten minutes. ELDP_SOAK_SEED chooses another course of events.
+`make soak` runs this for ten minutes, and `make test` for one round.
+ELDP_SOAK_SEED chooses another course of events.
 
-          +-- p1 --+-- pe2 -- by_sr, by_ldp
-    h -- pe1       X
-          +-- p2 --+-- pe3 -- incapable          (pe3 has elc = false)
+          +-- p1 == a LAN ==+== pe2 -- by_sr, by_ldp
+    h -- pe1  |             |
+          +-- p2            +== pe3 -- incapable      (pe3 has elc = false)
+
+p2 has a link to each of pe2 and pe3. That to pe3 is dear, so pe1 has one path there, and a backup
+with a repair list. Every adjacency has BFD, which alone can tell that a port of the LAN has failed.
 """
 
 import os
@@ -20,12 +24,15 @@ from eldp.errors import EldpError
 from eldp.lab import wait_for
 from eldp.lab.traffic import Flows
 from eldp.model.packet import UDP
+from eldp.signalling.isis.tilfa.protection import ON_DETOUR
 from tests.support import faults
+from tests.support.bridge import bridged
 from tests.support.isis import loopback, settings
+from tests.support.liveness import stopped
 from tests.support.lsp_network import stacks, subnet
 from tests.support.networks import drops
 
-SECONDS = float(os.environ.get("ELDP_SOAK_SECONDS", "20"))
+SECONDS = float(os.environ.get("ELDP_SOAK_SECONDS", "1"))
 SEED = int(os.environ.get("ELDP_SOAK_SEED", "1"))
 FLOWS, RATE = 50, 500
 
@@ -36,8 +43,12 @@ class Network:
         pe1, p1, p2, pe2, pe3 = self.routers
         self.mortal = [pe1, p1, pe3]
         """The others live throughout, so that a leak would show."""
-        self.links = [lab.link(pe, p) for pe in (pe1, pe2, pe3) for p in (p1, p2)]
-        self.down = None
+        wired = (pe1, p1), (pe1, p2), (pe2, p2), (pe3, p2), (p1, p2)
+        self.links = [lab.link(*ends) for ends in wired]
+        self.lan = bridged(lab, pe2, pe3, p1)
+        metrics = dict.fromkeys(self.links[3], 20) | dict.fromkeys(self.links[4], 5)
+        self.down = ()
+        """The ends of the link that has failed, or the one port of the LAN."""
         homes = {"h": pe1, "by_sr": pe2, "by_ldp": pe2, "incapable": pe3}
         edges = [lab.link(lab.host(name), router) for name, router in homes.items()]
         self.hosts = h, by_sr, by_ldp, incapable = [host for host, _ in edges]
@@ -45,14 +56,20 @@ class Network:
             host.node.ip(f"route add default via {port.address}")
         self.settings = {}
         for number, router in enumerate(self.routers, 1):
-            core = [end for link in self.links for end in link if end.node is router]
+            core = [end for link in (*self.links, self.lan) for end in link if end.node is router]
             edge = [port.dev for _, port in edges if port.node is router]
             faults.make_fallible(router)
             router.sysctl("ipv6/conf/all/keep_addr_on_down", 1)
             node = {"edge": edge, "elc": router is not pe3}
             self.settings[router] = settings(
-                router, number, core, node=node, passive=edge, overload=bool(edge)
+                router, number, core, node=node, passive=edge, overload=bool(edge), bfd=True
             )
+            self.settings[router]["isis"]["interfaces"] = [
+                {"name": end.dev, "metric": metrics.get(end, 10)}
+                | {"network": "broadcast" if end in self.lan else "point-to-point"}
+                for end in core
+            ]
+            self.settings[router]["bfd"] = {"interval_ms": 500, "multiplier": 9}
             self.settings[router]["ldp"] = {
                 "interfaces": [end.dev for end in core],
                 "fecs": subnet(by_ldp),
@@ -78,30 +95,52 @@ class Network:
             for source, sink in self.pairs:
                 ends = self._homes[source], self._homes[sink]
                 found = stacks(ends[0], subnet(sink))
-                cut = bool(self.down) and self.down[0].node in ends
-                if len(found) != 2 - cut:
+                cut = any(end.node in ends for end in self.down)
+                if len(found) != (1 if cut or ends[1].name == "pe3" else 2):
                     return False
                 if any(("EL" in stack) == (ends[1].name == "pe3") for stack in found):
                     return False
+            neighbors = [row for router in self.routers for row in router.show("neighbors")]
+            # An adjacency that has come back carries no routes until its BFD is seen to be up.
             sessions = Counter(
-                row["state"] for router in self.routers for row in router.show("neighbors")
+                row["state"] for row in neighbors if "BFD" not in str(row.get("note"))
             )
-            wanted = 2 * (len(self.links) - bool(self.down))
-            held = [
-                row for r in self.routers for row in r.show("labels") if row["source"] == "held"
-            ]
-            return sessions["up"] == wanted <= sessions["operational"] and not held
+            members = sum(end not in self.down for end in self.lan)
+            wanted = 2 * sum(link != self.down for link in self.links) + members * (members - 1)
+            labels = [row for router in self.routers for row in router.show("labels")]
+            return sessions["up"] == wanted <= sessions["operational"] and all(
+                map(is_final, labels)
+            )
 
         wait_for(converged, "the network to converge", 120)
 
-    def flap(self, rng):
-        if self.down:
-            end, self.down = self.down[0], None
-            end.node.ip(f"link set {end.dev} up")
-            return "link up"
+    def cut(self, rng):
         self.down = rng.choice(self.links)
-        self.down[0].node.ip(f"link set {self.down[0].dev} down")
+        wait_for(lambda: all(map(is_protected, self.down)), "backups at both ends")
+        with ExitStack() as stack:
+            for end in self.down:  # so nothing but backups and equal-cost paths can help
+                stack.enter_context(stopped(end.node.daemon.pid))
+            self.down[0].node.ip(f"link set {self.down[0].dev} down")
+            for source, sink in self.pairs:
+                if sink.node.name != "by_ldp":
+                    with Flows(source.node, source.address, sink.node, sink.address) as probe:
+                        wait_for(lambda: not probe.send(range(FLOWS), timeout=0.2), "the repair")
         return "link down"
+
+    def silence(self, rng):
+        self.down = (rng.choice(self.lan[:2]),)
+        switch, port = self.down[0].tap
+        switch.ip(f"link set {port} nomaster")
+        return "link silent"
+
+    def mend(self, rng):
+        (end, *_), self.down = self.down, ()
+        if end in self.lan:
+            switch, port = end.tap
+            switch.ip(f"link set {port} master lan")
+        else:
+            end.node.ip(f"link set {end.dev} up")
+        return "link up"
 
     def reload(self, rng, router=None, extra=None):
         router = router or rng.choice(self.routers)
@@ -154,17 +193,46 @@ class Network:
         for router in self.routers:
             process = Path(f"/proc/{router.daemon.pid}")
             memory = int(re.search(r"VmRSS:\s*(\d+)", (process / "status").read_text())[1])
+            files = descriptors(process)  # first: the daemon closes a request's socket a bit late
             slots = {row["table"]: row["used"] for row in router.show("tables")}
-            found[router.name] = memory, descriptors(process), slots
+            found[router.name] = memory, files, slots
         return found
 
     def rest(self, rng):
         """Goes back to the first configuration, with every link up."""
         if self.down:
-            self.flap(rng)
+            self.mend(rng)
         for router in self.routers:
             self.reload(rng, router, extra=0)
         self.converge()
+
+
+def is_protected(end):
+    """Whether each route by this end to an edge router has another way. All links are up."""
+    edges = [f"{loopback(number)}/32" for number in (1, 4, 5)]
+    routes = [row["paths"] for row in end.node.show("fecs") if row["prefix"] in edges]
+    alone = (paths[0] for paths in routes if len(paths) == 1)
+    return all("backup" in path for path in alone if path["dev"] == end.dev)
+
+
+def is_final(label):
+    """Whether it is learnt anew, is off its detour, and has had its backup worked out."""
+    if label["source"] == "isis" and label["action"] == "forward":
+        return label.get("protection", ON_DETOUR) != ON_DETOUR
+    return label["source"] != "held"
+
+
+def course(network, rng):
+    """Rounds of every kind of event, until the time is up. One link is down at a time."""
+    failures = network.cut, network.silence
+    kinds = *failures, network.reload, network.kill, network.failure, network.kill_liveness
+    deadline = time.monotonic() + SECONDS
+    while time.monotonic() < deadline:
+        for kind in rng.sample(kinds, len(kinds)):
+            if network.down and kind in failures:
+                yield network.mend
+            yield kind
+    yield network.mend
 
 
 def descriptors(process):
@@ -236,24 +304,15 @@ def test_nothing_goes_astray_every_loss_has_a_cause_and_nothing_leaks(lab):
         with ExitStack() as running:
             for stream in traffic.streams:
                 running.enter_context(stream.running(FLOWS, rate=RATE, limit=SECONDS + 300))
-            kinds = (
-                network.flap,
-                network.reload,
-                network.kill,
-                network.failure,
-                network.kill_liveness,
-            )
-            deadline, due = time.monotonic() + SECONDS, []
-            while time.monotonic() < deadline or len(events) < 6 or network.down:
-                due = due or rng.sample(kinds, len(kinds))
-                event = due.pop()(rng)
+            for kind in course(network, rng):
+                event = kind(rng)
                 network.converge()
                 lost = traffic.lost_since_last_asked()
                 before, counted = counted, network.counted_drops()
                 dropped = counted - before
                 events[event] += 1
                 losses += dropped
-                if event == "link down":  # it takes the far end a moment to notice
+                if event in ("link down", "link silent"):  # it takes a moment to notice
                     losses["sent into a link as it failed"] += max(0, lost - dropped.total())
                 elif event == "link up":
                     assert lost <= dropped.total(), (events, dropped)

@@ -9,7 +9,9 @@ from eldp.lab import wait_for
 from eldp.model.prefix import Prefix
 from eldp.model.topology import Link, Member, Router, RouterPrefix, Topology
 from eldp.signalling.bgp.messages import Family, Kind, Notification, Open, frame, take_message
+from eldp.signalling.bgp.update import encode_end_of_rib
 
+FAMILIES = frozenset({Family.IPV4_LABELED, Family.IPV4_UNICAST})
 MANDATORY = bytes.fromhex("40010100 400200")
 """ORIGIN, and an empty AS_PATH."""
 
@@ -88,13 +90,15 @@ class ScriptedNeighbor:
     def __exit__(self, *_):
         self._socket.close()
 
-    def open(self, asn):
-        families = frozenset({Family.IPV4_LABELED, Family.IPV4_UNICAST})
-        self._socket.sendall(Open(asn, 0, self._identifier, families).encode())
+    def open(self, asn, restart=None):
+        self._socket.sendall(Open(asn, 0, self._identifier, FAMILIES, restart=restart).encode())
         self._socket.sendall(frame(Kind.KEEPALIVE))
 
     def update(self, *bodies):
         self._socket.sendall(b"".join(frame(Kind.UPDATE, body) for body in bodies))
+
+    def end_of_rib(self):
+        self._socket.sendall(b"".join(map(encode_end_of_rib, FAMILIES)))
 
     def messages(self):
         """Until the router closes the connection."""

@@ -11,7 +11,7 @@ from eldp.signalling.bgp.messages import Family, Kind, frame
 from eldp.signalling.bgp.nlri import Dialect
 from eldp.signalling.bgp.topology_out import link_state_of
 from eldp.signalling.bgp.update import Announcement
-from eldp.signalling.isis import contents, pdus, reachability
+from eldp.signalling.isis import capability, contents, pdus, reachability
 from eldp.signalling.ldp import codec as ldp
 from eldp.signalling.ldp import messages as ldp_messages
 from eldp.signalling.rsvp import codec as rsvp
@@ -61,7 +61,7 @@ def five_protocols():
     mapping = ldp_messages.LabelMessage(ldp_messages.Kind.LABEL_MAPPING, (Prefix.of(A),), 3, True)
     lsp = contents.Contents(
         hostname="a",
-        capabilities=[reachability.Capability(A, msd=12, erld=10)],
+        capabilities=[capability.Capability(A, msd=12, erld=10)],
         prefixes=[reachability.Reach(Prefix.of(A), 0, attributes=reachability.Attribute.ELC)],
     )
     session, hop = rsvp_messages.Session(B, 7, A), rsvp_messages.Hop(B)

@@ -54,6 +54,13 @@ def wait_for_stacks(router, key, *wanted, source="isis"):
     wait_for(agreed, f"{router.name} to send {key} as {wanted}", 90)
 
 
+def wait_for_notice(router, words):
+    def said():
+        return any(words in row["text"] for row in router.show("status")["notices"])
+
+    wait_for(said, f"{router.name} to say: {words}", 60)
+
+
 def kernel_routes(node, *selector, version=4):
     """Each destination's gateways."""
     listed = json.loads(node.run("ip", f"-{version}", "-json", "route", "show", *selector).stdout)

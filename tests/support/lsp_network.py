@@ -72,11 +72,14 @@ def paths_are_up(*routers):
 def stacks_on_the_wire(source, sink, *links, flows=32):
     """Sends a packet of each flow. For each link, its distinct stacks; a pair shows as "EL"."""
     captures = [link.capture() for link in links]
-    with Flows(source.node, source.address, sink.node, sink.address) as traffic:
-        for _ in range(20):  # until the last hop has resolved the host
-            if not traffic.send([0], timeout=1):
+    ends = source.node, source.address, sink.node, sink.address
+    # A scout may wait for the last hop to resolve the host, and must not count if it comes late.
+    with Flows(*ends) as scouts, Flows(*ends) as traffic:
+        for _ in range(20):
+            if scouts.send([0], timeout=1) <= 0:
                 break
-        assert traffic.send(range(flows)) == 0
+        lost = traffic.send(range(flows))
+        assert lost == 0, f"{lost} of {flows} packets were lost"
     seen = []
     for capture in captures:
         with capture:

@@ -28,3 +28,9 @@ def configurations():
 
 def topologies():
     return _files("topologies/*.toml") | _blocks("toml topology")
+
+
+def recipe(title):
+    """The blocks of that section of the page on FRR, by their language: sh, frr and toml."""
+    (section,) = re.findall(f"(?ms)^## {title}\n(.*?)^## ", (ROOT / "docs/frr.md").read_text())
+    return dict(re.findall(r"(?ms)^```(\w+)\n(.*?)^```", section))

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from eldp.model.prefix import Prefix
 from eldp.signalling.bgp import elc, nlri
-from eldp.signalling.bgp.attributes import Attributes, Characteristics, Raw, Segment
+from eldp.signalling.bgp.as_path import Segment
+from eldp.signalling.bgp.attributes import Attributes, Characteristics, Raw
 from eldp.signalling.bgp.messages import (
     MARKER,
     BgpError,
@@ -139,9 +140,34 @@ def test_rfc8277_2_2_one_label_sets_the_s_bit_and_it_is_ignored_on_receipt():
     assert nlri.decode_nlri(unset, Family.IPV4_LABELED, Dialect()) == {PREFIX: (16,)}
 
 
-def test_labels_that_are_stacked_without_the_capability_are_still_read():
-    data = nlri.encode_nlri(PREFIX, (16, 17))
-    assert nlri.decode_nlri(data, Family.IPV4_LABELED, Dialect()) == {PREFIX: (16, 17)}
+def labelled(text):
+    prefix = Prefix.parse(text)
+    return prefix, Family.IPV4_LABELED if prefix.version == 4 else Family.IPV6_LABELED
+
+
+@pytest.mark.parametrize("labels", [(16, 17), (100, 200, 300), (16, 4000)])
+@pytest.mark.parametrize("text", ["198.18.9.0/24", "0.0.0.0/0", "2001:db8:20::/48", "::/0"])
+def test_labels_that_are_stacked_without_the_capability_are_still_read(text, labels):
+    prefix, family = labelled(text)
+    data = nlri.encode_nlri(prefix, labels)
+    assert nlri.decode_nlri(data, family, Dialect()) == {prefix: labels}
+    assert nlri.decode_nlri(data, family, Dialect(), withdrawal=True) == {prefix: ()}
+
+
+def test_a_stacked_label_that_looks_like_the_start_of_an_ipv6_prefix_is_still_a_label():
+    prefix, family = labelled("2001:db8:20::/48")
+    data = nlri.encode_nlri(prefix, (16, 0x20010))
+    assert nlri.decode_nlri(data, family, Dialect()) == {prefix: (16, 0x20010)}
+
+
+@pytest.mark.parametrize(
+    "text", ["198.18.1.0/24", "198.18.1.1/32", "2001:db8::/32", "3fff:100::/24"]
+)
+def test_rfc8277_2_2_a_prefix_after_a_label_without_the_s_bit_is_not_taken_for_a_label(text):
+    prefix, family = labelled(text)
+    data = bytearray(nlri.encode_nlri(prefix, (16,)))
+    data[3] = 0
+    assert nlri.decode_nlri(bytes(data), family, Dialect()) == {prefix: (16,)}
 
 
 @pytest.mark.parametrize("field", ["800000", "000000", "000101"])

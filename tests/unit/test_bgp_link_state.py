@@ -94,6 +94,21 @@ def test_rfc9088_4_an_erld_in_a_links_msd_is_ignored():
     assert {router.erld for router in topology.routers.values()} == {None}
 
 
+@pytest.mark.parametrize(("value", "metric"), [("0001 ca", 10), ("0002 00ca", 202)])
+def test_rfc9552_5_3_2_4_a_small_metric_has_six_bits(value, metric):
+    table = entry(Kind.NODE, A) | entry(Kind.NODE, B)
+    topology = learnt(table | entry(Kind.LINK, A, B, attribute=f"0447 {value}"))
+    assert [link.metric for link in topology.links] == [metric]
+
+
+@pytest.mark.parametrize(("mt_id", "links"), [(b"\xf0\0", 1), (b"\0\2", 0)])
+def test_rfc9552_5_2_2_1_the_reserved_bits_of_an_mt_id_are_ignored(mt_id, links):
+    link = Nlri.decode(*entry(Kind.LINK, A, B))
+    link = link._replace(descriptors=Tlvs.of([*link.descriptors, (Type.MULTI_TOPOLOGY, mt_id)]))
+    table = entry(Kind.NODE, A) | entry(Kind.NODE, B) | {link.encode(): b""}
+    assert len(learnt(table).links) == links
+
+
 def test_a_lan_becomes_links_between_its_routers():
     table = entry(Kind.NODE, A) | entry(Kind.NODE, B) | entry(Kind.NODE, LAN)
     table |= entry(Kind.LINK, A, LAN, attribute=f"04470001 0a 044c000d 30000000 {B.hex()} 005dc1")

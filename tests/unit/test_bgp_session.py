@@ -8,9 +8,11 @@ import pytest
 
 from eldp.config.bgp import FAMILIES, BgpConfig
 from eldp.config.load import parse_config
+from eldp.daemon.services import needed_by
 from eldp.errors import ConfigError
 from eldp.model.prefix import Prefix
-from eldp.signalling.bgp.messages import Family, Fault, Kind, Open, frame, take_message
+from eldp.oam.service import Oam
+from eldp.signalling.bgp.messages import Family, Fault, Kind, Open, Restart, frame, take_message
 from eldp.signalling.bgp.session import Session, State, keeps_own_connection
 from eldp.signalling.bgp.update import encode_end_of_rib
 
@@ -70,6 +72,38 @@ def test_rfc4271_6_2_a_bad_start_is_refused_with_its_reason(data, fault):
     assert tuple(sent(session)[-1][1][:2]) == fault.value
 
 
+def test_rfc5492_5_a_refusal_for_want_of_a_family_names_the_capability():
+    session = Session(THEIRS, 65001, 0)
+    list(session.receive(replace(OURS, families=frozenset({Family.LINK_STATE})).encode(), 0))
+    assert sent(session)[-1] == (Kind.NOTIFICATION, bytes.fromhex("0207 0104 00010004"))
+    assert session.offended
+
+
+def with_capabilities(text):
+    listed = bytes.fromhex(text)
+    return THEIRS.encode()[19:28] + bytes((len(listed) + 2, 2, len(listed))) + listed
+
+
+def test_rfc5492_3_unknown_and_repeated_capabilities_are_ignored():
+    theirs = Open.decode(
+        with_capabilities("c803aabbcc 010400010004 4600 010400010004 010400190046")
+    )
+    assert theirs.families == {Family.IPV4_LABELED}
+
+
+def test_rfc4724_3_the_last_restart_capability_counts_and_rfc8277_2_1_the_first_label_count():
+    theirs = Open.decode(with_capabilities("4002 0005 4002 7009 0804 00010403 0804 00010409"))
+    assert theirs.restart == Restart(9) and theirs.label_counts == ((Family.IPV4_LABELED, 3),)
+
+
+def test_rfc4271_6_8_a_connection_that_loses_a_collision_sends_no_keepalive():
+    session = Session(OURS, 65001, 0)
+    for _ in session.receive(THEIRS.encode() + KEEPALIVE, 0):
+        session.fail(Fault.CONNECTION_COLLISION.error())
+    assert [kind for kind, _ in sent(session)] == [Kind.OPEN, Kind.NOTIFICATION]
+    assert not session.offended
+
+
 def test_only_a_negotiated_family_can_be_refreshed():
     requests = (frame(Kind.ROUTE_REFRESH, bytes((0, afi, 0, 4))) for afi in (1, 2))
     assert list(established().receive(b"".join(requests), 1)) == [Family.IPV4_LABELED]
@@ -79,11 +113,20 @@ def test_rfc4271_6_8_both_ends_of_a_collision_keep_the_same_connection():
     assert keeps_own_connection(THEIRS, OURS) and not keeps_own_connection(OURS, THEIRS)
 
 
-def configured(neighbor=(), node=(("router_id", "198.19.0.1"),), **bgp):
+def whole(neighbor=(), node=(("router_id", "198.19.0.1"),), **bgp):
     neighbors = [{"address": "198.18.1.2", "asn": 65002, **dict(neighbor)}]
     values = {"node": {"core": "eth0", **dict(node)}, "bgp": {"asn": 65001, "neighbors": neighbors}}
     values["bgp"] |= bgp
-    return parse_config(values, Path("eldp.toml")).section(BgpConfig)
+    return parse_config(values, Path("eldp.toml"))
+
+
+def configured(**changes):
+    return whole(**changes).section(BgpConfig)
+
+
+@pytest.mark.parametrize("bfd", [True, False])
+def test_bfd_runs_on_a_router_without_a_router_id_too(bfd):
+    assert (Oam in needed_by(whole({"bfd": bfd}, {}, identifier="198.19.0.1"))) is bfd
 
 
 def test_by_default_the_router_id_is_originated_as_a_labelled_route():

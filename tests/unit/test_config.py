@@ -130,7 +130,6 @@ def test_keywords_units_and_addresses_take_either_case_and_stray_spaces(load):
     ("line", "cause"),
     [
         ("198.18.9.1/24", "host bits are set"),
-        ("198.18.0.0/24", "duplicate route"),
         ("198.18.9.0/33", "not a prefix"),
         ("198.018.9.0/24", "not a prefix"),
         ("224.0.0.0/8", "never forwarded"),
@@ -139,6 +138,28 @@ def test_keywords_units_and_addresses_take_either_case_and_stray_spaces(load):
 def test_a_bad_line_of_a_prefix_file_is_named(load, line, cause):
     with pytest.raises(ConfigError, match=f'list:3: "{line}": .*{cause}'):
         load(f'{NODE}[[fec]]\nprefix_file = "list"\n{PATH}', list=f"198.18.0.0/24\n\n{line}\n")
+
+
+def test_a_published_list_may_repeat_itself_but_not_another_route(load):
+    listed = "; a list\n198.18.0.0/24 ; one use\n198.18.0.0/24\N{NO-BREAK SPACE}// another\n"
+    fec = f'[[fec]]\nprefix_file = "list"\n{PATH}'
+    assert list(map(str, load(NODE + fec, list=listed).routes.fecs[None])) == ["198.18.0.0/24"]
+    with pytest.raises(ConfigError, match=r'fec\[2\].*list:2: "198.18.0.0/24": duplicate route'):
+        load(f"{NODE}{fec}\n{fec}", list=listed)
+
+
+def test_an_invisible_character_in_a_value_or_a_list_is_named(load):
+    for keys, files in (
+        ('prefix = "198.18.0.0\N{ZERO WIDTH SPACE}/24"', {}),
+        ('prefix_file = "list"', {"list": "\N{ZERO WIDTH SPACE}198.18.0.0/24"}),
+    ):
+        with pytest.raises(ConfigError, match=r"U\+200B \(zero width space\)"):
+            load(f"{NODE}[[fec]]\n{keys}\n{PATH}", **files)
+
+
+def test_slices_that_a_low_erld_hides_draw_a_warning(load):
+    (warning,) = load('node = { core = "eth0", erld = 2 }\nslicing = { slid_bits = 4 }').warnings
+    assert "sees no slice" in warning
 
 
 def test_an_empty_prefix_file_draws_a_warning(load):

@@ -117,6 +117,17 @@ def test_reading_goes_on_after_a_lost_segment():
     assert "lacks part" in decoded(capture)["problems"][0]["problem"]
 
 
+@pytest.mark.parametrize("kept", [54, 60, 120])
+def test_a_segment_that_the_snap_length_has_cut_is_a_problem(kept):
+    problems = decoded(pcap([segment(179, STREAM)[:kept]]))["problems"]
+    assert "snap length" in problems[0]["problem"]
+
+
+def test_a_last_message_without_its_end_is_a_problem():
+    (problem,) = decoded(pcap([segment(179, STREAM[:-3])]))["problems"]
+    assert "lacks the end of the last message" in problem["problem"]
+
+
 def test_what_comes_before_the_end_of_a_cut_off_file_is_reported():
     for container in (pcap, pcapng):
         report = decoded(container(five_protocols())[:-5])

@@ -16,13 +16,13 @@ from eldp.config.isis import ALGORITHMS, Key
 from eldp.config.secret import Secret
 from eldp.model.prefix import Prefix
 from eldp.signalling.isis import authentication, pdus
+from eldp.signalling.isis.capability import Capability
 from eldp.signalling.isis.contents import Code, Contents, State, ThreeWay
 from eldp.signalling.isis.pdus import Hello, Lsp, LspEntry, Snp
 from eldp.signalling.isis.reachability import (
     AdjacencyFlag,
     AdjacencySid,
     Attribute,
-    Capability,
     Mapping,
     Neighbor,
     PrefixSid,
@@ -139,7 +139,7 @@ def test_a_pdu_survives_a_round_trip_whatever_the_link_appends(pdu, trailer):
 
 @given(any_contents)
 def test_contents_survive_a_round_trip(contents):
-    assert Contents.decode(contents.encode()) == contents
+    assert replace(Contents.decode(contents.encode()), relayable=[]) == contents
 
 
 @given(any_pdu, st.lists(st.tuples(unsigned(6), unsigned(8)), max_size=3), unsigned(8))
@@ -287,7 +287,7 @@ def as_fields(pdu):
             "csnp.lsp_seq_num": [f"0x{entry.sequence:08x}" for entry in pdu.entries],
         }
     v4 = [reach for reach in contents.prefixes if reach.prefix.version == 4]
-    srgb = [block for each in contents.capabilities for block in each.srgb]
+    srgb = [block for each in contents.capabilities for block in each.srgb or ()]
     return {
         "lsp.lsp_id": [format_id(pdu.lsp_id)],
         "lsp.sequence_number": [f"0x{pdu.sequence:08x}"],

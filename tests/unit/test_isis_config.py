@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from eldp.config.isis import IsisConfig, consecutive
+from eldp.config.isis import IsisConfig
+from eldp.config.isis_prefixes import consecutive
 from eldp.config.load import parse_config
 from eldp.config.secret import Secret
 from eldp.errors import ConfigError
@@ -65,6 +66,9 @@ def test_a_range_counts_prefixes_of_one_length_and_stops_at_the_last_address():
         ('interfaces = ["a", "a"]', "listed twice"),
         ("interfaces = [1]", "interfaces.1..name = 1"),
         ('interfaces = [{ name = "a", level = 1 }]', "not in that level"),
+        ('network = "lan"', 'must be "auto" or "point-to-point" or "broadcast"'),
+        ('interfaces = [{ name = "a", priority = 128 }]', "from 0 to 127"),
+        ("prefer_sr = true\nsegment_routing = false", "needs segment routing"),
         ("level = true", 'must be 1, 2 or "1-2"'),
         ("hold_time = 5", "two hello intervals"),
         ("lsp_lifetime = 60\nlsp_refresh = 60", "from 1 to 58"),

@@ -6,11 +6,11 @@ from ipaddress import IPv4Address, IPv4Interface
 
 import pytest
 
-from eldp.config.isis import Interface, IsisConfig, Key
+from eldp.config.isis import Interface, IsisConfig, Key, Network
 from eldp.config.secret import Secret
 from eldp.model.host import Link
 from eldp.model.prefix import Prefix
-from eldp.signalling.isis import pdus
+from eldp.signalling.isis import pdus, reporting
 from eldp.signalling.isis.contents import Contents, State, ThreeWay
 from eldp.signalling.isis.pdus import MAX_SEQUENCE, OVERLOAD, Hello, Lsp, LspEntry, Snp
 from eldp.signalling.isis.reachability import Neighbor, Reach
@@ -43,16 +43,20 @@ class Chain:
         for number in range(1, size + 1):
             self.start(number, **settings)
 
-    def start(self, number, *, mtu=1500, resume=False, **settings):
+    def start(self, number, *, mtu=1500, resume=False, network=Network.AUTO, **settings):
         config = replace(IsisConfig(system(number), (AREA,)), **settings)
         around = [n for n in (number - 1, number + 1) if 1 <= n <= self.size]
-        interfaces = tuple(Interface(str(n), config.levels, keys=config.keys) for n in around)
+        interfaces = tuple(
+            Interface(str(n), config.levels, keys=config.keys, network=network) for n in around
+        )
         address = (IPv4Interface(f"198.18.0.{number}/24"),)
         links = {str(n): Link(n, str(n), bytes(6), mtu, True, addresses=address) for n in around}
         speaker = self.speakers[number] = Speaker(config)
         speaker.configure(replace(config, interfaces=interfaces), links, self.now)
         if resume:
-            speaker.resume({str(n): (system(n), number) for n in around}, self.now, 60)
+            for n in around:
+                speaker.circuits[str(n)].resume(system(n), number, self.now)
+            speaker.startup.restart(self.now, 60)
 
     def run(self, seconds):
         end = self.now + seconds
@@ -72,11 +76,11 @@ class Chain:
                 receiver.receive(str(number), data, self.now)
 
     def _describe(self, number, speaker):
-        up = [circuit.up.system_id for circuit in speaker.circuits.values() if circuit.up]
+        up = [each.system_id for circuit in speaker.circuits.values() for each in circuit.up]
         neighbors = [Neighbor(each + b"\0", 10) for each in up]
         contents = Contents([AREA], neighbors=neighbors, prefixes=self.prefixes.get(number, []))
         for originator in speaker.originators.values():
-            finish(originator.say(contents, attached=False))
+            finish(originator.say(contents, attached=False, overload=speaker.booting))
 
     def inject(self, pdu, into=2, by=1):
         self.speakers[into].receive(str(by), pdu.encode(), self.now)
@@ -131,13 +135,16 @@ def test_rfc5303_3_2_the_three_way_state_table(heard, state):
         (replace(hello(State.DOWN), tlvs=(Tlv(240, b"\x03"),)), "malformed"),
         (hello(State.DOWN, source=2), "own_system_id"),
         (replace(hello(State.DOWN), lan_level=2), "lan_hello"),
+        (replace(hello(State.DOWN), circuit_type=0), "malformed"),
+        (replace(hello(State.DOWN), hold_time=0), "malformed"),
+        (replace(hello(State.DOWN), lan_level=1), "malformed"),
         (Snp(2, system(9) + b"\0"), "other_neighbor"),
         (Lsp(1, lsp_id(9), 1, 60), "no_adjacency"),
         (foreign(9, sequence=0), "malformed"),
     ],
 )
 def test_rfc5303_3_2_an_unacceptable_pdu_is_counted_and_changes_nothing(pdu, reason):
-    chain = Chain().run(2)
+    chain = Chain(network=Network.POINT_TO_POINT).run(2)
     chain.inject(pdu)
     assert chain.speakers[2].rejected == {("1", reason): 1}
     assert chain.circuit(2, 1).up
@@ -212,6 +219,18 @@ def test_unknown_and_malformed_tlvs_are_flooded_intact():
     record = chain.run(1).records(3)[lsp_id(9)]
     assert record.data[12:] == lsp.encode()[12:]
     assert (record.contents.hostname, chain.speakers[2].events["malformed_tlv"]) == ("nine", 1)
+
+
+def test_rfc5301_3_the_hostname_may_be_in_any_fragment_but_not_a_pseudonodes():
+    chain = Chain().run(2)
+    speaker = chain.speakers[2]
+    chain.inject(Lsp(2, system(1) + b"\x01\0", 1, 1200, tlvs=(Tlv(137, b"lan"),)))
+    chain.inject(Lsp(2, lsp_id(1), 99, 1200))
+    assert [row["neighbor"] for row in reporting.neighbors(speaker, chain.now)] == [
+        "0000.0000.0001"
+    ]
+    chain.inject(Lsp(2, lsp_id(1, 3), 1, 1200, tlvs=(Tlv(137, b"one"),)))
+    assert [row["neighbor"] for row in reporting.neighbors(speaker, chain.now)] == ["one"]
 
 
 def test_an_older_lsp_is_answered_and_a_purge_of_an_unknown_one_is_not_kept():

@@ -6,11 +6,13 @@ from ipaddress import IPv4Address
 
 import pytest
 
-from eldp.config.isis import Interface, IsisConfig, OwnPrefix
+from eldp.config.isis import Interface, IsisConfig
+from eldp.config.isis_prefixes import OwnPrefix
 from eldp.config.node import NodeConfig
 from eldp.model.prefix import Prefix
-from eldp.model.route import Action, Path, Route
+from eldp.model.route import Action, Path, Route, Source
 from eldp.signalling.isis import advertising, routing
+from eldp.signalling.isis.capability import Capability
 from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.database import Record
 from eldp.signalling.isis.pdus import ATTACHED, OVERLOAD, Lsp
@@ -18,15 +20,14 @@ from eldp.signalling.isis.reachability import (
     MAX_LINK_METRIC,
     AdjacencySid,
     Attribute,
-    Capability,
     Mapping,
     Neighbor,
     PrefixSid,
     Reach,
     SidFlag,
 )
-from eldp.signalling.isis.routing import RoutingTable, Snapshot
 from eldp.signalling.isis.spf import Exit
+from eldp.signalling.isis.table import RoutingTable, Snapshot
 from eldp.signalling.isis.topology import TopologyBuilder
 from eldp.steps import finish
 
@@ -90,8 +91,8 @@ def devs(outcome, prefix=P):
     return [path.dev for path in outcome.ip.get(prefix, ())]
 
 
-def ldp_route(*labels, dev="to2"):
-    return Route((Path(IPv4Address(2), dev, labels),), elc="EL" in labels)
+def ldp_route(*labels, via=None):
+    return Route((Path(via or IPv4Address(2), "to2", labels),), elc="EL" in labels)
 
 
 def test_every_equal_cost_path_gets_its_own_next_hops_label():
@@ -168,7 +169,8 @@ def test_an_anycast_sid_is_capable_only_if_all_its_owners_are():
 
 def test_an_index_outside_an_srgb_gives_no_label_there():
     outcome = solve(router(2, [1, 3]), router(3, [2], sid(100)))
-    assert (outcome.fecs, outcome.labels, devs(outcome)) == ({}, {}, ["to2"])
+    assert (outcome.fecs, devs(outcome)) == ({}, ["to2"])
+    assert outcome.labels[16100].action is Action.POP_TO_IP
     outcome = solve(router(2, [1, 3]), router(3, [2], sid(50)), srgb=range(16000, 16010))
     assert (stacks(outcome.fecs[P]), outcome.labels) == ({"to2": [2050, "EL"]}, {})
 
@@ -226,7 +228,7 @@ def test_rfc9088_3_the_e_flag_is_preserved_between_levels(attributes):
 
 def test_rfc5302_2_what_was_leaked_down_never_goes_back_up():
     outcome = solve(router(2, [1], sid(down=True), level=1), levels=BOTH)
-    assert (outcome.leaked, outcome.attached) == ({1: [], 2: []}, False)
+    assert (outcome.leaked, outcome.attached) == ({1: [], 2: []}, set())
 
 
 def test_a_level_1_router_has_a_default_route_to_the_nearest_attached_one():
@@ -236,7 +238,14 @@ def test_a_level_1_router_has_a_default_route_to_the_nearest_attached_one():
         router(4, [3], level=1, flags=ATTACHED),
     ]
     assert devs(solve(*records, levels=frozenset({1})), Prefix(0)) == ["to2"]
-    assert solve(*records, levels=BOTH).ip == {}
+
+
+def test_iso10589_7_2_9_1_a_level_1_2_router_defaults_to_an_attached_one_unless_it_is_one():
+    inside = router(2, [1], level=1, flags=ATTACHED, areas=[AREA, b"\x48"])
+    for area, default in ((AREA, ["to2"]), (b"\x48", ["to2"]), (b"\x47", [])):
+        outcome = solve(inside, router(3, [1], areas=[area]), levels=BOTH)
+        assert (devs(outcome, Prefix(0)), bool(outcome.attached)) == (default, not default)
+        assert outcome.leaked == {1: [], 2: []}
 
 
 def test_rfc8662_6_a_mapping_servers_sid_is_used_and_grants_no_elc():
@@ -269,8 +278,26 @@ def test_rfc8667_2_4_4_2_a_mapped_sid_is_popped_only_before_its_owner(attributes
 def test_rfc8661_3_2_a_sid_is_stitched_to_ldp_where_the_next_hop_has_no_sr():
     records = router(2, [1, 3], sr=False), router(3, [2], sid())
     asked = []
-    assert (compute(replace(snapshot(*records), ldp=asked.append)).labels, asked) == ({}, [P])
+    assert (compute(replace(snapshot(*records), ldp=asked.append)).fecs, asked) == ({}, [P])
     assert stacks(solve(*records, ldp={P: ldp_route(20, "EL")}).labels[16009]) == {"to2": [20]}
+
+
+def test_rfc8660_2_10_1_without_a_label_from_any_next_hop_only_ip_goes_on():
+    plain, far = router(2, [1, 4], sr=False), router(4, [2, 3], sid())
+    assert stacks(solve(plain, router(3, [1, 4]), far).labels[16009]) == {"to3": [3009]}
+    route = solve(plain, far).labels[16009]
+    assert (route.action, route.note) == (
+        Action.POP_TO_IP,
+        f"r2 has no label for {P}, so only IP goes on",
+    )
+    assert compute(replace(snapshot(plain, far), held={P})).labels == {}
+
+
+def test_rfc8661_6_1_a_sid_outranks_ldp_only_on_request():
+    records = router(2, [1], sid())
+    before = solve(records)
+    after = compute(snapshot(records, prefer_sr=True), before)
+    assert (before.fecs[P].outranks, after.fecs[P].outranks) == (None, Source.LDP)
 
 
 @pytest.mark.parametrize("labels", [(20, "EL"), (20,)])

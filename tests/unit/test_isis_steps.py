@@ -25,8 +25,9 @@ from eldp.signalling.isis.database import Database
 from eldp.signalling.isis.origination import Originator
 from eldp.signalling.isis.pdus import FIRST_LSP_ID, LAST_LSP_ID, Snp
 from eldp.signalling.isis.reachability import Reach
-from eldp.signalling.isis.routing import RoutingTable, Snapshot, compute
+from eldp.signalling.isis.routing import compute
 from eldp.signalling.isis.spf import Exit
+from eldp.signalling.isis.table import RoutingTable, Snapshot
 from eldp.signalling.isis.topology import TopologyBuilder
 from tests.unit.test_isis_protocol import Chain, foreign
 

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 
 from eldp.model.prefix import Prefix
 from eldp.signalling.ldp import codec
-from eldp.signalling.ldp.codec import Envelope, LdpError
+from eldp.signalling.ldp.codec import Envelope
 from eldp.signalling.ldp.messages import (
     Addresses,
+    FlowLabel,
     Hello,
     Initialization,
     KeepAlive,
@@ -19,14 +20,19 @@ from eldp.signalling.ldp.messages import (
     LabelMessage,
     LdpId,
     Notification,
+    PwFec,
+    PwMessage,
+    PwStatus,
     Restart,
     Status,
     Tlv,
 )
+from eldp.signalling.ldp.tlvs import LdpError
 from tests.support import tshark
 
 SENDER = LdpId(IPv4Address("198.19.0.1"))
 FEC, LABEL = "0100 0007 02 0001 18 c61209", "0200 0004 00003e89"
+LABEL_KINDS = [Kind.LABEL_MAPPING, Kind.LABEL_REQUEST, Kind.LABEL_WITHDRAW, Kind.LABEL_RELEASE]
 
 u16, u32 = st.integers(0, 0xFFFF), st.integers(0, 0xFFFF_FFFF)
 v4, v6 = st.ip_addresses(v=4), st.ip_addresses(v=6)
@@ -39,9 +45,39 @@ def tuples_of(items, least=0):
     return st.lists(items, min_size=least, max_size=4).map(tuple)
 
 
+pw_fecs = st.builds(
+    PwFec,
+    st.integers(0, 0x7FFF),
+    u32,
+    st.booleans(),
+    u32,
+    st.none() | u16,
+    st.none() | u16,
+    st.sampled_from([FlowLabel(0), *FlowLabel, FlowLabel.BOTH]),
+    st.none(),
+)
+pw_statuses = st.integers(0, 0x3F).map(PwStatus)
 messages = st.one_of(
-    st.builds(Notification, st.integers(0, 2**30 - 1), st.booleans(), u32, u16),
-    st.builds(Hello, u16, st.booleans(), st.booleans(), st.none() | v4 | v6),
+    st.builds(
+        lambda fec, bits: PwMessage(Kind.NOTIFICATION, fec, None, bits), pw_fecs, pw_statuses
+    ),
+    st.builds(
+        PwMessage,
+        st.sampled_from(LABEL_KINDS),
+        pw_fecs,
+        st.integers(16, 2**20 - 1),
+        st.none() | pw_statuses,
+        st.none() | u16,
+        st.none() | u32,
+    ),
+    st.builds(
+        Notification,
+        st.integers(0, 2**30 - 1).filter(lambda n: n != Status.PW_STATUS),
+        st.booleans(),
+        u32,
+        u16,
+    ),
+    st.builds(Hello, u16, st.booleans(), st.booleans(), st.none() | v4 | v6, st.none() | u32),
     st.builds(
         Initialization,
         u16,
@@ -53,7 +89,7 @@ messages = st.one_of(
     st.builds(Addresses, tuples_of(v4) | tuples_of(v6), st.booleans()),
     st.builds(
         LabelMessage,
-        st.sampled_from([kind for kind in Kind if kind >= Kind.LABEL_MAPPING]),
+        st.sampled_from(LABEL_KINDS),
         tuples_of(prefixes, 1),
         st.sampled_from([0, 2, 3]) | st.integers(16, 2**20 - 1),
         st.booleans(),
@@ -90,6 +126,22 @@ def test_rfc5036_3_3_only_unknown_tlvs_with_u_and_f_are_kept():
     assert mapping(f"{FEC} {LABEL} be01 0001 aa fe02 0001 bb").passed_on == (Tlv(0xFE02, b"\xbb"),)
 
 
+@pytest.mark.parametrize("last", ["0c 04 0302", "00 00 0302", "03 ff 6162"])
+def test_rfc8077_6_4_unknown_interface_parameters_are_ignored(last):
+    element = f"80 8005 0f 00000009 00000064 03 03 61 01 04 05dc {last}"
+    assert mapping(f"0100 0017 {element} {LABEL}").fec == PwFec(5, 100, True, 9, mtu=1500)
+
+
+def test_rfc8077_6_2_2_the_generalized_element_is_decoded():
+    decoded = mapping(f"0100 000d 81 0005 09 0100 0101 0a 0102 0b0c {LABEL}")
+    assert decoded.fec.identifiers == (b"", b"\x0a", b"\x0b\x0c")
+
+
+def test_rfc5036_3_5_9_an_abort_must_name_its_request():
+    with pytest.raises(LdpError, match="missing_message_parameters"):
+        codec.decode_message(Envelope(Kind.LABEL_ABORT, 1, bytes.fromhex(FEC)))
+
+
 @pytest.mark.parametrize(
     ("body", "status"),
     [
@@ -102,7 +154,11 @@ def test_rfc5036_3_3_only_unknown_tlvs_with_u_and_f_are_kept():
         (f"0100 0000 {LABEL}", Status.MALFORMED_TLV_VALUE),
         (f"0100 0009 02 0001 21 c612090000 {LABEL}", Status.MALFORMED_TLV_VALUE),
         (f"0100 0004 02 0009 00 {LABEL}", Status.UNSUPPORTED_ADDRESS_FAMILY),
-        (f"0100 0004 80 0005 00 {LABEL}", Status.UNKNOWN_FEC),
+        (f"0100 0004 06 0001 04 {LABEL}", Status.UNKNOWN_FEC),
+        (f"0100 0008 80 0005 00 00000001 {LABEL}", Status.UNKNOWN_FEC),
+        (f"0100 000c 80 0005 05 00000000 00000064 {LABEL}", Status.MALFORMED_TLV_VALUE),
+        (f"0100 000d 80 0005 04 00000000 00000064 01 {LABEL}", Status.MALFORMED_TLV_VALUE),
+        (f"0100 000f 80 0005 07 00000000 00000064 01 03 05 {LABEL}", Status.MALFORMED_TLV_VALUE),
         (f"0100 0001 01 {LABEL}", Status.UNKNOWN_FEC),
     ],
 )

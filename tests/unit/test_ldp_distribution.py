@@ -14,7 +14,6 @@ from eldp.model.prefix import Prefix
 from eldp.model.route import Path, Route, Source
 from eldp.rib.rib import Rib, Update
 from eldp.signalling.ldp.bindings import Bindings
-from eldp.signalling.ldp.codec import LdpError
 from eldp.signalling.ldp.distribution import Distribution
 from eldp.signalling.ldp.messages import (
     Addresses,
@@ -25,6 +24,7 @@ from eldp.signalling.ldp.messages import (
     Status,
     Tlv,
 )
+from eldp.signalling.ldp.tlvs import LdpError
 from eldp.steps import finish
 from tests.support.labels import dynamic, label_manager
 
@@ -78,6 +78,7 @@ class Lsr:
     def connect(self, n, recovered_by=0):
         address = IPv4Address("198.19.0.1") + n
         peer = self.bindings.open(LdpId(address), address, recovered_by)
+        self.bindings.place(peer, {hop(n).dev: hop(n).via})
         assert not list(self.bindings.receive(peer, Addresses((hop(n).via,)), 1))
         return peer
 
@@ -179,6 +180,8 @@ def test_a_label_is_not_reused_before_its_release_and_a_full_range_harms_no_othe
     assert lsr.distribution.refused == {third} and lsr.errors == {"table_full": 1}
     lsr.route()
     assert lsr.told() == [withdraw(LOCAL)]
+    lsr.hear(UP, release(LOCAL + 1))  # not the one that was withdrawn
+    lsr.told()
     lsr.route(A, fec=third)
     assert not lsr.told(fec=third)
     lsr.hear(UP, release(LOCAL))
@@ -196,8 +199,47 @@ def test_a_peers_address_concerns_its_fecs_only_if_it_is_a_next_hop(lsr):
     assert not lsr.bindings.dirty
     lsr.hear(A, Addresses((hop(A).via,), withdraw=True))
     assert lsr.stacks(lsr.rib.fecs, FEC) is None
-    lsr.hear(B, Addresses((hop(A).via,)))
-    assert lsr.stacks(lsr.rib.fecs, FEC) == [(32,)]
+    lsr.hear(A, Addresses((hop(A).via,)))
+    assert lsr.stacks(lsr.rib.fecs, FEC) == [(31,)]
+
+
+def test_rfc5036_2_7_a_next_hop_gets_the_label_of_the_peer_with_its_address_on_that_link(lsr):
+    lsr.route(A)
+    lsr.hear(A, mapping(31))
+    lsr.hear(B, mapping(32))
+    lsr.hear(B, Addresses((hop(A).via,)))  # left on a port that leads elsewhere
+    assert lsr.stacks(lsr.rib.fecs, FEC) == [(31,)]
+    lsr.bindings.place(lsr.peers[B], {hop(A).dev: hop(A).via + 1})  # both are on one LAN
+    assert lsr.stacks(lsr.rib.fecs, FEC) == [(31,)]
+    lsr.bindings.place(lsr.peers[B], {})
+    lsr.bindings.place(lsr.peers[A], {hop(B).dev: hop(B).via})  # its session lives on
+    assert lsr.stacks(lsr.rib.fecs, FEC) is None
+
+
+def test_rfc5036_3_5_5_1_an_address_is_withdrawn_with_its_link(lsr):
+    address = IPv4Interface("198.18.1.1/30")
+
+    def news(up):
+        lsr.host.links["eth1"] = Link(2, "eth1", bytes(6), 1500, up, addresses=(address,))
+        lsr.follow(lsr.ldp)
+        return list(lsr.peers[UP].news(lsr.distribution.addresses, {}, 0))
+
+    assert news(up=False) == [Addresses((OWN,))]
+    assert news(up=True) == [Addresses((address.ip,))]
+    assert news(up=False) == [Addresses((address.ip,), withdraw=True)]
+
+
+def test_rfc5036_2_6_1_2_a_route_without_a_gateway_makes_an_egress_only_of_its_own_subnet(lsr):
+    own = IPv4Interface("198.18.1.1/30")
+    lsr.host.links["eth1"] = Link(2, "eth1", bytes(6), 1500, True, addresses=(own,))
+    subnet, far = Prefix.of(own, 30), Prefix.of(lsr.peers[A].transport)
+    for fec in (subnet, far, FEC):
+        lsr.host.routes[fec] = KernelRoute((Path(None, "eth1"),))
+        lsr.hear(A, mapping(31, fec=fec))
+    lsr.told()
+    local = lsr.bindings.local
+    assert (local[subnet].label, local[far].label, FEC in local) == (3, LOCAL, False)
+    assert lsr.rib.fecs.best[far].paths == (Path(far.address, "eth1", (31,)),)
 
 
 def test_rfc5036_3_5_8_a_request_gets_a_mapping_or_no_route(lsr):
@@ -206,6 +248,7 @@ def test_rfc5036_3_5_8_a_request_gets_a_mapping_or_no_route(lsr):
     lsr.route(3)  # out of an edge port, so the LSP ends here
     assert lsr.told() == [mapping(3, True)]
     assert lsr.hear(UP, request) == [mapping(3, True)._replace(request_id=5)]
+    assert len(lsr.hear(UP, request._replace(fecs=(FEC, Prefix.of(OWN))))) == 2
 
 
 def test_mappings_past_the_limit_are_released_and_ipv6_ones_refused(lsr):
@@ -219,11 +262,13 @@ def test_mappings_past_the_limit_are_released_and_ipv6_ones_refused(lsr):
 
 @pytest.mark.parametrize("elc", [True, False])
 def test_rfc8662_6_a_fec_is_stitched_on_to_segment_routing_with_its_elc(lsr, elc):
-    sid = replace(hop(A), labels=(16009, "EL") if elc else (16009,))
+    labels = (16009, "EL") if elc else (16009,)
+    sid = replace(hop(A), labels=labels, backup=replace(hop(B), labels=(16005, "EL", *labels)))
     lsr.announce(Source.ISIS, Update({FEC: Route((sid,), elc=elc)}))
     lsr.route(A)
     assert lsr.told() == [mapping(LOCAL, elc)]
     assert lsr.stacks(lsr.rib.labels, LOCAL) == [(16009,)]
+    assert lsr.rib.labels.best[LOCAL].paths[0].backup.labels == (16005, "EL", 16009)
     assert lsr.rib.fecs.best[FEC].source is Source.ISIS
     lsr.hear(A, mapping(31))
     assert lsr.stacks(lsr.rib.labels, LOCAL) == [(31,)]

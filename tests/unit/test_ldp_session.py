@@ -1,7 +1,9 @@
 """Discovery and the session's state machine, on a clock of the test's own."""
 
+import asyncio
 from dataclasses import replace
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv6Address
+from unittest.mock import Mock
 
 import pytest
 from hypothesis import given
@@ -10,7 +12,9 @@ from hypothesis import strategies as st
 from eldp.config.ldp import MAX_NEIGHBORS, LdpConfig, Neighbor
 from eldp.config.secret import Secret
 from eldp.model.prefix import Prefix
+from eldp.router.scheduler import Scheduler
 from eldp.signalling.ldp import codec
+from eldp.signalling.ldp.connection import Connection
 from eldp.signalling.ldp.discovery import Discovery, Unacceptable
 from eldp.signalling.ldp.messages import (
     Hello,
@@ -25,15 +29,11 @@ from eldp.signalling.ldp.messages import (
 )
 from eldp.signalling.ldp.session import Counts, Session, State
 from eldp.steps import finish
+from tests.support.ldp_session import THEM, US, pdu
 
-US, THEM, OTHER = (LdpId(IPv4Address(f"198.19.0.{n}")) for n in (1, 2, 3))
+OTHER = LdpId(IPv4Address("198.19.0.3"))
 CONFIG = LdpConfig(US.lsr, US.lsr, interfaces=("eth0",))
 MAPPING = LabelMessage(Kind.LABEL_MAPPING, (Prefix.parse("198.18.9.0/24"),), 16)
-
-
-def pdu(*messages, sender=THEM):
-    encoded = [m if isinstance(m, bytes) else codec.encode_message(m, 9) for m in messages]
-    return codec.encode_pdus(sender, encoded)
 
 
 class Passive:
@@ -117,12 +117,49 @@ def test_rfc5036_3_5_1_2_a_fatal_fault_ends_the_session_and_is_counted(data, sta
     assert end.counts.errors == {status.name.lower(): 1}
 
 
+def test_rfc5036_3_5_1_1_a_shutdown_is_answered_only_during_initialisation():
+    shutdown = Notification(Status.SHUTDOWN, True)
+    assert Passive().answers(pdu(shutdown)) == [shutdown]
+    end = operational()
+    assert end.answers(pdu(shutdown)) == [] and end.session.reason == "received shutdown"
+
+
+def test_rfc5036_2_5_4_only_a_fatal_notification_ends_an_operational_session():
+    end, advice = operational(), Notification(0x3F00_0001, False)
+    assert end.answers(pdu(Hello(15), Initialization(30, US), advice, MAPPING)) == []
+    assert end.got == [advice, MAPPING] and end.counts.errors == {"out_of_turn": 2}
+
+
+def test_rfc5036_3_5_3_whatever_is_proposed_it_is_downstream_unsolicited():
+    """On demand, with loop detection, reserved bits, a PDU length of 0, and a capability."""
+    parameters = f"0500 000e 0001 001e ff 20 0000 {US.lsr.packed.hex()} 0000 8506 0001 80"
+    opening = bytes.fromhex(f"0200 001b 00000001 {parameters}")
+    assert Passive().answers(pdu(opening)) == [Initialization(180, THEM), KeepAlive()]
+
+
 def test_rfc5036_3_5_1_2_an_unknown_message_spares_the_rest_of_its_pdu():
     end = operational()
     loud, silent = bytes.fromhex("3e00 0004 00000005"), bytes.fromhex("be00 0004 00000006")
     answers = end.answers(pdu(loud, silent, MAPPING))
     assert answers == [Notification(Status.UNKNOWN_MESSAGE_TYPE, False, 5, 0x3E00)]
     assert end.got == [MAPPING]
+
+
+def test_rfc5036_3_5_1_2_7_an_internal_error_is_told_and_ends_that_session():
+    async def scenario():
+        end, written = operational(), []
+        end.received = lambda *_: 1 / 0
+        connection = Connection(Scheduler(), lambda _: None)
+        transport = Mock(write=written.append, get_write_buffer_size=lambda: 0)
+        transport.get_extra_info.return_value = str(THEM.lsr), 646
+        connection.connection_made(transport)
+        connection.attach(end.session)
+        connection.data_received(pdu(MAPPING))
+        while not connection.closed:
+            await asyncio.sleep(0)
+        return codec.decode_pdu(b"".join(written))[1]
+
+    assert asyncio.run(scenario()) == [Notification(Status.INTERNAL_ERROR, True)]
 
 
 @given(st.sampled_from(Kind), st.binary(max_size=40))
@@ -140,6 +177,20 @@ def test_rfc5036_3_5_2_the_smaller_hold_time_sets_expiry_and_the_hello_interval(
     assert discovery.transport_of(THEM) == THEM.lsr
     discovery.expire(3.1, up)
     assert not discovery.peers
+
+
+@pytest.mark.parametrize("transport", [None, IPv6Address("2001:db8::1")])
+def test_rfc5036_3_5_2_without_an_ipv4_transport_address_the_source_serves(transport):
+    discovery = Discovery(CONFIG)
+    discovery.hear(THEM, Hello(0xFFFF, transport=transport), OTHER.lsr, "eth0", 0)
+    assert [(a.transport, a.hold_time) for a in discovery.adjacencies()] == [(OTHER.lsr, 15)]
+
+
+def test_rfc5036_3_5_2_1_a_new_sequence_number_is_answered_at_once():
+    discovery = Discovery(CONFIG)
+    for sequence, answered, renewed in ((1, 1, set()), (1, 0, set()), (2, 1, {THEM})):
+        discovery.hear(THEM, Hello(15, sequence=sequence), THEM.lsr, "eth0", 0)
+        assert (len(list(discovery.due(0, {"eth0"}))), discovery.renewed) == (answered, renewed)
 
 
 def test_a_targeted_hello_is_answered_only_where_that_is_configured():

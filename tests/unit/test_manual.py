@@ -8,12 +8,15 @@ import tomllib
 
 import click
 import pytest
+import tomli_w
 
 from eldp.cli.main import cli
+from eldp.config.effective import HIDDEN, effective
 from eldp.config.load import parse_config
 from eldp.config.node import NodeConfig
 from eldp.config.topology import parse_topology
 from eldp.errors import ConfigError
+from eldp.steps import finish
 from tests.support.manual import EXAMPLES, PAGES, ROOT, configurations, topologies
 
 MANUAL = "\n".join(page.read_text() for page in PAGES)
@@ -27,6 +30,18 @@ def load(values):
 @pytest.mark.parametrize("name", configurations())
 def test_every_configuration_loads_without_a_warning(name):
     assert load(tomllib.loads(configurations()[name])).warnings == []
+
+
+@pytest.mark.parametrize("name", configurations())
+def test_show_config_gives_a_file_that_means_the_same(name):
+    config = load(tomllib.loads(configurations()[name]))
+    shown = tomli_w.dumps(finish(effective(config)))
+    again = load(tomllib.loads(shown))
+    assert tomllib.loads(shown)["node"].keys() >= {"erld", "ttl", "dynamic_labels"}
+    assert (again.node, again.metrics) == (config.node, config.metrics)
+    assert (again.routes.fecs, again.routes.labels) == (config.routes.fecs, config.routes.labels)
+    if HIDDEN not in shown:
+        assert {part: again.sections[part] for part in config.sections} == config.sections
 
 
 @pytest.mark.parametrize("name", topologies())

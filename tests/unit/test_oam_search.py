@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import Counter
+from dataclasses import replace
 from ipaddress import IPv4Address
 
 import pytest
@@ -22,7 +23,16 @@ def address(ttl, link):
 
 
 def search(
-    choosers, *, slow=(), silent=(), vague=(), dead=None, changes=(), max_ttl=30, fecs_seen=None
+    choosers,
+    *,
+    slow=(),
+    silent=(),
+    vague=(),
+    dead=None,
+    changes=(),
+    max_ttl=30,
+    fecs_seen=None,
+    edit=lambda reply: reply,
 ):
     """Router N sends a key down link `choosers[N - 1](key)`, of two. The egress follows."""
     missed = Counter(slow)
@@ -49,7 +59,7 @@ def search(
                 Mapping(Interface(there, there), 0, Flag.BY_LABEL, LABELS, offer, change)
             )
         code = Code.SWITCHED if mappings else Code.EGRESS
-        return Answer(Echo(code=code, mappings=tuple(mappings), arrival=arrival), here, 0)
+        return Answer(edit(Echo(code=code, mappings=tuple(mappings), arrival=arrival)), here, 0)
 
     root = Branch(address(1, 0), Way((FEC,), None, labelled=True))
 
@@ -119,3 +129,15 @@ def test_rfc8029_4_6_the_fec_stack_follows_its_changes():
     seen, changes = {}, [(FecChange(True, NilFec()),), (FecChange(push=False),)]
     search([bit(0), bit(1)], changes=changes, fecs_seen=seen)
     assert seen == {1: (FEC,), 2: (NilFec(), FEC), 3: (FEC,)}
+
+
+@pytest.mark.parametrize(("code", "ok"), [(Code.SEE_MAPPINGS, False), (Code.SWITCHED, True)])
+def test_rfc8029_3_4_a_mappings_own_return_code_counts_only_under_code_14(code, ok):
+    def edit(reply):
+        codes = Code.SWITCHED, Code.NO_MPLS_FORWARDING
+        mappings = tuple(replace(m, code=n) for m, n in zip(reply.mappings, codes, strict=False))
+        return replace(reply, code=code, mappings=mappings) if mappings else reply
+
+    sound, other = (path[-1] for path in search([bit(0)], edit=edit))
+    assert sound.ok and other.keys and other.ok == ok
+    assert other.problem == ("" if ok else "label switched, but no MPLS forwarding")

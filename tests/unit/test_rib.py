@@ -1,5 +1,6 @@
 """Route selection, and the resolution of one LSP over another."""
 
+from dataclasses import replace
 from ipaddress import ip_address
 
 import pytest
@@ -38,6 +39,14 @@ def test_the_preferred_source_wins_and_the_next_takes_over(rib):
         assert stacks(rib, PE) == [(label,)]
         announce(rib, source, PE, None)
     assert not rib.fecs.best and not rib.entries()
+
+
+def test_a_route_may_outrank_one_source_and_no_more(rib):
+    announce(rib, Source.ISIS, PE, replace(lsp(30), outranks=Source.LDP))
+    announce(rib, Source.LDP, PE, lsp(20))
+    assert stacks(rib, PE) == [(30,)]
+    announce(rib, Source.RSVP, PE, lsp(10))
+    assert stacks(rib, PE) == [(10,)]
 
 
 def test_a_losing_route_changes_nothing_in_the_data_plane(rib):

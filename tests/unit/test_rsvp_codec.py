@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eldp.signalling.rsvp import codec
+from eldp.model.packet import IpPacket
+from eldp.signalling.rsvp import codec, sockets
 from eldp.signalling.rsvp.messages import (
     Error,
     Flow,
@@ -42,20 +43,24 @@ def tuples_of(items, least=0):
     return st.lists(items, min_size=least, max_size=3).map(tuple)
 
 
+def without_attributes(objects):
+    return all(each.number != Class.LSP_ATTRIBUTES for each in objects)
+
+
 words = tuples_of(st.binary(min_size=4, max_size=4)).map(b"".join)
 session, sender = st.builds(Session, v4, u16, v4), st.builds(Sender, v4, u16)
 hop, error = st.builds(Hop, v4, u32), st.builds(Error, v4, u8, u16, u8)
 period, spec = st.integers(1, 2**32 - 1), st.binary(min_size=32, max_size=32)
 route = st.none() | tuples_of(st.builds(Subobject, u8, words.map(lambda body: b"xy" + body)))
 others = tuples_of(st.builds(Object, st.integers(64, 255), u8, words))
-flows = tuples_of(st.builds(Flow, sender, u32, route, others), 1)
+flows = tuples_of(st.builds(Flow, sender, u32, route, others, st.just(b"")), 1)
 messages = st.one_of(
-    st.builds(Path, session, sender, hop, period, route, route, u16, spec, others),
-    st.builds(Resv, session, hop, period, u8, spec, flows),
-    st.builds(PathErr, session, sender, error, spec),
-    st.builds(ResvErr, session, hop, error, u8, spec, tuples_of(sender)),
-    st.builds(PathTear, session, sender, hop, spec),
-    st.builds(ResvTear, session, hop, u8, tuples_of(sender)),
+    st.builds(Path, session, sender, hop, period, route, route, u16, spec, others, words),
+    st.builds(Resv, session, hop, period, u8, spec, flows, others.filter(without_attributes)),
+    st.builds(PathErr, session, sender, error, spec, others, words, route),
+    st.builds(ResvErr, session, hop, error, u8, spec, tuples_of(sender), others),
+    st.builds(PathTear, session, sender, hop, spec, others, words),
+    st.builds(ResvTear, session, hop, u8, tuples_of(sender), words, others),
 )
 
 
@@ -102,3 +107,13 @@ def test_garbage_raises_only_the_codecs_own_error(message, damage, noise):
         with contextlib.suppress(RsvpError):
             if decoded := codec.decode(garbage):
                 assert codec.encode(decoded)[1] == garbage[1]
+
+
+def test_rfc2205_3_3_a_message_beyond_the_mtu_is_fragmented_with_its_router_alert():
+    path = replace(PATH, others=(Object(250, 1, bytes(2000)),))
+    packets = sockets.packets(path, HEAD, TAIL, 1000)
+    pieces = [IpPacket.decode(packet) for packet in packets]
+    assert len(packets) == 3 and max(map(len, packets)) <= 1000
+    assert codec.decode(b"".join(piece.payload for piece in pieces)) == path
+    ((identification, options),) = {(piece.header[4:6], piece.header[20:]) for piece in pieces}
+    assert any(identification) and options == bytes.fromhex("94040000")

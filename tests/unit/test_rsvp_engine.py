@@ -1,123 +1,27 @@
-"""RSVP-TE's procedures among engines that pass encoded messages, on a clock of the test's own."""
+"""The life of an RSVP-TE LSP: its set-up, its refreshes, its moves and its end."""
 
-from collections import Counter
 from dataclasses import replace
-from ipaddress import IPv4Address, IPv4Interface
+from itertools import pairwise
+from types import SimpleNamespace
 
 import pytest
 
-from eldp.config.rsvp import RsvpConfig, Step, Tunnel
-from eldp.errors import CapacityError
+from eldp.config.rsvp import Step
 from eldp.model import route as rib
-from eldp.model.host import Host, KernelRoute, Link
+from eldp.model.host import KernelRoute
 from eldp.model.prefix import Prefix
-from eldp.signalling.rsvp import codec
-from eldp.signalling.rsvp.engine import Engine
-from eldp.signalling.rsvp.messages import Hop, Path, PathErr, PathTear, Problem, Resv, ResvErr
-from eldp.signalling.rsvp.objects import ELC_ATTRIBUTES, Object, Subobject
-from eldp.signalling.rsvp.routing import Neighbour, Router
+from eldp.signalling.rsvp import saved, views
+from eldp.signalling.rsvp.messages import Hop, Path, PathErr, PathTear, Problem, Resv, ResvTear
+from eldp.signalling.rsvp.objects import ELC_ATTRIBUTES, Subobject
+from eldp.signalling.rsvp.saved import SavedState
+from eldp.state import State
 from eldp.steps import finish
-
-HEAD, NORTH, SOUTH, TAIL = 1, 2, 3, 4
-NEIGHBOURS = {HEAD: (NORTH, SOUTH), NORTH: (HEAD, TAIL), SOUTH: (HEAD, TAIL), TAIL: (NORTH, SOUTH)}
-
-
-def router_id(n):
-    return IPv4Address(f"198.19.0.{n}")
-
-
-def address(n, towards):
-    return IPv4Address(f"198.18.{min(n, towards)}{max(n, towards)}.{n}")
-
-
-def tunnel(*steps):
-    return Tunnel("t", router_id(TAIL), 1, steps)
-
-
-def by(n):
-    return tunnel(Step(address(n, HEAD)), Step(address(TAIL, n)))
-
-
-class Lsr:
-    """Its interfaces are named after the routers that they lead to."""
-
-    def __init__(self, n):
-        self.n, self.host, self.errors, self.full = n, Host(), Counter(), False
-        self.labels, self.tunnels = {}, {}
-        for other in NEIGHBOURS[n]:
-            own, dev = IPv4Interface(f"{address(n, other)}/24"), str(other)
-            self.host.links[dev] = Link(other, dev, bytes(6), 1500, True, addresses=(own,))
-            self.host.routes[Prefix.of(own.ip, 24)] = KernelRoute((rib.Path(None, dev),))
-        for far in NEIGHBOURS.keys() - {n}:
-            via = far if far in NEIGHBOURS[n] else NEIGHBOURS[n][0]
-            hop = rib.Path(address(via, n), str(via))
-            self.host.routes[Prefix.of(router_id(far))] = KernelRoute((hop,))
-        self.config = RsvpConfig(router_id(n), tuple(self.host.links))
-        self.start()
-
-    def start(self):
-        self.engine = Engine(self.config, None, self, self.errors)
-        self.configure(0)
-
-    def configure(self, now, elc=True, **changes):
-        self.config = replace(self.config, **changes)
-        router = Router(self.host, router_id(self.n), self.config.interfaces)
-        finish(self.engine.configure(self.config, router, elc, lambda: now))
-
-    def switch(self, lsp, route):
-        if route and self.full:
-            raise CapacityError("full")
-        self.labels = {key: r for key, r in (self.labels | {lsp: route}).items() if r}
-        return 100 * self.n if route else None
-
-    def offer(self, name, route):
-        self.tunnels[name] = route and route.paths[0].labels
-
-
-class Diamond:
-    def __init__(self):
-        self.lsrs = {n: Lsr(n) for n in NEIGHBOURS}
-        self.now, self.log, self.mute = 0, [], set()
-
-    def __getitem__(self, n):
-        return self.lsrs[n]
-
-    @property
-    def stack(self):
-        return self[HEAD].tunnels.get("t")
-
-    def configure(self, n, **changes):
-        self[n].configure(self.now, **changes)
-        self.deliver()
-
-    def deliver(self):
-        while lsr := next((lsr for lsr in self.lsrs.values() if lsr.engine.outbox), None):
-            to, message = lsr.engine.outbox.popleft()
-            if lsr.n not in self.mute:
-                self.send(lsr.n, int(to.dev), message)
-
-    def send(self, n, to, message):
-        self.log.append((n, to, message))
-        source = Neighbour(str(n), address(n, to))
-        finish(self[to].engine.receive(codec.decode(codec.encode(message)), source, self.now))
-
-    def wait(self, seconds):
-        for _ in range(seconds):
-            self.now += 1
-            for lsr in self.lsrs.values():
-                finish(lsr.engine.tick(self.now))
-            self.deliver()
-
-    def last(self, n, kind):
-        return [m for sender, _, m in self.log if sender == n and isinstance(m, kind)][-1]
+from tests.support.rsvp import HEAD, NORTH, SOUTH, TAIL, Diamond, address, by, router_id, tunnel
 
 
 @pytest.fixture
 def net():
-    net = Diamond()
-    net.configure(HEAD, tunnels=(by(NORTH),))
-    assert net.stack == (200, "EL")
-    return net
+    return Diamond.signalled()
 
 
 def test_rfc6790_5_3_the_head_end_pushes_a_pair_exactly_when_the_resv_has_the_flag(net):
@@ -167,10 +71,8 @@ def test_an_lsp_follows_only_the_routes_that_cover_its_next_target(net):
 
 
 def test_a_failed_link_takes_the_lsp_down_at_once_and_its_repair_brings_it_back(net):
-    links = net[NORTH].host.links
     for up, stack in ((False, None), (True, (200, "EL"))):
-        links["4"] = replace(links["4"], up=up)
-        net.configure(NORTH)
+        net.set_link(NORTH, TAIL, up=up)
         (lsp,) = net[HEAD].engine.lsps()
         assert net.stack == stack
         assert lsp.error == (None if up else Problem.BAD_STRICT_NODE.at(router_id(NORTH)))
@@ -194,47 +96,6 @@ def test_rfc3209_4_3_4_loose_hops_and_router_ids_follow_the_routes(steps, label)
     assert net.stack == (label, "EL")
 
 
-HERE, NOWHERE = Subobject.hop(address(NORTH, HEAD)), IPv4Address("198.18.99.1")
-
-
-@pytest.mark.parametrize(
-    ("change", "code"),
-    [
-        ({"route": ()}, (24, 1)),
-        ({"route": (HERE, Subobject(32, b"\xfd\xe9"))}, (24, 1)),
-        ({"route": (HERE, Subobject.hop(NOWHERE))}, (24, 2)),
-        ({"route": (HERE, Subobject.hop(NOWHERE, loose=True))}, (24, 3)),
-        ({"route": (Subobject.hop(NOWHERE),)}, (24, 4)),
-        ({"record": (Subobject.hop(router_id(NORTH)),)}, (24, 7)),
-        ({"hop": Hop(NOWHERE)}, (24, 8)),
-        ({"others": (Object(99, 1, b""),)}, (13, 99 << 8 | 1)),
-        ({"others": (Object(20, 2, b""),)}, (14, 20 << 8 | 2)),
-        ({"others": (Object(67, 1, bytes.fromhex("0007 0004")),)}, (29, 7)),
-        ({"others": (Object(67, 1, bytes.fromhex("0001 0008 10000000")),)}, (30, 3)),
-    ],
-)
-def test_rfc3209_4_5_a_bad_path_gets_its_error_and_harms_no_other_lsp(net, change, code):
-    path = net.last(HEAD, Path)
-    net.send(HEAD, NORTH, replace(path, sender=path.sender._replace(lsp_id=0), **change))
-    net.deliver()
-    assert net.last(NORTH, PathErr).error[1:3] == code
-    assert net.stack == (200, "EL") and len(net[NORTH].labels) == net[NORTH].errors.total() == 1
-
-
-def test_rfc5420_4_2_attributes_and_unknown_objects_are_forwarded_by_their_class(net):
-    kept = (Object(197, 1, bytes.fromhex("0063 0008 01020304")), Object(250, 1, b"keep"))
-    net.send(HEAD, NORTH, replace(net.last(HEAD, Path), others=(Object(150, 1, b"drop"), *kept)))
-    net.deliver()
-    assert net.last(NORTH, Path).others == kept
-
-
-def test_rfc3209_4_1_1_a_reserved_label_is_unacceptable(net):
-    resv = net.last(NORTH, Resv)
-    net.send(NORTH, HEAD, replace(resv, flows=(replace(resv.flows[0], label=7),)))
-    net.deliver()
-    assert net.last(NORTH, ResvErr).error[1:3] == (24, 6) and net.stack == (200, "EL")
-
-
 def test_only_an_lsps_own_neighbours_can_change_it(net):
     path, resv = net.last(NORTH, Path), net.last(NORTH, Resv)
     net.send(SOUTH, TAIL, PathTear(path.session, path.sender, Hop(address(SOUTH, TAIL))))
@@ -252,3 +113,104 @@ def test_limits_on_labels_and_lsps_are_reported_to_the_head_end():
     net[NORTH].full = False
     net.wait(46)
     assert net.stack == (200, "EL")
+
+
+@pytest.mark.parametrize("steps", [(), (Step(address(NORTH, HEAD)),)])
+def test_a_head_end_always_sends_an_adspec_and_a_route_that_ends_at_the_tail(steps):
+    net = Diamond()
+    net.configure(HEAD, tunnels=(tunnel(*steps),))
+    path, tail = net.last(HEAD, Path), Subobject.hop(router_id(TAIL), loose=True)
+    assert path.adspec and path.route == (Subobject.hop(address(NORTH, HEAD)), tail)
+    assert net.last(NORTH, Path).route[-1] == tail and net.stack == (200, "EL")
+
+
+def test_a_tunnel_says_that_it_has_no_route_to_its_tail_for_as_long_as_that_is_so():
+    net = Diamond()
+    net.configure(HEAD, tunnels=(replace(tunnel(), to=router_id(99)),))
+    (lsp,), routes = net[HEAD].engine.lsps(), net[HEAD].host.routes
+    assert lsp.error.tells(Problem.NO_ROUTE)
+    routes[Prefix.of(router_id(99))] = routes[Prefix.of(router_id(NORTH))]
+    net.mute.add(NORTH)
+    net.configure(HEAD)
+    assert lsp.error is None
+
+
+def test_tunnels_with_the_same_path_have_lsp_ids_of_their_own():
+    net, first = Diamond(), tunnel()
+    others = replace(first, name="u", id=2), replace(first, name="v", to=router_id(NORTH))
+    net.configure(HEAD, tunnels=(first, *others))
+    assert len({lsp.path.sender for lsp in net[HEAD].engine.lsps()}) == 3
+
+
+def test_errors_and_teardowns_carry_whole_descriptors(net):
+    """They are optional, but freeRtr drops a message without them."""
+    path, resv = net.last(NORTH, Path), net.last(NORTH, Resv)
+    net.set_link(NORTH, TAIL, up=False)
+    assert net.last(NORTH, PathTear).adspec == path.adspec != b""
+    assert net.last(NORTH, PathErr).adspec == net.last(HEAD, Path).adspec
+    assert net.last(NORTH, ResvTear).flowspec == resv.flowspec
+
+
+@pytest.mark.parametrize("kind", [Path, Resv])
+def test_rfc2205_3_7_the_refresh_period_grows_by_30_percent_at_most_and_falls_at_once(net, kind):
+    net.configure(NORTH, refresh_time=300)
+    net.wait(3000)
+    periods = [m.refresh_ms for n, _, m in net.log if n == NORTH and isinstance(m, kind)]
+    assert (periods[0], periods[-1]) == (30_000, 300_000)
+    assert all(later <= 1.3 * earlier + 2 for earlier, later in pairwise(periods))
+    net.configure(NORTH, refresh_time=5)
+    net.wait(1)
+    assert net.last(NORTH, kind).refresh_ms == 5000
+    assert not any(lsr.errors for lsr in net.lsrs.values())
+
+
+@pytest.fixture
+def restart(net, tmp_path, monkeypatch):
+    """Stops a router, and starts it again after some seconds, with what it saved."""
+    clock = SimpleNamespace(monotonic=lambda: net.now, time=lambda: 10**9 + net.now)
+    monkeypatch.setattr(saved, "time", clock)
+    reconciler = SimpleNamespace(keep=lambda *_, **__: None, release=lambda _: None)
+    node = SimpleNamespace(state=State(tmp_path), reconciler=reconciler)
+
+    def restart(n, seconds):
+        lsr = net[n]
+        finish((before := SavedState(node, lsr.engine)).restore(()))
+        before.close()
+        net.now += seconds
+        lsr.labels, lsr.tunnels = {}, {}
+        lsr.start()
+        finish(SavedState(node, lsr.engine).restore(lsr.config.interfaces))
+
+    return restart
+
+
+@pytest.mark.parametrize("n", [HEAD, NORTH, TAIL])
+def test_rfc2205_3_7_a_restart_does_not_wait_for_slow_neighbours(net, restart, n):
+    net.mute = {HEAD, NORTH, TAIL} - {n}
+    restart(n, 100)
+    (lsp,) = net[n].engine.lsps()
+    assert net.stack == (200, "EL") and net[NORTH].labels and lsp.up_since is not None
+    net.wait(57)
+    assert lsp.up_since is not None and not net[n].errors
+    net.wait(1)  # 157.5 s after the neighbours last spoke
+    assert net[n].errors.keys() & {"path_timeout", "resv_timeout"}
+
+
+def test_what_timed_out_while_the_daemon_was_away_is_not_restored(net, restart):
+    restart(NORTH, 158)
+    assert not net[NORTH].engine.lsps() and not net[NORTH].engine.outbox
+
+
+@pytest.mark.parametrize(
+    ("silent", "why"), [(NORTH, "the Resv timed out"), (TAIL, "198.18.12.2 tore the Resv down")]
+)
+def test_a_tunnel_that_goes_down_says_why_in_its_rows_and_once_in_the_log(net, caplog, silent, why):
+    caplog.set_level("INFO")
+    net.mute.add(silent)
+    net.wait(300)
+    for view in (views.tunnels, views.neighbours):
+        (row,) = filter(None, view(net[HEAD].engine.lsps(), net.now))
+        assert (row["state"], row["note"]) == ("down", why)
+    net.mute.clear()
+    net.wait(46)
+    assert caplog.messages == [f"RSVP-TE tunnel t is down: {why}", "RSVP-TE tunnel t is up"]

@@ -22,7 +22,7 @@ def video(packets, name="video"):
 
 
 def snapshot(at, paths=(), slices=(), name="pe1", **drops):
-    return Snapshot(at, {"name": name}, list(paths), list(slices), drops, [])
+    return Snapshot(at, {"name": name}, list(paths), [], list(slices), drops, [])
 
 
 def drawn(rates, height=24):
@@ -49,6 +49,13 @@ def test_rates_and_shares_are_of_the_interval_alone():
 def test_a_new_path_or_a_counter_that_began_again_shows_no_spike():
     old, new = snapshot(0, [path("a", 500)]), snapshot(1, [path("a", 2), path("b", 10**9)])
     assert [row["packets_per_second"] for row in rates_between(old, new)["paths"]] == [0, 0]
+
+
+def test_an_egress_shows_what_it_pops_and_sends_on():
+    old, new = (snapshot(at)._replace(egress=[path("ce0", 50 * at)]) for at in (1, 2))
+    lines = drawn(rates_between(old, new)).splitlines()
+    assert " 50 packets/s" in lines[0]
+    assert lines[-1].split() == ["ce0", "198.18.0.1", "50", "40k"]
 
 
 def test_the_busiest_paths_fill_the_screen_and_no_more():

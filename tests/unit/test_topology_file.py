@@ -1,7 +1,9 @@
 """Topology files, and the `[sr]` section that names one."""
 
 import json
+import os
 import re
+import threading
 from pathlib import Path
 
 import pytest
@@ -17,7 +19,7 @@ from eldp.errors import ConfigError
 from eldp.placement import loads
 from eldp.placement.graph import Graph
 from eldp.placement.planner import Planner
-from tests.support.topologies import EXAMPLES, VECTORS, document, network, write_network
+from tests.support.topologies import EXAMPLES, PUBLISHED, VECTORS, document, network, write_network
 
 NODE_LINK = {
     "nodes": [{"id": 0, "name": "Łódź"}, {"id": 1, "erld": 4.0}, {"id": [2, 0], "elc": False}],
@@ -211,3 +213,42 @@ def test_a_list_gets_a_pair_with_no_choice_point_if_a_slice_can_match_its_packet
     video = {"id": 3, "name": "video", "match": [{"dscp": 34}]}
     assert stack() == ["node:C"]
     assert stack(slicing={"slid_bits": 4, "spi_bit": 0}, slice=[video]) == ["node:C", "EL"]
+
+
+@pytest.mark.parametrize("piped", [False, True])
+@pytest.mark.parametrize("kind", PUBLISHED)
+def test_published_formats_keep_repeated_names_and_parallel_links(kind, piped, tmp_path):
+    file = tmp_path / ("pipe" if piped else f"net.{kind}")
+    writer = threading.Thread(target=file.write_text, args=(PUBLISHED[kind], "utf-8"))
+    if piped:
+        os.mkfifo(file)
+    (writer.start if piped else writer.run)()
+    topology = read_topology(file)
+    erlds = {name: router.erld for name, router in topology.routers.items()}
+    assert erlds == {"Paris#a": 4, "Paris#1": 16, "Łódź": None}
+    assert sorted(
+        (link.target, link.metric) for link in topology.links if link.source == "Paris#1"
+    ) == [
+        ("Paris#a", 1),
+        ("Paris#a", 1),
+        ("Łódź", 5),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.gml", "graph [ node [ id 1 ] edge [ source 1 target 2 ] ]", "not valid GML.*target 2"),
+        ("a.gml", "graph [ node [ id\N{ZERO WIDTH SPACE} 1 ] ]", r"U\+200B"),
+        ("a.graphml", "<graphml><graph>", "not valid GraphML"),
+        ("a.yml", "topology:\n  nodes: [", "a.yml:2: not valid YAML"),
+        ("a.yml", "topology:\n  nodes:\n{{- range $i := 3 }}\n  x: [", "a template"),
+        ("a.yml", "name: x", "not a containerlab file"),
+        ("a.yml", "topology: {nodes: {r1: }, links: [endpoints: [r1:a, r11:a]]}", 'mean "r1"'),
+        ("a.toml", "[nodes]\nA =\N{NO-BREAK SPACE}{}", r"a.toml:2: .*U\+00A0 \(no-break space\)"),
+    ],
+)
+def test_a_bad_file_of_any_format_says_what_is_wrong(name, text, message, tmp_path):
+    (tmp_path / name).write_text(text, "utf-8")
+    with pytest.raises(ConfigError, match=message):
+        read_topology(tmp_path / name)

@@ -157,7 +157,7 @@ def every_protocol(number, near, far, strangers=0):
     absent = [{"address": f"198.19.1.{n}", "password": f"key {n}"} for n in range(strangers)]
     peers = [*absent, {"address": far.address, "password": "key"}]
     return {
-        "node": {"router_id": own, "core": [near.dev]},
+        "node": {"name": f"r{number}", "router_id": own, "core": [near.dev]},
         "isis": {
             "net": f"49.0001.0000.0000.000{number}.00",
             "interfaces": [near.dev],
@@ -193,8 +193,12 @@ def test_every_protocol_runs_at_its_limits_and_minds_no_step_of_the_clock(lab, r
         return kinds >= {"isis", "ldp", "bgp", "neighbor", "head", "tail"}
 
     wait_for(all_are_up, "IS-IS, LDP, BGP, BFD and both tunnels")
+    wait_for(
+        lambda: {row["level"] for row in show("status")["notices"]} <= {"note"},
+        "LDP's first labels, after which nothing is amiss",
+    )
     status = show("status")
-    assert not status["faults"] and {row["level"] for row in status["notices"]} <= {"note"}
+    assert not status["faults"]
     listening = router.run("ss", "-Htln").stdout
     assert ":179 " in listening and ":646 " in listening and option_memory.read_text() == as_it_was
     most = 2 * (node.MAX_INTERFACES + isis.MAX_CIRCUITS + bgp.MAX_NEIGHBORS + ldp.MAX_NEIGHBORS)

@@ -40,7 +40,24 @@ def test_each_customer_reaches_its_own_far_site_and_the_gateways_of_both(lab):
     stack = [FORWARD, 7, 99]
     answer = line.last.request("explain", labels=stack, src=str(source), dst=str(line.sink.address))
     assert answer["verdict"] == "forward"
+    check_import(line.first, line.settings[line.first], hosts["blue", 0])
     check_vlan_devices(line, hosts["blue", 0], ports["blue"])
+
+
+def check_import(router, settings, site):
+    """A configured VRF has its device's routes and labels too, for as long as `import` is on."""
+    router.run("ip", "-M", "route", "add", 300, "dev", "blue")
+    router.ip(f"route add 198.19.9.0/24 via {SUBNETS[0]}.2 vrf blue")
+
+    def verdicts():
+        ends = {"src": f"{SUBNETS[1]}.2", "dst": "198.19.9.1"}
+        return [router.request("explain", labels=[n], **ends)["reason"] for n in (100, 300)]
+
+    router.reload(settings | {"kernel": {"import": True}})
+    assert verdicts() == [None, None]
+    site.run("ping", "-c", 1, "-W", 30, f"{SUBNETS[1]}.1")
+    router.reload(settings)
+    assert verdicts() == ["no_route", "unknown_label"]
 
 
 def check_vlan_devices(line, site, port):

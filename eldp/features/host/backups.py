@@ -1,4 +1,5 @@
-"""Lets a configured FEC whose links are all down give way to the host's route, if it has one.
+"""Lets a configured FEC give way to the next best route: always if its segment lists are invalid
+(RFC 9256 section 8.1), and if its links are all down and the host has a route.
 
 A protocol withdraws such a FEC by itself.
 """
@@ -6,6 +7,7 @@ A protocol withdraws such a FEC by itself.
 from collections.abc import Iterable
 
 from eldp.config.load import Config
+from eldp.kernel import ip_routes
 from eldp.kernel.netlink import PROTOCOL
 from eldp.model.host import HostChange
 from eldp.model.interface import find_interface
@@ -19,7 +21,7 @@ from eldp.router.scheduler import Job, Priority
 from eldp.router.service import Row, Service
 from eldp.steps import Steps, pieces, snapshot
 
-_CONFIGURED = Source.STATIC, Source.SR
+_CONFIGURED = Source.STATIC, Source.API, Source.SR
 
 
 class BackupRoutes(Service[Core]):
@@ -46,7 +48,9 @@ class BackupRoutes(Service[Core]):
 
     def rows(self, table: str) -> Iterable[Row | None]:
         if table == "notices" and self.node.rib.fecs.dormant:
-            text = "some give way to the host's routes, as all their links are down"
+            text = (
+                "some give way to the host's routes, as their links are down or their lists invalid"
+            )
             yield Notice(Level.WARNING, "FECs", text, "`eldp show fecs` says which").row()
 
     def _find_entries(self) -> Steps[None]:
@@ -61,8 +65,9 @@ class BackupRoutes(Service[Core]):
         return bool(found)
 
     def _follow_routes(self, change: Change) -> None:
-        self._stale |= bool(self._dead and change.fecs.get(None))
-        if self._job and (self._note(change.entries) or self._stale):
+        configured = self._note(change.entries)
+        self._stale |= bool(self._dead and (configured or change.fecs.get(None)))
+        if self._job and (configured or self._stale):
             self._job.wake()
 
     def _follow_host(self, change: HostChange) -> None:
@@ -90,7 +95,10 @@ class BackupRoutes(Service[Core]):
                 for prefix in piece:
                     entry = next((one[prefix] for one in offers if prefix in one), None)
                     dead = entry and (entry.pathlist or entry) in self._dead
-                    dormant = entry if dead and self._has_backup(prefix) else None
+                    yields = (
+                        entry and dead and (self._is_invalid(entry) or self._has_backup(prefix))
+                    )
+                    dormant = entry if yields else None
                     if dormant is not fecs.dormant.get(prefix):
                         fecs.set_dormant(prefix, dormant)
                         self.node.forwarder.job.wake()
@@ -102,11 +110,21 @@ class BackupRoutes(Service[Core]):
             return entry.route.action is Action.FORWARD and not any(
                 map(self._is_up, with_backups(entry.resolved))
             )
+        if self._is_invalid(entry):
+            return True
         ends = (path.lsp for path in entry.route.paths if isinstance(path, Over))
         holders = (
             p for end in ends if not isinstance(end, str) for p in Prefix.of(end).supernets()
         )
         return any(prefix in self.node.rib.fecs.dormant for prefix in holders)
+
+    def _is_invalid(self, entry: Entry) -> bool:
+        """Whether it rests on segment lists alone, none of which is in force."""
+        policies, tunnels = self.node.config.routes.policies, self.node.rib.tunnels.best
+        paths = entry.route.paths
+        return bool(paths) and all(
+            isinstance(p, Over) and p.lsp in policies and p.lsp not in tunnels for p in paths
+        )
 
     def _is_up(self, path: Path) -> bool:
         interface = find_interface(self.node.host, path.dev or "")
@@ -114,6 +132,8 @@ class BackupRoutes(Service[Core]):
 
     def _has_backup(self, prefix: Prefix) -> bool:
         """Without one, the FEC stays, and its packets are counted as `path_down`."""
-        routes = filter(None, map(self.node.host.routes.get, prefix.supernets()))
-        route = next((route for route in routes if route.protocol != PROTOCOL), None)
+        known = self.node.host.routes
+        routes = ((p, known[p]) for p in prefix.supernets() if p in known)
+        unexported = (r for p, r in routes if r.protocol != PROTOCOL or ip_routes.is_ours(p, r))
+        route = next(unexported, None)
         return bool(route and (not route.paths or any(map(self._is_up, route.paths))))

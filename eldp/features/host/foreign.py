@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from prometheus_client.metrics_core import Metric
 
 from eldp.config.load import Config
+from eldp.model.forwarding import Role
 from eldp.model.host import Host, Obstacle
 from eldp.model.interface import find_interface
 from eldp.model.notice import Level, Notice
@@ -32,6 +33,15 @@ def enslaved(host: Host, names: Iterable[str]) -> Iterator[Notice]:
                 f"and eldp does not take the frames that are addressed to {master.name}"
             )
             yield Notice(Level.WARNING, name, text, f"name {master.name} instead")
+
+
+def _mixed(host: Host, edges: Iterable[str]) -> Iterator[Notice]:
+    for name in edges:
+        interface = find_interface(host, name)
+        if device := interface and host.links.vrf_device(interface.link):
+            text = f"it is under the VRF device {device.name}, but eldp gives it the global FECs"
+            remedy = "set kernel.import = true and load mpls_router, or name it in a [[vrf]]"
+            yield Notice(Level.WARNING, name, text, remedy)
 
 
 class ForeignThings(Service[Core]):
@@ -64,6 +74,7 @@ class ForeignThings(Service[Core]):
     def _notices(self) -> Iterator[Notice]:
         node = self.node
         yield from enslaved(node.host, list(node.roles))
+        yield from _mixed(node.host, [n for n, role in node.roles.items() if role is Role.EDGE])
         for via in self._unplaced:
             if not node.host.link_towards(via):
                 text = "this next hop is on no connected subnet, so its paths are down"

@@ -13,7 +13,7 @@ from eldp.model.interface import find_interface
 from eldp.model.labels import ELI, FIRST_UNRESERVED, StackEntry
 from eldp.model.packet import Frame
 from eldp.model.prefix import Address, Prefix
-from eldp.model.route import Action
+from eldp.model.route import BLACKHOLE, Action
 from eldp.router.core import Core
 
 _NOBODY = IPv4Address("192.0.0.8")
@@ -34,6 +34,8 @@ class Errors:
             return
         vrf, source = self._vrf_of(frame) if frame.stack else port.vrf, packet.source
         if not deserves_error(problem, frame, packet) or self._is_broadcast(source):
+            return
+        if problem is Problem.NO_ROUTE and self._is_blackholed(packet.destination, vrf):
             return
         if problem is Problem.NO_ROUTE and source.is_link_local:
             problem = Problem.BEYOND_SCOPE
@@ -57,6 +59,10 @@ class Errors:
             if label >= FIRST_UNRESERVED and not (entry and entry.route.action is Action.POP):
                 return entry.route.vrf if entry else None
         return None
+
+    def _is_blackholed(self, address: Address, vrf: str | None) -> bool:
+        found = self._node.rib.lookup(Prefix.of(address), vrf)
+        return bool(found and found[1].route == BLACKHOLE)
 
     def _is_broadcast(self, address: Address) -> bool:
         links = self._node.host.links

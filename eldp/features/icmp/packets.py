@@ -1,15 +1,13 @@
-"""Builds ICMP errors, with the label stack (RFC 4950), and IPv4 fragments."""
+"""Builds ICMP errors, with the label stack (RFC 4950)."""
 
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from enum import Enum
 
 from eldp.model.labels import StackEntry, encode_stack
 from eldp.model.packet import (
-    FRAGMENT_OFFSET,
     ICMP,
     ICMPV6,
-    MORE_FRAGMENTS,
     Frame,
     IpPacket,
     checksum,
@@ -95,29 +93,3 @@ def _extension(stack: Sequence[StackEntry]) -> bytes:
     entries = encode_stack(stack)
     objects = struct.pack("!HBB", 4 + len(entries), 1, 1) + entries
     return b"\x20\0" + checksum(b"\x20\0\0\0" + objects) + objects
-
-
-def fragments(packet: IpPacket, mtu: int) -> Iterator[bytes]:
-    """Splits an IPv4 packet, which may be a fragment already (RFC 791 section 3.2)."""
-    header, payload, done = packet.header, packet.payload, 0
-    field = int.from_bytes(header[6:8])
-    while done < len(payload) and mtu >= len(header) + 8:
-        rest = len(payload) - done
-        size = rest if rest <= mtu - len(header) else (mtu - len(header)) // 8 * 8
-        more = MORE_FRAGMENTS if size < rest else field & MORE_FRAGMENTS
-        offset = (field & FRAGMENT_OFFSET) + done // 8
-        if offset > FRAGMENT_OFFSET:
-            return
-        lengths = struct.pack("!BBH", 0x40 | len(header) // 4, header[1], len(header) + size)
-        start = lengths + header[4:6] + (more | offset).to_bytes(2) + header[8:10]
-        yield start + checksum(start + header[12:]) + header[12:] + payload[done : done + size]
-        header, done = header[:20] + _copied_options(header[20:]), done + size
-
-
-def _copied_options(options: bytes) -> bytes:
-    copied = b""
-    while len(options) >= 2 and options[0]:
-        size = 1 if options[0] == 1 else max(options[1], 2)
-        copied += options[:size] if options[0] & 0x80 else b""
-        options = options[size:]
-    return copied + bytes(-len(copied) % 4)

@@ -7,11 +7,11 @@ from prometheus_client.metrics_core import Metric
 
 from eldp.config.load import Config
 from eldp.features.icmp.errors import Errors
-from eldp.features.icmp.packets import Problem, fragments
+from eldp.features.icmp.packets import Problem
 from eldp.model.forwarding import Fate, Port, Punt
 from eldp.model.host import HostChange
 from eldp.model.interface import find_interface
-from eldp.model.packet import Frame, IpPacket
+from eldp.model.packet import Frame, IpPacket, fragments
 from eldp.router.core import Core
 from eldp.router.metrics import counter
 from eldp.router.repair import Neighbour

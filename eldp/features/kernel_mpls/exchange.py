@@ -9,12 +9,14 @@ from functools import partial
 from itertools import chain
 from typing import Any
 
+from eldp.config.frr import reads_ospf
 from eldp.config.kernel import KernelConfig
 from eldp.config.load import Config
 from eldp.features.kernel_mpls.export import PAST_THE_LIMIT, Export, FecExport, LabelExport
 from eldp.features.kernel_mpls.importing import Import
+from eldp.features.kernel_mpls.vrf_import import VrfImport
 from eldp.kernel.mpls import LOOPBACK, FecTable, LabelTable
-from eldp.kernel.mpls_sysctls import Sysctls, hides_next_hops
+from eldp.kernel.mpls_sysctls import Sysctls
 from eldp.model.host import HostChange
 from eldp.model.route import Action, Source
 from eldp.rib.rib import Change
@@ -46,6 +48,7 @@ class Exchange:
             fec_table = stack.enter_context(closing(FecTable(node.state.name)))
             self._tables = stack.pop_all()
         self._import = Import(node, self._table)
+        self._vrfs = VrfImport(node, self._import.lead_into)
         self._labels = LabelExport(node, self._table, self._sysctls)
         self._fecs = FecExport(node, fec_table)
         self._settings = node.reconciler.keep(
@@ -61,19 +64,17 @@ class Exchange:
         asyncio.get_running_loop().remove_reader(self._table.events.socket)
         for job in (self._import.job, self._labels.job, self._fecs.job, self._settings):
             self._node.reconciler.release(job)
+        self._vrfs.close()
         self._tables.close()
 
     async def start_import(self, config: Config) -> None:
         self._config = config.section(KernelConfig) or KernelConfig()
         self.importing_for = config
+        await self._vrfs.configure(config, committed=False)
         self._import.configure(config, self._config)
         await self._import.job.done()
-        if self._config.import_routes and hides_next_hops():
-            log.warning(
-                "routes that use nexthop objects are left to the kernel; "
-                "set net.ipv4.nexthop_compat_mode = 1 and restart eldp to import them"
-            )
-        if self._table.foreign and config.node.core and not self._config.import_routes:
+        followed = self._config.import_routes or reads_ospf(config)
+        if self._table.foreign and config.node.core and not followed:
             log.warning(
                 "the kernel has %d label routes of others, whose packets eldp drops on its core "
                 "interfaces; set kernel.import = true to forward them",
@@ -81,6 +82,7 @@ class Exchange:
             )
 
     async def start_export(self) -> None:
+        await self._vrfs.configure(self._node.config, committed=True)
         await self._labels.configure(self._config.export_labels)
         await self._fecs.configure(self._config.export_fecs)
         self._exporting = True
@@ -106,17 +108,27 @@ class Exchange:
                     shown = key if name == "label" else str(key)
                     yield {"table": name, "route": shown, "state": state, "note": note}
                 last = key
+        for vrf, table in list(self._node.rib.vrfs.items()):
+            offers = table.offers.get(Source.KERNEL, {})
+            for prefix in (yield from pausing(in_order(snapshot(offers)))):
+                if prefix in offers:
+                    state, note = _imported(table, prefix)
+                    yield {
+                        "table": f"vrf {vrf}",
+                        "route": str(prefix),
+                        "state": state,
+                        "note": note,
+                    }
 
     def counts(self) -> Iterator[dict[tuple[str, str], int]]:
         """A part in each step."""
         for name, export, table in self._views():
             yield {(name, state): 0 for state in ("imported", "overridden", "left")}
-            for piece in pieces(snapshot(table.offers.get(Source.KERNEL, ())), 512):
-                yield Counter(
-                    (name, _imported(table, key)[0]) for key in piece if key in table.best
-                )
+            yield from _count_imported(name, table)
             missing = len(export.problems) + len(export.waiting)
             yield {(name, "exported"): len(export.written), (name, "not exported"): missing}
+        for table in list(self._node.rib.vrfs.values()):
+            yield from _count_imported("fec", table)
 
     def _views(self) -> list[tuple[str, Export[Any], Table[Any]]]:
         rib = self._node.rib
@@ -167,6 +179,11 @@ def _states(export: Export[Any], table: Table[Any], key: int) -> Iterator[tuple[
         yield "not exported", export.problems.get(key, PAST_THE_LIMIT)
     if key in table.offers.get(Source.KERNEL, ()):
         yield _imported(table, key)
+
+
+def _count_imported(name: str, table: Table[Any]) -> Iterator[dict[tuple[str, str], int]]:
+    for piece in pieces(snapshot(table.offers.get(Source.KERNEL, ())), 512):
+        yield Counter((name, _imported(table, key)[0]) for key in piece if key in table.best)
 
 
 def _imported(table: Table[Any], key: int) -> tuple[str, str | None]:

@@ -10,6 +10,7 @@ from eldp.config.kernel import KernelConfig
 from eldp.config.load import Config
 from eldp.features.kernel_mpls.translation import Translator
 from eldp.kernel.mpls import LabelTable
+from eldp.model.host import Link
 from eldp.model.prefix import Prefix
 from eldp.model.route import Action, Route, Source
 from eldp.rib.rib import Update
@@ -31,8 +32,9 @@ class Import:
         self._unreviewed = False
         self._prefixes: deque[Iterable[Prefix]] = deque()
         self._labels: deque[Iterable[int]] = deque()
-        self._names: dict[int, str] = {}
-        """Of the devices that the label table uses."""
+        self._devices: dict[int, tuple[str, bool]] = {}
+        """The state of those that the label table uses."""
+        self._vrfs: Mapping[int, str] = {}
         self._left = 0
 
     def configure(self, config: Config, kernel: KernelConfig) -> None:
@@ -50,6 +52,12 @@ class Import:
     def follow_links(self) -> None:
         self.job.wake()
 
+    def lead_into(self, vrfs: Mapping[int, str]) -> Steps[None]:
+        """Returns once the labels of these VRF devices, and of no others, end in these VRFs."""
+        self._vrfs = vrfs
+        offered = self._node.rib.labels.offers.get(Source.KERNEL, ())
+        yield from self._import_labels(snapshot(offered))
+
     def _import(self) -> Steps[None]:
         node, kernel = self._node, self._kernel
         try:
@@ -63,10 +71,7 @@ class Import:
                     self._labels.append(snapshot(kernel.routes))
             self._left = 0
             while self._prefixes or self._labels:
-                for labels in pieces(_drained(self._labels), 32):
-                    routes = _news(node.rib.labels, {n: self._label_route(n) for n in labels})
-                    self._announce("label", routes, Update(labels=routes))
-                    yield None
+                yield from self._import_labels(_drained(self._labels))
                 for prefixes in pieces(_drained(self._prefixes), 32):
                     fecs = _news(node.rib.fecs, {prefix: self._fec(prefix) for prefix in prefixes})
                     self._announce("FEC", fecs, Update(fecs))
@@ -77,18 +82,24 @@ class Import:
         if self._left > _MAX_LOGGED:
             log.warning("so are %d more; see `eldp show kernel`", self._left - _MAX_LOGGED)
 
+    def _import_labels(self, labels: Iterable[int]) -> Steps[None]:
+        for piece in pieces(labels, 32):
+            routes = _news(self._node.rib.labels, {n: self._label_route(n) for n in piece})
+            self._announce("label", routes, Update(labels=routes))
+            yield None
+
     def _follow_devices(self) -> Steps[None]:
         """A next hop goes with its device, and no event says so."""
         kernel, host = self._kernel, self._node.host
-        now = {index: link.name if (link := host.link_at(index)) else "" for index in self._names}
-        if now != self._names:
+        now = {index: _state(host.link_at(index)) for index in self._devices}
+        if now != self._devices:
             kernel.upsets += 1
-            self._names = {index: name for index, name in now.items() if name}
+            self._devices = {index: state for index, state in now.items() if state}
             self.follow(labels=list(kernel.routes))
         yield from kernel.catch_up()
-        for index in kernel.devices - self._names.keys():
-            if link := host.link_at(index):
-                self._names[index] = link.name
+        for index in kernel.devices - self._devices.keys():
+            if state := _state(host.link_at(index)):
+                self._devices[index] = state
 
     def _fec(self, prefix: Prefix) -> Route | None:
         return self._translator.fec(prefix) if self._translator else None
@@ -97,10 +108,7 @@ class Import:
         found = self._kernel.routes.get(label)
         if not self._translator or not found or found.own:
             return None
-        links = map(self._node.host.link_at, (hop.ifindex for hop in found.route.hops))
-        return self._translator.label(
-            found.route, {link.index: link.name for link in links if link}
-        )
+        return self._translator.label(found.route, self._vrfs)
 
     def _announce(self, what: str, routes: Mapping[Any, Route | None], update: Update) -> None:
         if routes:
@@ -110,6 +118,11 @@ class Import:
                 self._left += 1
                 if self._left <= _MAX_LOGGED:
                     log.warning("%s %s is left to the kernel: %s", what, key, route.note)
+
+
+def _state(link: Link | None) -> tuple[str, bool] | None:
+    """What a label's route depends on: the name, and whether it is a VRF device that is down."""
+    return (link.name, link.kind == "vrf" and not link.enabled) if link else None
 
 
 def _drained(backlog: deque[Iterable[Any]]) -> Iterable[Any]:

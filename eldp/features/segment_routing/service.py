@@ -14,16 +14,17 @@ from eldp.config.load import Config
 from eldp.config.sr import SrConfig
 from eldp.features.segment_routing import views
 from eldp.model.route import Over, Route, Source
-from eldp.model.topology import Topology
+from eldp.model.topology import IGPS, Topology
 from eldp.placement.head_end import Placed, Placements
 from eldp.placement.merge import merge
+from eldp.rib.rib import Update
 from eldp.rib.table import Table
 from eldp.router.announcer import Announcer
 from eldp.router.api import Node
 from eldp.router.metrics import counter, gauge
 from eldp.router.scheduler import Job, Priority
 from eldp.router.service import Row, Service
-from eldp.steps import Steps
+from eldp.steps import Steps, pieces
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +41,7 @@ class SegmentRouting(Service[Node]):
         self._topology = Topology()
         self._placements = Placements()
         self._running: dict[str | int, Placed] = {}
-        """The last valid placement of each policy and binding SID."""
+        """The policies and binding SIDs that it offers."""
         self._learnt: set[str] = set()
         """The file's routers that a protocol has ever described."""
         self._stale = False
@@ -77,13 +78,13 @@ class SegmentRouting(Service[Node]):
     def rows(self, table: str) -> Iterable[Row | None]:
         if table == "topology":
             return views.routers(self._topology)
-        return views.policies(self._placements, self._running) if table == "policies" else ()
+        return views.policies(self._placements, self._is_kept) if table == "policies" else ()
 
     def metrics(self) -> Iterator[Metric | None]:
         placements, running = self._placements, self._running
         counts = Counter({("up",): len(placements.placed), ("kept",): 0, ("down",): 0})
         for key in placements.refused:
-            counts[("kept" if key in running else "down",)] += 1
+            counts[("kept" if self._is_kept(key) else "down",)] += 1
             yield None
         yield gauge("sr_policies", "Segment lists and binding SIDs.", ["state"], counts)
         points = {("true",): 0, ("false",): 0}
@@ -123,7 +124,7 @@ class SegmentRouting(Service[Node]):
         if settings.placements:  # a protocol that is being removed may not have withdrawn yet
             return settings.topology
         sources = self.node.topologies
-        names = sorted(sources, key=lambda name: (name != "isis", name))
+        names = sorted(sources, key=lambda name: (name not in IGPS, name))
         return (
             yield from merge([sources[name] for name in names], settings.topology, self._learnt)
         )
@@ -154,23 +155,40 @@ class SegmentRouting(Service[Node]):
             self.node.converged(Source.SR)
 
     def _install(self, placements: Placements) -> Steps[None]:
-        running = {
-            key: placed
-            for key, placed in self._running.items()
-            if key in placements.refused or (self._reloading and isinstance(key, str))
-        } | placements.placed
+        """An invalid list is withdrawn (RFC 9256 section 8.1)."""
+        former = self._running.items() if self._reloading else ()
+        running = {key: old for key, old in former if isinstance(key, str)} | placements.placed
         routes = {key: placed.route for key, placed in running.items()}
         labels = placements.labels | {key: r for key, r in routes.items() if isinstance(key, int)}
         tunnels = {key: route for key, route in routes.items() if isinstance(key, str)}
         yield from self._announcer.state(tunnels=tunnels, labels=labels)
         self._running = running
+        if self._knows_topology() and not self._stale:
+            yield from self._release_held(placements.refused)
+
+    def _knows_topology(self) -> bool:
+        """An IGP gives its topology whole. Of BGP-LS, only the end of the hold says so."""
+        protocols = self._config.protocols
+        return "bgp-ls" not in protocols and protocols <= self.node.topologies.keys()
+
+    def _is_kept(self, key: str | int) -> bool:
+        """Whether it still forwards as it did before the restart."""
+        table = self.node.rib.tunnels if isinstance(key, str) else self.node.rib.labels
+        return key in table.offers.get(Source.HELD, ())
+
+    def _release_held(self, keys: Iterable[str | int]) -> Steps[None]:
+        for piece in pieces(keys):
+            if kept := list(filter(self._is_kept, piece)):
+                tunnels = dict.fromkeys(key for key in kept if isinstance(key, str))
+                labels = dict.fromkeys(key for key in kept if isinstance(key, int))
+                self.node.announce(Source.HELD, Update(labels=labels, tunnels=tunnels))
+            yield None
 
     def _log_refusals(self, placements: Placements) -> Steps[None]:
         known, new = self._placements.refused, 0
         for key, error in placements.refused.items():
             if str(error) != str(known.get(key)) and (new := new + 1) <= _LOGGED:
-                fate = "keeps its running route" if key in self._running else "is down"
-                log.warning("%s %s: %s", views.title(key), fate, error)
+                log.warning("%s is invalid: %s", views.title(key), error)
             yield None
         if new > _LOGGED:
             log.warning("%d more cannot be placed; see `eldp show policies`", new - _LOGGED)

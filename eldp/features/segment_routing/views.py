@@ -1,11 +1,11 @@
 """The rows of `eldp show policies` and `eldp show topology`. None is just a pause."""
 
 import heapq
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from itertools import chain
 
 from eldp.model.topology import Link, Topology
-from eldp.placement.head_end import Placed, Placements
+from eldp.placement.head_end import Placements
 from eldp.router.service import Row
 from eldp.steps import pieces
 
@@ -14,16 +14,16 @@ def title(key: str | int) -> str:
     return key if isinstance(key, str) else f"binding SID {key}"
 
 
-def policies(placements: Placements, running: Mapping[str | int, Placed]) -> Iterator[Row | None]:
+def policies(placements: Placements, is_kept: Callable[[str | int], bool]) -> Iterator[Row | None]:
     refused, runs = placements.refused, []
     for piece in pieces(chain(placements.placed, refused), 1024):
         runs.append(sorted(piece, key=str))
         yield None
     for key in heapq.merge(*runs, key=str):
-        placed = running.get(key)
+        placed = placements.placed.get(key)
         yield {
             "policy": title(key),
-            "state": "up" if key not in refused else "kept" if placed else "down",
+            "state": "up" if placed else "kept" if is_kept(key) else "down",
             "stack": placed.stack if placed else [],
             "covered": placed.covered if placed else [],
             "uncovered": placed.uncovered if placed else [],

@@ -3,13 +3,10 @@
 from collections.abc import Iterable, Iterator
 
 from eldp.model.host import Host, Link
-from eldp.model.prefix import MULTICAST, NEVER_FORWARDED, Address, Prefix
-from eldp.model.route import DROP, TO_KERNEL, Action, Path, Route
-from eldp.router.mirror import PROBES
+from eldp.model.prefix import Address, Prefix
+from eldp.model.route import TO_KERNEL, Action, Path, Route
+from eldp.router.mirror import VRF_BUILT_IN
 
-_ON_LINK = (*MULTICAST, *map(Prefix.parse, ("255.255.255.255", "fe80::/10")))
-# The kernel forwards to 0/8, 169.254/16 and 240/4 like to any other address.
-_BUILT_IN = dict.fromkeys(NEVER_FORWARDED, DROP) | dict.fromkeys(_ON_LINK, TO_KERNEL) | PROBES
 _TO_DAEMON = Route(action=Action.OAM)
 
 
@@ -43,7 +40,7 @@ def own_prefixes(link: Link) -> Iterator[Prefix]:
 
 def connected_routes(host: Host, links: Iterable[Link]) -> dict[Prefix, Route]:
     """The kernel's would not do: it may have one table for all customers."""
-    table = dict(_BUILT_IN)
+    table = dict(VRF_BUILT_IN)
     for link in links:
         table |= dict.fromkeys(own_prefixes(link), TO_KERNEL)
         for own, subnet in subnets(link):

@@ -24,7 +24,7 @@ class KernelSide:
     def __init__(self, node: Core) -> None:
         self.vrfs: Set[str] = frozenset()
         self.active = False
-        """Whether there is any customer, of a pseudowire too. If not, all is removed."""
+        """Whether there may be any customer, of a pseudowire too. If not, all is removed."""
         self._node, self._names = node, Names(node.state.name)
         self._relay, self._damper, self._deletions = Relay(node), Damper(), Deletions()
         self._written = Plan(node.host, self._names)
@@ -52,6 +52,10 @@ class KernelSide:
         self._node.reconciler.release(self.job)
         self._deletions.socket.close()
         self._relay.close()
+
+    @property
+    def _all_vrfs(self) -> Set[str]:
+        return self.vrfs | self._node.host.customers.imported if self.active else frozenset()
 
     def _follow_host(self, change: HostChange) -> None:
         hidden = self._node.host.hidden
@@ -90,7 +94,7 @@ class KernelSide:
         except (EldpError, OSError) as error:  # the rules matter more
             refusal = error
         if self.active:
-            yield from plan.add_vrfs(self.vrfs)
+            yield from plan.add_vrfs(self._all_vrfs)
             yield from plan.add_fence(self._within)
         yield from self._write(plan)
         if refusal:
@@ -148,7 +152,7 @@ class KernelSide:
     def _mend_veths(self) -> Steps[None]:
         host, names = self._node.host, self._names
         yield from self._node.watcher.links.take_events()
-        wanted = {names.veth(index): vrf for index, vrf in devices_of(host, self.vrfs).items()}
+        wanted = {names.veth(index): vrf for index, vrf in devices_of(host, self._all_vrfs).items()}
         for veth in names.veths_on(host) - wanted.keys():
             yield from veth.remove()
         for veth in wanted:

@@ -1,7 +1,8 @@
 """The rules, tables and veths that keep the kernel's own forwarding and answers within a VRF.
 
-A link under a VRF device needs only a default route into a veth, for the remote sites. The other
-links have their subnets in the main table, so rules stand in for the device:
+A link under a VRF device needs only a default route into a veth, for the remote sites; and nothing
+if the VRF is imported. The other links have their subnets in the main table, so rules stand in for
+the device:
 
     1001   from a VRF's address: its own table. Received on a customer's link: discard
     31997  from any other address, or an ICMP error: skip the next
@@ -79,7 +80,7 @@ def devices_of(host: Host, vrfs: Iterable[str]) -> dict[int, str | None]:
             device = host.links.vrf_device(host.links[name])
             if not device:
                 found[0] = None
-            elif device.name not in host.customers.sealed:
+            elif device.name not in host.customers.sealed and not host.is_imported(device):
                 found[device.index] = vrf
     return found
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from eldp.config.kernel import KernelConfig
 from eldp.config.load import Config
 from eldp.features.vpn.addresses import connected_routes, is_ambiguous, subnets
 from eldp.features.vpn.kernel_side import KernelSide, remove_all
@@ -40,7 +41,8 @@ class Vrfs(Service[Core]):
 
     async def configure(self, config: Config) -> None:
         """With no customer, it still removes what an earlier daemon has left."""
-        active = bool(config.routes.customers)
+        kernel = config.section(KernelConfig)
+        active = bool(config.routes.customers or (kernel and kernel.import_routes))
         if active or self._kernel or self.node.phase is Phase.STARTING:
             assert self._job
             self._job.wake()
@@ -84,10 +86,12 @@ class Vrfs(Service[Core]):
 
     def _state_routes(self) -> Steps[None]:
         host, notices = self.node.host, dict[Notice, None]()
-        for vrf in self._stated.keys() | self._names:
-            links = [host.links[name] for name in host.customers.links.get(vrf, ())]
+        for vrf in self._stated.keys() | self._names | host.customers.imported:
+            every = (host.links[name] for name in host.customers.links.get(vrf, ()))
+            links = [link for link in every if not host.is_imported(link)]
             before = self._stated.get(vrf, {})
-            routes = connected_routes(host, links) if vrf in self._names else {}
+            wanted = vrf in self._names or (links and vrf in host.customers.imported)
+            routes = connected_routes(host, links) if wanted else {}
             for link in links:
                 shared = (own for own, _ in subnets(link) if is_ambiguous(host, link, own))
                 notices |= dict.fromkeys(_ambiguous(link.name, own) for own in shared)

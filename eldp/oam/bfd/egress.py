@@ -3,8 +3,9 @@
 import math
 import time
 
-from eldp.liveness.endpoint import Endpoint, Endpoints, source_port
+from eldp.liveness.endpoint import Endpoint, Endpoints
 from eldp.liveness.packet import MULTIHOP_PORT, Control, State
+from eldp.liveness.udp import source_port
 from eldp.model.bfd import Timers
 from eldp.model.prefix import Address
 from eldp.oam.datagram import Datagram
@@ -14,7 +15,7 @@ from eldp.router.service import Row
 from eldp.steps import Steps
 
 LINGER = 10
-"""Seconds that a session which is down waits for its ingress."""
+"""Seconds that a session which is down waits for its ingress, if its detection time is less."""
 
 
 class EgressEndpoint(Endpoint):
@@ -35,7 +36,7 @@ class EgressEndpoint(Endpoint):
 
     def renew(self) -> None:
         """Another port is another flow: if the way back was at fault, it may now be another."""
-        self.wanted_until = time.monotonic() + LINGER
+        self.wanted_until = max(self.wanted_until, time.monotonic() + LINGER)
         if not self.up:
             self._port = source_port()
 
@@ -49,8 +50,8 @@ class EgressEndpoint(Endpoint):
     def receive(self, packet: Control, source: Address) -> None:
         self.session.multiplier = packet.multiplier  # the ingress sets the pace both ways
         super().receive(packet, source)
-        gone = packet.state is State.ADMIN_DOWN
-        self.wanted_until = time.monotonic() + (self.session.detection_time if gone else LINGER)
+        linger = 0 if packet.state is State.ADMIN_DOWN else LINGER
+        self.wanted_until = time.monotonic() + max(self.session.detection_time, linger)
 
     @property
     def place(self) -> str:

@@ -6,11 +6,13 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
-from eldp.liveness.endpoint import Endpoint, Endpoints, source_port
+from eldp.liveness.endpoint import Endpoint, Endpoints
 from eldp.liveness.packet import PORT, Control
+from eldp.liveness.udp import source_port
 from eldp.model.bfd import Timers
 from eldp.model.prefix import Address
 from eldp.oam.bfd.steering import Health
+from eldp.oam.dialects import without_pair
 from eldp.oam.echo.message import Echo
 from eldp.oam.lsp import Launch, Lsp, target_stack
 from eldp.oam.pinger import NotSent, Pinger
@@ -64,6 +66,9 @@ class IngressEndpoint(Endpoint):
             datagram = self.lsp.datagram(self.launch, (self._port, PORT), packet.encode())
             self.lsp.send(self.launch, datagram)
 
+    def is_from_peer(self, packet: Control, source: Address) -> bool:
+        return not self.up or (packet.mine, source) == (self.session.remote.mine, self.peer)
+
     def changed(self) -> None:
         self._on_change()
 
@@ -90,6 +95,8 @@ class IngressEndpoint(Endpoint):
                 request = Echo(
                     sequence=sequence, fecs=fecs, discriminator=self.session.discriminator
                 )
+                if sequence % 2 == 0:  # in case the egress lacks RFC 8012
+                    request = without_pair(request)
                 with contextlib.suppress(NotSent, OSError):  # the answer that counts is BFD's own
                     await pinger.ask(self.lsp, self.launch, request, timeout=0)
             await asyncio.sleep(BOOTSTRAP_INTERVAL)

@@ -4,6 +4,7 @@ import struct
 from dataclasses import dataclass, field, replace
 from enum import IntEnum, IntFlag
 from ipaddress import ip_address
+from itertools import pairwise
 from typing import NamedTuple
 
 from eldp.model.labels import StackEntry, decode_stack, encode_stack
@@ -33,6 +34,7 @@ class Protocol(IntEnum):
     BGP = 2
     LDP = 3
     RSVP = 4
+    OSPF = 5
     ISIS = 6
 
 
@@ -153,6 +155,8 @@ class Mapping:
             elif part.type < FIRST_OPTIONAL:
                 raise NotUnderstood(part)
         fields.finish()
+        if any(first.push and not second.push for first, second in pairwise(changes)):
+            raise EchoError("a FEC is popped after one was pushed")
         return replace(mapping, changes=tuple(changes), code=code, subcode=subcode)
 
     @classmethod

@@ -120,7 +120,7 @@ class Echo:
 
     @classmethod
     def decode(cls, data: bytes, version: int) -> "Echo":
-        """Only a request raises NotUnderstood: what is unknown in a reply is skipped."""
+        """Only a request raises PartlyUnderstood: what is unknown in a reply is skipped."""
         header = cls.decode_header(data)
         if data[:2] != b"\0\1":
             raise EchoError(f"version {int.from_bytes(data[:2])} is not 1")
@@ -132,7 +132,7 @@ class Echo:
             except NotUnderstood:
                 unknown.append(tlv)
         if unknown and header.type == REQUEST:
-            raise NotUnderstood(*unknown)
+            raise PartlyUnderstood(replace(header, **parts), *unknown)
         return replace(header, **parts)
 
     def _tlvs(self, version: int) -> Iterator[Tlv]:
@@ -153,6 +153,14 @@ class Echo:
             yield Tlv(_Type.ERRORED, b"".join(tlv.encode() for tlv in self.errored))
         if self.pad:
             yield Tlv(_Type.PAD, self.pad)
+
+
+class PartlyUnderstood(NotUnderstood):
+    """The rest of the request still says how to reply."""
+
+    def __init__(self, rest: Echo, *tlvs: Tlv) -> None:
+        super().__init__(*tlvs)
+        self.rest = rest
 
 
 def _read(tlv: Tlv, version: int, parts: dict[str, Any]) -> None:

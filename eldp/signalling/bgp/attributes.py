@@ -12,13 +12,23 @@ from typing import Any, NamedTuple
 from eldp.model.cursor import Cursor, DecodeError
 from eldp.model.prefix import Address
 from eldp.signalling.bgp import nlri
-from eldp.signalling.bgp.messages import AS_TRANS, Family, Fault
+from eldp.signalling.bgp.as_path import (
+    CONFEDERATION,
+    AsPath,
+    decode_asn,
+    decode_path,
+    encode_asn,
+    encode_path,
+    merged,
+)
+from eldp.signalling.bgp.messages import AS_TRANS, BgpError, Family, Fault
 from eldp.signalling.bgp.nlri import Dialect
 
 OPTIONAL, TRANSITIVE, PARTIAL, EXTENDED_LENGTH = 0x80, 0x40, 0x20, 0x10
-AS_SET, AS_SEQUENCE = 1, 2
 ELC_V3 = 1
 NO_EXPORT, NO_ADVERTISE, NO_EXPORT_SUBCONFED = 0xFFFFFF01, 0xFFFFFF02, 0xFFFFFF03
+
+Aggregator = tuple[int, IPv4Address]
 
 
 class Code(IntEnum):
@@ -51,8 +61,11 @@ _FLAGS = {
     for code in codes
 }
 _INTERNAL = {Code.LOCAL_PREF, Code.ORIGINATOR_ID, Code.CLUSTER_LIST}
+_MAY_BE_PARTIAL = {Code.AGGREGATOR, Code.COMMUNITIES}
 _DISPENSABLE = {6, 7, 17, 18, 28, 29, 39}
 """Malformed, these are discarded and the route is kept. Any other takes the route with it."""
+_COMMUNITY_SIZES = {16: 8, 25: 20, 32: 12}
+"""Extended, IPv6 extended and large ones. They are only passed on, but not if they are broken."""
 
 
 class Raw(NamedTuple):
@@ -66,18 +79,28 @@ class Raw(NamedTuple):
     def of(cls, code: Code, value: bytes = b"") -> Raw:
         return cls(code, _FLAGS[code], value)
 
+    def check_flags(self) -> None:
+        if self.flags & ~PARTIAL != _FLAGS[self.code]:
+            raise DecodeError("it has the wrong flags")
+
     def encode(self) -> bytes:
         long = len(self.value) > 255
         header = bytes((self.flags | EXTENDED_LENGTH * long, self.code))
         return header + len(self.value).to_bytes(1 + long) + self.value
 
 
-def split_attributes(data: bytes) -> Iterator[Raw]:
+def split_attributes(data: bytes) -> Iterator[tuple[int, Raw | None]]:
+    """Each with its code. The last is None if it is cut short."""
     cursor = Cursor(data)
     while cursor:
-        flags, code = cursor.take(2)
-        value = cursor.take(cursor.integer(2 if flags & EXTENDED_LENGTH else 1))
-        yield Raw(code, flags & (OPTIONAL | TRANSITIVE | PARTIAL), value)
+        code = 0
+        try:
+            flags, code = cursor.take(2)
+            value = cursor.take(cursor.integer(2 if flags & EXTENDED_LENGTH else 1))
+        except DecodeError:
+            yield code, None
+            return
+        yield code, Raw(code, flags & (OPTIONAL | TRANSITIVE | PARTIAL), value)
 
 
 class Characteristics(NamedTuple):
@@ -105,24 +128,6 @@ class Characteristics(NamedTuple):
         return cls(family, next_hop, bool(values), raw)
 
 
-class Segment(NamedTuple):
-    kind: int
-    asns: tuple[int, ...]
-
-
-AsPath = tuple[Segment, ...]
-
-
-def path_length(path: AsPath) -> int:
-    return sum(len(asns) if kind == AS_SEQUENCE else 1 for kind, asns in path)
-
-
-def prepended(asn: int, path: AsPath) -> AsPath:
-    if path and path[0].kind == AS_SEQUENCE and len(path[0].asns) < 255:
-        return (Segment(AS_SEQUENCE, (asn, *path[0].asns)), *path[1:])
-    return (Segment(AS_SEQUENCE, (asn,)), *path)
-
-
 @dataclass(frozen=True, slots=True)
 class Attributes:
     """All but the next hop, which belongs to each family's routes."""
@@ -132,7 +137,7 @@ class Attributes:
     med: int | None = None
     local_pref: int | None = None
     atomic_aggregate: bool = False
-    aggregator: tuple[int, IPv4Address] | None = None
+    aggregator: Aggregator | None = None
     communities: tuple[int, ...] = ()
     originator_id: int | None = None
     cluster_list: tuple[int, ...] = ()
@@ -141,6 +146,8 @@ class Attributes:
     characteristics: Characteristics | None = None
     unknown: tuple[Raw, ...] = ()
     """Optional transitive attributes, marked as partial."""
+    partial: tuple[int, ...] = ()
+    """The codes of the others that came so marked, and must stay so (RFC 4271 section 5)."""
 
     def to_wire(self, dialect: Dialect) -> list[Raw]:
         width = 4 if dialect.four_byte_as else 2
@@ -153,22 +160,23 @@ class Attributes:
         }
         values = {code: b"".join(n.to_bytes(4) for n in ns) for code, ns in numbers.items() if ns}
         values[Code.ORIGIN] = bytes((self.origin,))
-        values[Code.AS_PATH] = _encode_path(self.as_path, width)
+        values[Code.AS_PATH] = encode_path(self.as_path, width)
         if any(asn >> 8 * width for _, asns in self.as_path for asn in asns):
-            values[Code.AS4_PATH] = _encode_path(self.as_path, 4)
+            values[Code.AS4_PATH] = encode_path(self.as_path, 4)
         if self.atomic_aggregate:
             values[Code.ATOMIC_AGGREGATE] = b""
         if self.aggregator:
             asn, address = self.aggregator
-            values[Code.AGGREGATOR] = _encode_asn(asn, width) + address.packed
+            values[Code.AGGREGATOR] = encode_asn(asn, width) + address.packed
             if asn >> 8 * width:
-                values[Code.AS4_AGGREGATOR] = _encode_asn(asn, 4) + address.packed
+                values[Code.AS4_AGGREGATOR] = encode_asn(asn, 4) + address.packed
         if self.legacy_elc:
             values[Code.LEGACY_ELC] = b""
         if self.link_state is not None:
             values[Code.LINK_STATE] = self.link_state
         intact = [self.characteristics.raw] if self.characteristics else []
-        return [*(Raw.of(code, value) for code, value in values.items()), *intact, *self.unknown]
+        known = (Raw(c, _FLAGS[c] | PARTIAL * (c in self.partial), v) for c, v in values.items())
+        return [*known, *intact, *self.unknown]
 
 
 class Decoded(NamedTuple):
@@ -177,43 +185,61 @@ class Decoded(NamedTuple):
     """Attribute 3, for routes outside the multiprotocol attributes."""
     discarded: tuple[str, ...]
     """What was wrong with each attribute that was left out."""
-    fatal: str
-    """Why the routes are to be treated as withdrawn, if they are."""
+    malformed: str
+    """What was wrong with one that takes its routes with it, if any was."""
+    complete: bool
+    """Whether those that a route must have are there."""
 
 
 @lru_cache(1024)
 def decode_attributes(raws: tuple[Raw, ...], dialect: Dialect) -> Decoded:
     """Successive UPDATEs mostly repeat their attributes, and so share one value."""
     fields: dict[str, Any] = {}
-    unknown, discarded, fatal = [], [], ""
+    unknown, discarded, malformed = [], [], ""
     for raw in raws:
-        if raw.code not in _FLAGS:
-            if not raw.flags & OPTIONAL:
-                raise Fault.UNRECOGNIZED_WELL_KNOWN_ATTRIBUTE.error(str(raw.code), raw.encode())
-            if raw.flags & TRANSITIVE:
-                unknown.append(raw._replace(flags=raw.flags | PARTIAL))
-        elif not (dialect.external and raw.code in _INTERNAL):
-            try:
+        try:
+            if raw.code not in _FLAGS:
+                unknown += _pass_on(raw)
+            elif not (dialect.external and raw.code in _INTERNAL):
                 fields[Code(raw.code).name.lower()] = _decode_value(raw, dialect)
-            except DecodeError as error:
-                problem = f"attribute {raw.code} is malformed: {error}"
-                if raw.code in _DISPENSABLE:
-                    discarded.append(problem)
-                else:
-                    fatal = problem
-    if not fields.keys() >= {"origin", "as_path"}:
-        fatal = fatal or "ORIGIN or AS_PATH is missing"
-    next_hop = fields.pop("next_hop", None)
-    true_path, true_aggregator = fields.pop("as4_path", ()), fields.pop("as4_aggregator", None)
-    if not dialect.four_byte_as and fields.get("aggregator", (AS_TRANS,))[0] == AS_TRANS:
-        fields["as_path"] = _merged(fields.get("as_path", ()), true_path)
-        fields["aggregator"] = true_aggregator or fields.get("aggregator")
-    return Decoded(Attributes(**fields, unknown=tuple(unknown)), next_hop, tuple(discarded), fatal)
+        except BgpError:
+            raise
+        except DecodeError as error:
+            problem = f"attribute {raw.code} is malformed: {error}"
+            if raw.code in _DISPENSABLE:
+                discarded.append(problem)
+            else:
+                malformed = problem
+    complete, next_hop = fields.keys() >= {"origin", "as_path"}, fields.pop("next_hop", None)
+    path, aggregator = fields.pop("as4_path", ()), fields.pop("as4_aggregator", None)
+    if complete and not dialect.four_byte_as:
+        fields |= _widened(fields["as_path"], fields.get("aggregator"), path, aggregator)
+    partial = tuple(raw.code for raw in raws if raw.flags & PARTIAL and raw.code in _MAY_BE_PARTIAL)
+    attributes = Attributes(**fields, unknown=tuple(unknown), partial=partial)
+    return Decoded(attributes, next_hop, tuple(discarded), malformed, complete)
+
+
+def _pass_on(raw: Raw) -> list[Raw]:
+    """What is kept of an attribute that eldp has no use for."""
+    size = _COMMUNITY_SIZES.get(raw.code)
+    if size and (len(raw.value) % size or not raw.value or ~raw.flags & (OPTIONAL | TRANSITIVE)):
+        raise DecodeError("it is no list of communities")
+    if not raw.flags & OPTIONAL:
+        raise Fault.UNRECOGNIZED_WELL_KNOWN_ATTRIBUTE.error(str(raw.code), raw.encode())
+    return [raw._replace(flags=raw.flags | PARTIAL)] if raw.flags & TRANSITIVE else []
+
+
+def _widened(
+    path: AsPath, aggregator: Aggregator | None, as4_path: AsPath, as4_aggregator: Aggregator | None
+) -> dict[str, object]:
+    """What a speaker of two-byte AS numbers has carried in AS4 attributes (RFC 6793 4.2.3)."""
+    if aggregator and as4_aggregator and aggregator[0] != AS_TRANS:
+        return {}  # it has aggregated the route since they were added
+    return {"as_path": merged(path, as4_path), "aggregator": as4_aggregator or aggregator}
 
 
 def _decode_value(raw: Raw, dialect: Dialect) -> object:
-    if raw.flags & ~PARTIAL != _FLAGS[raw.code]:
-        raise DecodeError("it has the wrong flags")
+    raw.check_flags()
     cursor = Cursor(raw.value)
     width = 4 if dialect.four_byte_as or raw.code in (Code.AS4_PATH, Code.AS4_AGGREGATOR) else 2
     value: object
@@ -221,14 +247,16 @@ def _decode_value(raw: Raw, dialect: Dialect) -> object:
         case Code.ORIGIN:
             if (value := cursor.integer(1)) > 2:
                 raise DecodeError(f"no origin is {value}")
-        case Code.AS_PATH | Code.AS4_PATH:
-            value = tuple(_segments(cursor, width))
+        case Code.AS_PATH:
+            value = decode_path(cursor, width)
+        case Code.AS4_PATH:  # RFC 6793 section 6
+            value = decode_path(cursor, width, skipped=CONFEDERATION)
         case Code.NEXT_HOP:
             value = cursor.ipv4()
         case Code.MED | Code.LOCAL_PREF | Code.ORIGINATOR_ID:
             value = cursor.integer(4)
         case Code.AGGREGATOR | Code.AS4_AGGREGATOR:
-            value = cursor.integer(width), cursor.ipv4()
+            value = decode_asn(cursor, width), cursor.ipv4()
         case Code.COMMUNITIES | Code.CLUSTER_LIST:
             value = tuple(cursor.integer(4) for _ in range(len(cursor) // 4 or 1))
         case Code.LINK_STATE:
@@ -239,38 +267,6 @@ def _decode_value(raw: Raw, dialect: Dialect) -> object:
             value = True
     cursor.finish()
     return value
-
-
-def _segments(cursor: Cursor, width: int) -> Iterator[Segment]:
-    while cursor:
-        kind, count = cursor.take(2)
-        if kind not in (AS_SET, AS_SEQUENCE) or not count:
-            raise DecodeError(f"a segment of type {kind} and length {count}")
-        yield Segment(kind, tuple(cursor.integer(width) for _ in range(count)))
-
-
-def _merged(path: AsPath, tail: AsPath) -> AsPath:
-    """Puts AS4_PATH in place of the end of a two-byte path (RFC 6793 section 4.2.3)."""
-    spare = path_length(path) - path_length(tail)
-    if spare < 0:
-        return path
-    head = []
-    for kind, asns in path:
-        if spare > 0:
-            head.append(Segment(kind, asns[:spare] if kind == AS_SEQUENCE else asns))
-            spare -= path_length((head[-1],))
-    return (*head, *tail)
-
-
-def _encode_path(path: AsPath, width: int) -> bytes:
-    return b"".join(
-        bytes((kind, len(asns))) + b"".join(_encode_asn(asn, width) for asn in asns)
-        for kind, asns in path
-    )
-
-
-def _encode_asn(asn: int, width: int) -> bytes:
-    return (AS_TRANS if asn >> 8 * width else asn).to_bytes(width)
 
 
 def _listed(value: int | None) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""BGP's sockets: the listener, and each neighbour's connections."""
+"""Each neighbour's connections, and the choice between those that collide."""
 
 import asyncio
 import contextlib
@@ -7,30 +7,27 @@ import os
 import random
 import socket
 import time
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Coroutine
 from dataclasses import dataclass
 from ipaddress import ip_address
 from typing import Any, Protocol
 
-from eldp.config.secret import Secret
-from eldp.model.prefix import Address, Prefix
+from eldp.model.prefix import Address
 from eldp.router.scheduler import Priority, Scheduler
-from eldp.signalling import tcp_md5
-from eldp.signalling.bgp.messages import MAX_SIZE, PORT, BgpError, Family, Fault, Open
-from eldp.signalling.bgp.neighbor import Neighbor
+from eldp.signalling.bgp import sockets
+from eldp.signalling.bgp.messages import MAX_SIZE, BgpError, Family, Fault, Open
+from eldp.signalling.bgp.neighbor import Neighbor, Remedy
 from eldp.signalling.bgp.session import Event, Session, State, keeps_own_connection
 from eldp.signalling.bgp.update import Update
 from eldp.steps import Steps
 
 log = logging.getLogger(__name__)
 
-CONNECT_TIMEOUT = 4
 RETRY = (1, 4)
 """The least and the most seconds between two attempts; chance keeps the two ends out of step."""
 LIMIT_PAUSE = 60
 """Seconds for which a neighbour that passed its prefix limit is kept out."""
 _LINGER = 2
-_NETWORK_CONTROL = 0xC0
 
 
 class Owner(Protocol):
@@ -96,6 +93,10 @@ class Peer:
             connection.congested = True
             self._spawn(self._drain(connection))
 
+    def reset(self, error: BgpError) -> None:
+        if self.established:
+            self._fail(self.established, error)
+
     async def close(self, fault: Fault | None) -> None:
         """Without a NOTIFICATION, the neighbour takes it for a restart and keeps our routes."""
         for connection in list(self._connections):
@@ -104,6 +105,8 @@ class Peer:
                 connection.session.fail(fault.error())
             connection.session.close("stopped")
             connection.flush()
+        if self.established and fault:
+            log.info("BGP neighbour %s is down: sent: %s", self.neighbor.name, fault.error())
         self.established = None
         for task in self._tasks:
             task.cancel()
@@ -126,24 +129,13 @@ class Peer:
         while True:
             if not self._taken() and time.monotonic() >= self.paused_until:
                 try:
-                    await self._serve(await self._connect(), outgoing=True)
+                    config, source = self.neighbor.config, self._owner.source_for(self.neighbor)
+                    tcp = await sockets.connect(config.address, source, config.password)
+                    await self._serve(tcp, outgoing=True)
                 except OSError as error:
                     if not self._taken():
                         self._note(f"cannot connect: {_describe(error)}")
             await asyncio.sleep(random.uniform(*RETRY))
-
-    async def _connect(self) -> socket.socket:
-        config = self.neighbor.config
-        with contextlib.ExitStack() as unless_connected:
-            tcp = unless_connected.enter_context(_socket(config.address.version))
-            if config.password:
-                tcp_md5.set_key(tcp, Prefix.of(config.address), config.password)
-            if source := self._owner.source_for(self.neighbor):
-                tcp.bind((str(source), 0))
-            async with asyncio.timeout(CONNECT_TIMEOUT):
-                await asyncio.get_running_loop().sock_connect(tcp, (str(config.address), PORT))
-            unless_connected.pop_all()
-        return tcp
 
     async def _serve(self, tcp: socket.socket, *, outgoing: bool) -> None:
         reader, writer = await asyncio.open_connection(sock=tcp)
@@ -207,6 +199,9 @@ class Peer:
         elif event is State.OPEN_CONFIRM:
             self._resolve_collision(connection)
         else:
+            if old := self.established:
+                old.session.close("the neighbour has restarted")
+                self._finish(old)
             self.established, self.since, self.last_error = connection, time.monotonic(), ""
             self.sessions += 1
             log.info("BGP neighbour %s is up", self.neighbor.name)
@@ -216,15 +211,16 @@ class Peer:
                 self._fail(other, Fault.CONNECTION_COLLISION.error())
 
     def _resolve_collision(self, new: Connection) -> None:
+        """A neighbour that restarts gracefully replaces its session (RFC 4724 section 4.2).
+
+        The old one lasts until the new one's KEEPALIVE, which never follows a mere collision.
+        """
         ours, theirs = new.session.ours, new.session.theirs
         for other in [other for other in self._connections if other is not new]:
             if other is not self.established:
                 loser = other if new.outgoing == keeps_own_connection(ours, theirs) else new
                 self._fail(loser, Fault.CONNECTION_COLLISION.error())
-            elif ours.restart and theirs.restart and theirs.restart.restarting:
-                other.session.close("the neighbour has restarted")  # RFC 4724 section 4.2
-                self._finish(other)
-            else:
+            elif not (ours.restart and other.session.theirs.restart):
                 self._fail(new, Fault.CONNECTION_COLLISION.error())
 
     def _fail(self, connection: Connection, error: BgpError) -> None:
@@ -236,6 +232,8 @@ class Peer:
         if connection not in self._connections:
             return
         self._connections.remove(connection)
+        if connection.session.offended:
+            self.neighbor.malformed[Remedy.SESSION_RESET] += 1
         if connection is self.established:
             self.established = None
             self._owner.closed(self.neighbor, graceful=not connection.session.notified)
@@ -244,77 +242,11 @@ class Peer:
             self._note(connection.session.reason)
 
     def _note(self, problem: str) -> None:
-        if problem != self.last_error:
+        if not self.last_error:
             log.warning("BGP neighbour %s is down: %s", self.neighbor.name, problem)
+        elif problem != self.last_error:
+            log.warning("BGP neighbour %s is still down: %s", self.neighbor.name, problem)
         self.last_error = problem
-
-
-class Listener:
-    """Hands each connection to the `Peer` of its address, and closes any other unread."""
-
-    def __init__(self, find: Callable[[Address], Peer | None]) -> None:
-        self.strangers = 0
-        self._find = find
-        self._sockets: list[socket.socket] = []
-        self._passwords: dict[Address, Secret | None] = {}
-
-    def admit(self, passwords: dict[Address, Secret | None]) -> None:
-        """Listens in the IP versions of these neighbours, with their MD5 keys."""
-        if passwords == self._passwords:
-            return
-        self.close()
-        for version in sorted({address.version for address in passwords}):
-            keys = [(a, key) for a, key in passwords.items() if key and a.version == version]
-            try:
-                self._sockets.append(tcp := _listen(version, keys))
-            except OSError as error:
-                log.warning("BGP connects but cannot listen on port 179: %s", error.strerror)
-            else:
-                asyncio.get_running_loop().add_reader(tcp, self._accept, tcp)
-        self._passwords = passwords
-
-    def close(self) -> None:
-        for tcp in self._sockets:
-            asyncio.get_running_loop().remove_reader(tcp)
-            tcp.close()
-        self._sockets, self._passwords = [], {}
-
-    def _accept(self, listening: socket.socket) -> None:
-        try:
-            tcp, (host, *_) = listening.accept()
-        except OSError:
-            return
-        if peer := self._find(ip_address(host)):
-            peer.accept(tcp)
-        else:
-            self.strangers += 1
-            tcp.close()
-
-
-def _listen(version: int, keys: Iterable[tuple[Address, Secret]]) -> socket.socket:
-    with contextlib.ExitStack() as unless_listening:
-        tcp = unless_listening.enter_context(_socket(version))
-        tcp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        for address, key in keys:
-            tcp_md5.set_key(tcp, Prefix.of(address), key)
-        tcp.bind(("", PORT))
-        tcp.listen(socket.SOMAXCONN)
-        unless_listening.pop_all()
-    return tcp
-
-
-def _socket(version: int) -> socket.socket:
-    """Sends with TTL 255, which a neighbour may insist on (RFC 5082)."""
-    tcp = socket.socket(socket.AF_INET if version == 4 else socket.AF_INET6)
-    tcp.setblocking(False)
-    if version == 4:
-        tcp.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, _NETWORK_CONTROL)
-        tcp.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, 255)
-    else:
-        tcp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_TCLASS, _NETWORK_CONTROL)
-        tcp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_UNICAST_HOPS, 255)
-        tcp.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
-    return tcp
 
 
 def _describe(error: OSError) -> str:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from eldp.model.labels import Stack, outgoing
 from eldp.model.prefix import Prefix
 from eldp.model.route import Over, Route
-from eldp.signalling.bgp.attributes import AS_SEQUENCE, path_length
+from eldp.signalling.bgp.as_path import AS_SEQUENCE, path_length
 from eldp.signalling.bgp.neighbor import Candidate, Offer, Reachability
 
 DEFAULT_LOCAL_PREF = 100

@@ -1,24 +1,26 @@
 """What one neighbour is told of a selected route, and with it, of ELC (RFC 6790 section 5.2)."""
 
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 from eldp.config.bgp import BgpConfig
 from eldp.model.labels import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, IPV6_EXPLICIT_NULL
 from eldp.model.prefix import Address
 from eldp.signalling.bgp import nlri
+from eldp.signalling.bgp.as_path import prepended
 from eldp.signalling.bgp.attributes import (
     NO_ADVERTISE,
     NO_EXPORT,
     NO_EXPORT_SUBCONFED,
     Attributes,
     Characteristics,
-    prepended,
 )
 from eldp.signalling.bgp.decision import DEFAULT_LOCAL_PREF, Selection
 from eldp.signalling.bgp.messages import Family
 from eldp.signalling.bgp.neighbor import Advert, Neighbor, Offer, Peering
 from eldp.signalling.bgp.nlri import Key, Labels
-from eldp.signalling.bgp.update import room_for_nlri
+from eldp.signalling.bgp.update import Announcement, encode_withdrawals, room_for_nlri
 
 
 def may_pass(offer: Offer, to: Neighbor) -> bool:
@@ -48,7 +50,27 @@ class Exporter:
         self._self = _own_next_hop((*to.config.next_hop, *peering.own_addresses), family, to)
         self._attributes: dict[object, tuple[Attributes, int]] = {}
 
-    def advert(self, key: Key, selection: Selection) -> Advert | None:
+    def updates(self, keys: Iterable[Key], table: Mapping[Key, Selection]) -> Iterator[bytes]:
+        """Those that bring what the neighbour was sent for `keys` into line with `table`."""
+        peering, family = self._peering, self._family
+        sent, repeat = peering.sent[family], family in peering.repeat
+        groups: dict[tuple[Address, Attributes], dict[Key, Labels]] = defaultdict(dict)
+        withdrawn = []
+        for key in keys:
+            advert = self._advert(key, table[key]) if key in table else None
+            if advert and (repeat or advert != sent.get(key)):
+                sent[key] = advert
+                groups[advert.next_hop, advert.attributes][key] = advert.labels
+            elif not advert and key in sent:
+                del sent[key]
+                withdrawn.append(key)
+        if not peering.pending[family]:
+            peering.repeat.discard(family)
+        yield from encode_withdrawals(family, withdrawn)
+        for (next_hop, attributes), routes in groups.items():
+            yield from Announcement(family, next_hop, attributes, routes).encode(peering.dialect)
+
+    def _advert(self, key: Key, selection: Selection) -> Advert | None:
         """None if the neighbour is not to have the route."""
         if (way := self._way(selection)) is None:
             return None
@@ -59,8 +81,11 @@ class Exporter:
             attributes = self._rewrite(offer, selection.link_state, next_hop, elc)
             self._attributes[shared] = attributes, room_for_nlri(attributes, self._peering.dialect)
         attributes, room = self._attributes[shared]
-        fits = len(nlri.encode_nlri(key, labels)) <= room
-        return Advert(next_hop, attributes, labels) if fits else None
+        size = len(nlri.encode_nlri(key, labels))
+        if size > room and offer and self._family is Family.LINK_STATE:  # RFC 9552 section 5.3
+            attributes = replace(attributes, link_state=None)
+            room = room_for_nlri(attributes, self._peering.dialect)
+        return Advert(next_hop, attributes, labels) if size <= room else None
 
     def _way(self, selection: Selection) -> tuple[Address, Labels, bool] | None:
         """The next hop, the labels and the ELC to advertise."""

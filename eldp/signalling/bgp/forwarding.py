@@ -1,6 +1,8 @@
 """The router as the speaker sees it: next hops, local labels and the RIB."""
 
 from collections.abc import Callable, Container
+from itertools import takewhile
+from typing import Protocol
 
 from eldp.model.prefix import Address, Prefix
 from eldp.model.route import Action, Over, Route, Source
@@ -10,6 +12,30 @@ from eldp.signalling.bgp.neighbor import Reachability
 from eldp.steps import Steps
 
 _PERHAPS_OURS = (Source.BGP, Source.HELD, Source.BFD)  # the last two are copies of other routes
+_BETTER = set(takewhile(lambda source: source is not Source.BGP, Source)) - {Source.BFD}
+
+
+class Forwarding(Protocol):
+    """What the speaker needs of the router."""
+
+    @property
+    def elc(self) -> bool: ...
+    @property
+    def msd(self) -> int: ...
+    def reach(
+        self, next_hop: Address, unlabelled: Container[Prefix]
+    ) -> tuple[Reachability, bool]: ...
+    def has_route(self, prefix: Prefix) -> bool: ...
+    def is_outranked(self, prefix: Prefix) -> bool:
+        """Whether another source's route wins over any of BGP's."""
+
+    def allocate(self, prefix: Prefix) -> int:
+        """May raise CapacityError."""
+
+    def release(self, prefix: Prefix) -> None: ...
+    def install(
+        self, fecs: dict[Prefix, Route | None], labels: dict[int, Route | None]
+    ) -> None: ...
 
 
 class NodeForwarding:
@@ -53,6 +79,9 @@ class NodeForwarding:
     def has_route(self, prefix: Prefix) -> bool:
         candidates = self._node.rib.fecs.candidates(prefix)
         return any(entry.source not in _PERHAPS_OURS for entry in candidates)
+
+    def is_outranked(self, prefix: Prefix) -> bool:
+        return any(entry.source in _BETTER for entry in self._node.rib.fecs.candidates(prefix))
 
     def allocate(self, prefix: Prefix) -> int:
         label = self._node.labels.allocate(f"bgp {prefix}")

@@ -7,13 +7,13 @@ from enum import IntEnum
 from ipaddress import ip_address
 from typing import NamedTuple
 
+from eldp.model.advertised import printable
 from eldp.model.cursor import Cursor, DecodeError
 from eldp.model.prefix import Address, Prefix
 from eldp.model.topology import Srgb
 from eldp.signalling.bgp import nlri
 from eldp.signalling.bgp.messages import BgpError, Family
 
-BASE_MSD, ERLD_MSD = 1, 2
 OVERLOAD = 0x80
 
 
@@ -48,6 +48,7 @@ class Type(IntEnum):
     NODE_MSD = 266
     LINK_MSD = 267
     ASN = 512
+    OSPF_AREA = 514
     IGP_ROUTER_ID = 515
     NODE_FLAGS = 1024
     NODE_NAME = 1026
@@ -82,10 +83,14 @@ class Flags(NamedTuple):
 
 
 ISIS_FLAGS = Flags(0x10, 0x20, 0xC0, 0x20, 0x30, 0x08, 0x80, 0x40, 0x80)  # RFC 9088, 7794, 8667
-_FLAGS = {
+_FLAGS: dict[int, Flags] = {
     Igp.OSPF_V2: Flags(0x20, 0x40, 0, 0x40, 0x60, 0x10),  # RFC 9089, 7684, 8665
     Igp.OSPF_V3: Flags(0x40, 0x20, 0, 0x40, 0x60, 0x10),  # RFC 9089, 8362, 8666
 }
+
+
+def flags_of(igp: int) -> Flags:
+    return _FLAGS.get(igp, ISIS_FLAGS)
 
 
 class Tlvs(tuple[tuple[int, bytes], ...]):
@@ -102,6 +107,12 @@ class Tlvs(tuple[tuple[int, bytes], ...]):
         """Leaves out those without a value, and sorts the rest (section 3.1)."""
         return cls(sorted((kind, value) for kind, value in items if value is not None))
 
+    @property
+    def in_order(self) -> bool:
+        """By type, then length, then value, as an NLRI must have them (RFC 9552 section 5.1)."""
+        ranks = [(kind, len(value), value) for kind, value in self]
+        return ranks == sorted(ranks)
+
     def encode(self) -> bytes:
         return b"".join(nlri.tlv(kind, value) for kind, value in self)
 
@@ -117,8 +128,7 @@ class Tlvs(tuple[tuple[int, bytes], ...]):
         return int.from_bytes(value) if value else default
 
     def text(self, kind: Type) -> str:
-        name = self.get(kind)[:255].decode(errors="replace")
-        return "".join(char if char.isprintable() else "?" for char in name)
+        return printable(self.get(kind)[:255])
 
     def address(self, *kinds: Type) -> Address | None:
         value = next(filter(None, map(self.get, kinds)), None)
@@ -168,7 +178,12 @@ class Nlri(NamedTuple):
 
     @property
     def flags(self) -> Flags:
-        return next((flags for igp, flags in _FLAGS.items() if igp == self.igp), ISIS_FLAGS)
+        return flags_of(self.igp)
+
+    @property
+    def topology(self) -> int:
+        """The MT-ID, less its reserved bits (RFC 9552 section 5.2.2.1)."""
+        return self.descriptors.number(Type.MULTI_TOPOLOGY) & 0xFFF
 
     def node(self, end: Type = Type.LOCAL_NODE) -> bytes:
         """The IGP's ID of the node at that end."""
@@ -193,6 +208,19 @@ class Nlri(NamedTuple):
     def elc(self, attribute: Tlvs) -> bool:
         """The E flag of a prefix (RFC 9088 section 5)."""
         return bool(int.from_bytes(attribute.get(Type.PREFIX_FLAGS)[:1]) & self.flags.elc)
+
+
+def check_nlri(key: bytes) -> None:
+    """The checks of RFC 9552 section 8.2.2. An unknown kind is passed on as it is (section 5.2)."""
+    if not Kind.NODE <= int.from_bytes(key[:2]) <= Kind.IPV6_PREFIX:
+        return
+    descriptors = Nlri.decode(key).descriptors
+    ends = [value for kind, value in descriptors if kind in (Type.LOCAL_NODE, Type.REMOTE_NODE)]
+    nodes = [Tlvs.decode(end) for end in ends]
+    if any(len(dict(node)) < len(node) for node in nodes):
+        raise LinkStateError("a node's descriptor is repeated")
+    if not all(tlvs.in_order for tlvs in (descriptors, *nodes)):
+        raise LinkStateError("its TLVs are out of order")
 
 
 def is_pseudonode(node: bytes) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import Enum, IntEnum, StrEnum
 from ipaddress import IPv4Address
@@ -58,7 +58,7 @@ class Family(StrEnum):
 
 
 class Fault(Enum):
-    """A NOTIFICATION's code and subcode (RFC 4271 section 4.5, RFC 4486)."""
+    """A NOTIFICATION's code and subcode (RFC 4271 section 4.5, RFC 4486, RFC 9384)."""
 
     NOT_SYNCHRONIZED = 1, 1
     BAD_MESSAGE_LENGTH = 1, 2
@@ -83,9 +83,13 @@ class Fault(Enum):
     CONNECTION_REJECTED = 6, 5
     CONFIGURATION_CHANGE = 6, 6
     CONNECTION_COLLISION = 6, 7
+    BFD_DOWN = 6, 10
 
     def error(self, detail: str = "", data: bytes = b"") -> BgpError:
         return BgpError(Notification(*self.value, data), detail)
+
+
+_HOLD_TIMER, _CEASE = 4, 6
 
 
 class Notification(NamedTuple):
@@ -101,6 +105,10 @@ class Notification(NamedTuple):
     def decode(cls, body: bytes) -> Notification:
         cursor = Cursor(body, Fault.BAD_MESSAGE_LENGTH.error)
         return cls(cursor.integer(1), cursor.integer(1), cursor.rest())
+
+    @property
+    def blames_a_message(self) -> bool:
+        return self.code not in (_HOLD_TIMER, _CEASE)
 
     def __str__(self) -> str:
         try:
@@ -178,15 +186,23 @@ class Open:
     restart: Restart | None = None
 
     def encode(self) -> bytes:
-        capabilities = b"".join(bytes((code, len(v))) + v for code, v in self._capabilities())
+        capabilities = _encode_capabilities(self._capabilities())
         parameters = bytes((_CAPABILITIES, len(capabilities))) + capabilities
         asn = self.asn if self.asn <= 0xFFFF else AS_TRANS
         fixed = _OPEN.pack(4, asn, self.hold_time, self.identifier.packed)
         return frame(Kind.OPEN, fixed + bytes((len(parameters),)) + parameters)
 
-    def _capabilities(self) -> Iterator[tuple[int, bytes]]:
+    def refuse_for_families(self) -> BgpError:
+        """Names the capabilities that the neighbour lacks (RFC 5492 section 5)."""
+        lacking = _encode_capabilities(self._families())
+        return Fault.UNSUPPORTED_CAPABILITY.error("no address family in common", lacking)
+
+    def _families(self) -> Iterator[tuple[int, bytes]]:
         for family in sorted(self.families):
             yield _MULTIPROTOCOL, _FAMILY.pack(family.afi, 0, family.safi)
+
+    def _capabilities(self) -> Iterator[tuple[int, bytes]]:
+        yield from self._families()
         yield _REFRESH, b""
         if self.label_counts:
             yield _MULTIPLE_LABELS, b"".join(f.packed + bytes((n,)) for f, n in self.label_counts)
@@ -209,22 +225,27 @@ class Open:
         if version != 4:
             raise Fault.UNSUPPORTED_VERSION.error(str(version), b"\0\4")
         families: set[Family | None] = set()
-        first: dict[int, Cursor] = {}
+        values: dict[int, Cursor] = {}
         for code, value in _capabilities(cursor):
-            first.setdefault(code, value)
+            if code not in values or code == _RESTART:  # of that one, the last counts
+                values[code] = value
             if code == _MULTIPROTOCOL:
                 afi, _, safi = value.unpack(_FAMILY)
                 families.add(Family.of(afi, safi))
-        counts = _by_family(first[_MULTIPLE_LABELS]) if _MULTIPLE_LABELS in first else {}
+        counts = _by_family(values[_MULTIPLE_LABELS]) if _MULTIPLE_LABELS in values else {}
         return cls(
-            first[_FOUR_BYTE_AS].integer(4) if _FOUR_BYTE_AS in first else asn,
+            values[_FOUR_BYTE_AS].integer(4) if _FOUR_BYTE_AS in values else asn,
             hold_time,
             IPv4Address(identifier),
             frozenset(filter(None, families or {Family.IPV4_UNICAST})),
-            _FOUR_BYTE_AS in first,
+            _FOUR_BYTE_AS in values,
             tuple((family, count) for family, count in counts.items() if count > 1),
-            _restart(first[_RESTART]) if _RESTART in first else None,
+            _restart(values[_RESTART]) if _RESTART in values else None,
         )
+
+
+def _encode_capabilities(capabilities: Iterable[tuple[int, bytes]]) -> bytes:
+    return b"".join(bytes((code, len(value))) + value for code, value in capabilities)
 
 
 def _capabilities(parameters: Cursor) -> Iterator[tuple[int, Cursor]]:

@@ -2,18 +2,30 @@
 
 from __future__ import annotations
 
+import logging
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from enum import IntEnum
+from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
 from eldp.config.bgp import NeighborConfig
+from eldp.model.bfd import BfdPeer
 from eldp.model.prefix import Address
 from eldp.signalling.backlog import Backlog
 from eldp.signalling.bgp.attributes import Attributes
 from eldp.signalling.bgp.messages import Family, Open
 from eldp.signalling.bgp.nlri import Dialect, Key, Labels
+
+log = logging.getLogger(__name__)
+
+
+class Remedy(StrEnum):
+    """What is done about a neighbour's fault (RFC 7606 section 2)."""
+
+    ATTRIBUTE_DISCARDED = "attribute_discarded"
+    TREATED_AS_WITHDRAWN = "treated_as_withdrawn"
+    SESSION_RESET = "session_reset"
 
 
 class Reachability(IntEnum):
@@ -119,7 +131,21 @@ class Neighbor:
         self.awaited = set(self.families)
         """The families whose first End-of-RIB has not come."""
         self.updates = 0
-        self.malformed = Counter({"attribute_discarded": 0, "treated_as_withdrawn": 0})
+        self.malformed = Counter(dict.fromkeys(Remedy, 0))
+        self.bfd_peer: BfdPeer | None = None
+        """What BFD would have to watch for its last session."""
+
+    def complain(self, remedy: Remedy, problem: str) -> None:
+        """Counts every case, and logs the 1st, 2nd, 4th, 8th and so on."""
+        self.malformed[remedy] += 1
+        if (count := self.malformed[remedy]).bit_count() == 1:
+            what = remedy.replace("_", " ")
+            log.warning("BGP neighbour %s: %s (%d so far): %s", self.name, what, count, problem)
+
+    def answers_to(self, address: Address) -> bool:
+        """By its address, or by its identifier once that is known."""
+        identified = address.version == 4 and 0 < self.identifier == int(address)
+        return identified or address == self.config.address
 
     def tables(self) -> tuple[AdjRibIn, ...]:
         return *self.current.values(), *self.stale.values()

@@ -23,6 +23,9 @@ class NextHops:
         """Those that are gone too, until `review` drops them."""
         self._recursive: set[Prefix] = set()
 
+    def __contains__(self, prefix: Prefix) -> bool:
+        return prefix.is_host and prefix in self._gateways
+
     def get(self, address: Address) -> Gateway:
         if (gateway := self._gateways.get(key := Prefix.of(address))) is None:
             gateway = self._gateways[key] = Gateway(address, self._look_up(key, address))
@@ -37,12 +40,17 @@ class NextHops:
     def doubt_recursive(self) -> None:
         self.doubted.add_all(self._recursive)
 
-    def doubt_within(self, prefixes: Collection[Prefix]) -> None:
+    def doubt_within(self, prefixes: Collection[Prefix]) -> set[Prefix]:
+        """Returns those of `prefixes` that are next hops themselves."""
+        named = set()
         ordered = self._ordered
         for prefix in prefixes:
             start = bisect_left(ordered, prefix)
             if start < len(ordered) and ordered[start] < (end := prefix_end(prefix)):
                 self.doubted.add_all(ordered[start : bisect_left(ordered, end)])
+                if prefix in self:
+                    named.add(prefix)
+        return named
 
     def review(self, count: int) -> Iterator[Gateway]:
         """Looks at that many of the doubted ones, and yields those whose reachability differs."""
@@ -64,6 +72,23 @@ class NextHops:
         reach, recursive = self._resolve(address)
         (self._recursive.add if recursive else self._recursive.discard)(key)
         return reach
+
+
+def leads_back(
+    prefix: Prefix, next_hop: Prefix, next_hops_of: Callable[[Prefix], list[Prefix]]
+) -> bool:
+    """Whether `next_hop` is reached by way of `prefix` (RFC 4271 section 9.1.2.1).
+
+    A router's own loopback, with itself as the next hop, is no loop: resolution passes over it.
+    """
+    ahead, seen = [next_hop], {prefix}
+    while ahead:
+        if (hop := ahead.pop()) not in seen:
+            seen.add(hop)
+            if prefix in (further := next_hops_of(hop)):
+                return True
+            ahead += further
+    return False
 
 
 def prefix_end(prefix: Prefix) -> int:

@@ -12,6 +12,9 @@ Key = Prefix | bytes
 Labels = tuple[int, ...]
 
 _WITHDRAWN = b"\x80\0\0"
+_NO_LABEL = 0x800000, 0
+"""What withdrawals have in place of one, unless they repeat the route's labels."""
+_RESERVED = 0x0E
 _MAPPED = bytes(10) + b"\xff\xff"
 _invalid = Fault.INVALID_NETWORK_FIELD.error
 
@@ -24,6 +27,12 @@ class Dialect(NamedTuple):
     multiple_labels: frozenset[Family] = frozenset()
     path_ids: bool = False
     """ADD-PATH (RFC 7911), which eldp meets only in captures."""
+    any_next_hop: bool = False
+    """Likewise next hops of the other IP version (RFC 8950)."""
+
+
+def describe(key: Key) -> str:
+    return key.hex() if isinstance(key, bytes) else str(key)
 
 
 def decode_nlri(
@@ -44,7 +53,7 @@ def _decode_prefixes(
 ) -> dict[Key, Labels]:
     """By offsets, as a `Cursor` would be a fifth of all that a route costs."""
     bits, flag = (32, 0) if family.afi == 1 else (128, V6)
-    stacked = family in dialect.multiple_labels and not withdrawal
+    agreed = family in dialect.multiple_labels and not withdrawal
     labelled, path_id = family.labelled, 4 * dialect.path_ids
     routes: dict[Key, Labels] = {}
     at, end = 0, len(data)
@@ -53,12 +62,14 @@ def _decode_prefixes(
             break
         length, more = data[at - 1], labelled
         labels: Labels = ()
+        stacked = agreed
         while more and length >= 24:
             field = int.from_bytes(data[at : at + 3])
             labels, length, at = (*labels, field >> 4), length - 24, at + 3
-            # Without the capability there is one label whatever the S bit says (section 2.2).
-            # Older speakers stack labels anyway, which shows in a prefix that is too long.
-            more = not field & 1 and (stacked or length > bits)
+            if more := not (field & 1 or (withdrawal and field in _NO_LABEL)):
+                stacked = more = stacked or _looks_stacked(
+                    data[at : at + length // 8], length, bits
+                )
         if more or length > bits:
             raise _invalid("a prefix has an impossible length")
         size = (length + 7) // 8
@@ -68,6 +79,28 @@ def _decode_prefixes(
     if at > end:
         raise _invalid("a prefix is cut short")
     return routes
+
+
+def _looks_stacked(rest: bytes, length: int, bits: int) -> bool:
+    """Whether `length` bits after a label without its S bit are more labels, and then a prefix.
+
+    Without the capability there is one label whatever that bit says (RFC 8277 section 2.2). Yet
+    BIRD and others stack labels as RFC 3107 did, so the reading that gives a real prefix is taken.
+    """
+    if length > bits:
+        return True
+    for end in range(3, len(rest) + 1, 3):
+        if rest[end - 1] & _RESERVED:
+            break
+        if rest[end - 1] & 1:
+            return not _is_routable(rest, bits) or (bits == 128 and _is_routable(rest[end:], bits))
+    return False
+
+
+def _is_routable(address: bytes, bits: int) -> bool:
+    """By its first byte: IPv4 unicast, or IPv6 that is global or unique local."""
+    first = address[0] if address else 0
+    return 0 < first < 224 if bits == 32 else first >> 5 == 1 or first >> 1 == 0x7E
 
 
 def encode_nlri(key: Key, labels: Labels = ()) -> bytes:
@@ -91,7 +124,7 @@ def _encode_prefix(prefix: Prefix, labels: bytes) -> bytes:
 def decode_next_hop(data: bytes) -> Address:
     """Leaves out a link-local address that follows, and unmaps an IPv4 one (RFC 4798)."""
     if len(data) not in (4, 16, 32):
-        raise Fault.OPTIONAL_ATTRIBUTE_ERROR.error(f"a next hop of {len(data)} bytes")
+        raise DecodeError(f"a next hop of {len(data)} bytes")
     data = data[:16]
     return IPv4Address(data[-4:]) if data[:-4] in (b"", _MAPPED) else IPv6Address(data)
 

@@ -1,6 +1,6 @@
 """Runs BGP in the daemon: joins the sessions, the speaker and the node."""
 
-import contextlib
+import socket
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -9,11 +9,10 @@ from prometheus_client.metrics_core import Metric
 
 from eldp.config.bgp import BgpConfig, NeighborConfig
 from eldp.config.load import Config
-from eldp.errors import EldpError
+from eldp.model.bfd import BfdPeer
 from eldp.model.host import HostChange
 from eldp.model.prefix import Address, Prefix
 from eldp.model.route import Source
-from eldp.model.topology import Topology
 from eldp.rib.rib import Update as RibUpdate
 from eldp.router.api import Node
 from eldp.router.events import Signal
@@ -21,26 +20,23 @@ from eldp.router.scheduler import Priority
 from eldp.router.service import Row, Service
 from eldp.signalling.advertiser import Advertiser
 from eldp.signalling.backlog import Backlog, free
-from eldp.signalling.bgp import views
-from eldp.signalling.bgp.connections import Listener, Peer
+from eldp.signalling.bgp import bfd, views
+from eldp.signalling.bgp.connections import Peer
 from eldp.signalling.bgp.forwarding import NodeForwarding
-from eldp.signalling.bgp.messages import Family, Fault, Open, Restart
+from eldp.signalling.bgp.messages import Family, Fault, Open
 from eldp.signalling.bgp.neighbor import Neighbor, Peering
+from eldp.signalling.bgp.restart import OwnRestart
 from eldp.signalling.bgp.session import Session
+from eldp.signalling.bgp.sockets import Listener
 from eldp.signalling.bgp.speaker import Speaker
-from eldp.signalling.bgp.topology_in import TopologyBuilder, differ
-from eldp.signalling.bgp.topology_out import link_state_of
+from eldp.signalling.bgp.topology_exchange import TopologyExchange
 from eldp.signalling.bgp.update import Update
 from eldp.steps import Steps
 
-CONVERGENCE_WAIT = 60
-"""Seconds after the start for which a missing End-of-RIB is waited for."""
 _ROOM_RETRY = 30
 _ANY_NUMBER = 255
 _STEP = 128
 """Routes that share one announcement to the RIB, or one UPDATE."""
-_TOPOLOGY_SHARE = 0.2
-"""A topology is one value, which is made anew however little has changed."""
 
 
 class Bgp(Service[Node]):
@@ -72,6 +68,16 @@ class Bgp(Service[Node]):
             link = self.node.host.link_towards(address)
             yield views.neighbor_row(peer, link.name if link else None)
 
+    def reset_neighbor(self, address: Address) -> Iterable[str]:
+        """It also lets in a neighbour that is kept out for passing its prefix limit."""
+        if (bgp := self._instance) is None:
+            return ()
+        peers = [peer for peer in bgp.peers.values() if peer.neighbor.answers_to(address)]
+        for peer in peers:
+            bgp.reset(peer, Fault.ADMINISTRATIVE_RESET)
+            peer.paused_until = 0
+        return [f"BGP with {peer.neighbor.name}" for peer in peers]
+
     def metrics(self) -> Iterable[Metric]:
         if bgp := self._instance:
             strangers, uninstalled = bgp.listener.strangers, self.node.uninstalled(Source.BGP)
@@ -86,26 +92,24 @@ class _Instance:
         self._node, self._forwarding = node, NodeForwarding(node, self._advertiser.note_new_label)
         self.speaker = Speaker(settings, self._forwarding)
         self.peers: dict[Address, Peer] = {}
-        self.listener = Listener(self.peers.get)
+        self.listener = Listener(self._accept)
         self._elc = node.config.node.elc
         self._rerouted: Backlog[Prefix] = Backlog()
         """The prefixes that have changed in the RIB or the kernel."""
-        self._restarted = False
-        with contextlib.suppress(EldpError):
-            self._restarted = bool(node.state.load("bgp"))
-        self._patient_until = time.monotonic() + CONVERGENCE_WAIT
+        # Selection must come before the routes that are held from the last daemon go.
+        patience = min(settings.selection_deferral_time, 0.9 * node.config.node.hold_time)
+        until = time.monotonic() + patience
+        self._restart = OwnRestart(node.state, until, forwarding=node.took_over)
         self._retried = time.monotonic()
         job, urgent = node.scheduler.job, Priority.PROTOCOL
         self._deciding = job("BGP's routes", urgent, self._decide)
         self._resolving = job("BGP's next hops", urgent, self._resolve)
-        self._exporting = job("BGP-LS export", urgent, self._export, share=_TOPOLOGY_SHARE)
-        self._importing = job("BGP-LS import", urgent, self._import, share=_TOPOLOGY_SHARE)
-        node.state.keep("bgp", True)
+        self._link_state = TopologyExchange(node, self.speaker, self._deciding.wake)
         self._listeners: list[tuple[Signal[Any], Callable[[Any], None]]] = [
             (node.on_announce, self._follow_announcement),
             (node.on_routes, self._follow_lsps),
             (node.on_host, self._follow_host),
-            (node.on_topology, self._follow_topology),
+            (node.bfd.on_failure, self._follow_bfd),
             (node.on_tick, self._tick),
         ]
         for signal, listener in self._listeners:
@@ -121,7 +125,7 @@ class _Instance:
                 continue
             del self.peers[address]
             await peer.close(Fault.CONFIGURATION_CHANGE if new else Fault.PEER_DECONFIGURED)
-            self.closed(peer.neighbor, graceful=False)
+            speaker.closed(peer.neighbor, time.monotonic(), graceful=False)
             speaker.neighbors.remove(peer.neighbor)
         speaker.reconsider(settings, elc_changed=elc != self._elc)
         speaker.next_hops.doubt_all()
@@ -131,29 +135,31 @@ class _Instance:
             if address not in self.peers:
                 speaker.neighbors.append(neighbor := Neighbor(new, settings.asn))
                 self.peers[address] = Peer(neighbor, self, self._node.scheduler)
-        for job in (self._resolving, self._deciding, self._exporting):
-            job.wake()
+        self._follow_sessions()
+        self._resolving.wake()
+        self._link_state.exporting.wake()
 
     async def stop(self, withdraw: bool) -> None:
         node = self._node
         for signal, listener in self._listeners:
             signal.disconnect(listener)
-        for job in (self._deciding, self._resolving, self._exporting, self._importing):
-            job.close()
-        self._advertiser.close()
+        for work in (self._deciding, self._resolving, self._link_state, self._advertiser):
+            work.close()
         self.listener.close()
         restarts = self.speaker.config.restart_time and not withdraw
         for peer in self.peers.values():
             await peer.close(None if restarts else Fault.ADMINISTRATIVE_SHUTDOWN)
+        node.bfd.want("bgp", ())
         if withdraw:
             await node.scheduler.run(Priority.PROTOCOL, self._withdraw())
 
+    def reset(self, peer: Peer, fault: Fault) -> None:
+        peer.reset(fault.error())
+        self.closed(peer.neighbor, graceful=False)  # if it is restarting, its stale routes go
+
     def open_for(self, neighbor: Neighbor) -> Open:
         config, families = self.speaker.config, neighbor.families
-        # Forwarding has gone on, unless this is the first session of the host's first daemon.
-        preserved = families if self._restarted or neighbor.identifier else frozenset()
-        restarting = self._restarted and not neighbor.identifier
-        restart = Restart(config.restart_time, restarting, families, preserved)
+        restart = self._restart.capability(neighbor, config.restart_time, time.monotonic())
         return Open(
             config.asn,
             neighbor.config.hold_time,
@@ -170,21 +176,43 @@ class _Instance:
         own = self._forwarding.own_addresses(local, neighbor.config.address)
         peering = Peering(session.theirs, session.dialect, session.families, own)
         self.speaker.opened(neighbor, peering, time.monotonic())
-        self._deciding.wake()
+        neighbor.bfd_peer = bfd.peer_for(self._node.host, neighbor.config.address, local)
+        self._follow_sessions()
 
     def received(self, neighbor: Neighbor, message: Update | Family) -> None:
         self._deciding.wake()
         if isinstance(message, Update):
             self.speaker.receive(neighbor, message)
+            if message.end_of_rib:
+                self._follow_sessions()
         elif neighbor.peering:
             self.speaker.refresh(neighbor.peering, message)
 
     def closed(self, neighbor: Neighbor, *, graceful: bool) -> None:
         self.speaker.closed(neighbor, time.monotonic(), graceful=graceful)
-        self._deciding.wake()
+        self._follow_sessions()
 
     def drained(self) -> None:
         self._advertiser.wake()
+
+    def _accept(self, address: Address, tcp: socket.socket) -> None:
+        if peer := self.peers.get(address):
+            peer.accept(tcp)
+        else:  # a reload is replacing it
+            tcp.close()
+
+    def _follow_sessions(self) -> None:
+        speaker, sessions, now = self.speaker, self._node.bfd, time.monotonic()
+        neighbors, graceful = speaker.neighbors, speaker.config.restart_time
+        speaker.defer(self._restart.deferred(neighbors if graceful else (), now))
+        self._restart.save(neighbors)
+        sessions.want("bgp", filter(None, (bfd.watched(one, sessions) for one in neighbors)))
+        self._deciding.wake()
+
+    def _follow_bfd(self, failed: BfdPeer) -> None:
+        peer = self.peers.get(failed.address)
+        if peer and bfd.watched(peer.neighbor, self._node.bfd) == failed:
+            self.reset(peer, Fault.BFD_DOWN)
 
     def _follow_announcement(self, announcement: tuple[Source, RibUpdate]) -> None:
         self._rerouted.add_all(announcement[1].fecs)
@@ -200,29 +228,24 @@ class _Instance:
         self._rerouted.add_all(change.routes)
         self._resolving.wake()
 
-    def _follow_topology(self, source: str) -> None:
-        if source == "isis":
-            self._exporting.wake()
-
     def _tick(self, _: None) -> None:
         speaker, now = self.speaker, time.monotonic()
-        awaited = now < self._patient_until and any(each.awaited for each in speaker.neighbors)
-        if not (awaited or speaker.undecided or self._resolving.busy or self._importing.busy):
-            self._node.converged(Source.BGP)
         speaker.expire(now)
+        self._follow_sessions()
+        awaited = now < self._restart.until and any(each.awaited for each in speaker.neighbors)
+        busy = speaker.undecided or self._resolving.busy or self._link_state.importing.busy
+        if not (awaited or busy):
+            self._node.converged(Source.BGP)
         speaker.next_hops.tidy()
         if now > self._retried + _ROOM_RETRY:
             self._retried = now
             speaker.undecided.add_all(speaker.refused)
         self._resolving.wake()
-        self._deciding.wake()
 
     def _resolve(self) -> Steps[None]:
         speaker = self.speaker
         while self._rerouted or speaker.next_hops.doubted:
-            prefixes = self._rerouted.take(4 * _STEP)
-            speaker.undecided.add_all(speaker.config.networks.intersection(prefixes))
-            speaker.next_hops.doubt_within(prefixes)
+            speaker.follow_routes(self._rerouted.take(4 * _STEP))
             speaker.follow_next_hops(16)
             if speaker.undecided:
                 self._deciding.wake()
@@ -234,7 +257,7 @@ class _Instance:
             speaker.decide(_STEP)
             if speaker.link_state_changed:
                 speaker.link_state_changed = False
-                self._importing.wake()
+                self._link_state.importing.wake()
             self._advertiser.wake()
             yield None
         self._advertiser.wake()
@@ -252,44 +275,18 @@ class _Instance:
                     yield None
 
     def _complete_families(self, now: float) -> set[Family]:
-        """An End-of-RIB makes a neighbour drop what it has kept over our restart, so it waits for
-        our other neighbours' (RFC 4724 section 4.1). Link state also waits for IS-IS."""
-        if not self._restarted or now > self._patient_until:
-            return set(Family)
-        complete = set(Family)
-        if "isis" in self._node.config.sections:
-            complete.remove(Family.LINK_STATE)
-        for neighbor in self.speaker.neighbors:
-            restart = neighbor.peering and neighbor.peering.theirs.restart
-            if neighbor.peering is None or (restart and not restart.restarting):
-                complete -= neighbor.awaited
-        return complete
-
-    def _export(self) -> Steps[None]:
-        speaker, topology = self.speaker, self._node.topologies.get("isis")
-        wanted = any(Family.LINK_STATE in neighbor.families for neighbor in speaker.neighbors)
-        table = link_state_of(topology, speaker.config.asn) if topology and wanted else ()
-        yield from speaker.originate_link_state(table)
-        self._deciding.wake()
-
-    def _import(self) -> Steps[None]:
-        builder, table = TopologyBuilder(), self.speaker.selected[Family.LINK_STATE]
-        for key in list(table):
-            if (selection := table.get(key)) and selection.paths and isinstance(key, bytes):
-                offer = selection.paths[0].offer
-                origin = f"bgp-ls {offer.neighbor.name}"
-                builder.add(key, offer.attributes.link_state or b"", origin)
-            yield None
-        topology = yield from builder.build()
-        if (yield from differ(self._node.topologies.get("bgp-ls", Topology()), topology)):
-            self._node.set_topology("bgp-ls", topology if topology.routers else None)
+        """An End-of-RIB ends what a neighbour has kept, so link state waits for the IGP."""
+        waiting = self._restart.happened and now < self._restart.until
+        if waiting and self._link_state.has_igp:
+            return set(Family) - {Family.LINK_STATE}
+        return set(Family)
 
     def _withdraw(self) -> Steps[None]:
         node, speaker = self._node, self.speaker
         yield from self._forwarding.withdraw_all()
         node.set_topology("bgp-ls", None)
         node.converged(Source.BGP)
-        node.state.keep("bgp", False)
+        self._restart.forget()
         for neighbor in speaker.neighbors:
             speaker.closed(neighbor, time.monotonic(), graceful=False)
         while speaker.undecided:

@@ -40,6 +40,8 @@ class Session:
         """Why it closed."""
         self.notified = False
         """Whether a NOTIFICATION closed it, which rules out a graceful restart."""
+        self.offended = False
+        """Whether it closed over a bad message from the neighbour."""
         self._peer_asn = peer_asn
         self._input = bytearray()
         self._heard = self._spoke = now
@@ -76,12 +78,15 @@ class Session:
                 self._heard = max(self._heard, now)
                 if (event := self._handle(*found, now)) is not None:
                     yield event
+                if self.state is State.OPEN_CONFIRM:  # it has not lost a collision
+                    self._keep_alive(now)
         except BgpError as error:
             self.fail(error)
 
     def fail(self, error: BgpError) -> None:
         if self.state is not State.CLOSED:
             self.output += error.notification.encode()
+            self.offended = error.notification.blames_a_message
             self.close(f"sent: {error}", notified=True)
 
     def close(self, reason: str, *, notified: bool = False) -> None:
@@ -102,7 +107,6 @@ class Session:
                 return None
             case Kind.OPEN, State.OPEN_SENT:
                 self._negotiate(Open.decode(body))
-                self._keep_alive(now)
                 self.state = State.OPEN_CONFIRM
             case Kind.KEEPALIVE, State.OPEN_CONFIRM:
                 self.state = State.ESTABLISHED
@@ -119,7 +123,7 @@ class Session:
         if theirs.hold_time in (1, 2):
             raise Fault.UNACCEPTABLE_HOLD_TIME.error(str(theirs.hold_time))
         if not ours.families & theirs.families:
-            raise Fault.UNSUPPORTED_CAPABILITY.error("no address family in common")
+            raise ours.refuse_for_families()
         self.theirs, self.families = theirs, ours.families & theirs.families
         self.hold_time = min(ours.hold_time, theirs.hold_time)
         stacked = dict(ours.label_counts).keys() & dict(theirs.label_counts).keys()

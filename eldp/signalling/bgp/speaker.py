@@ -5,32 +5,34 @@ owner can keep its other promises while a full table comes in.
 """
 
 import logging
-from bisect import bisect_right
-from collections import defaultdict
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 from eldp.config.bgp import BgpConfig
 from eldp.errors import CapacityError
-from eldp.model.labels import FIRST_UNRESERVED, IMPLICIT_NULL, is_assignable
-from eldp.model.prefix import NEVER_FORWARDED, Address, Prefix
+from eldp.model.prefix import Prefix
 from eldp.model.route import Route
 from eldp.signalling.backlog import Backlog, free
 from eldp.signalling.bgp import decision, elc
-from eldp.signalling.bgp.attributes import Attributes
 from eldp.signalling.bgp.decision import Selection
 from eldp.signalling.bgp.export import Exporter, needs_label
+from eldp.signalling.bgp.forwarding import Forwarding
 from eldp.signalling.bgp.messages import Family, Fault
-from eldp.signalling.bgp.neighbor import AdjRibIn, Gateway, Neighbor, Offer, Peering, Reachability
-from eldp.signalling.bgp.next_hops import NextHops, prefix_end
-from eldp.signalling.bgp.nlri import Key, Labels
-from eldp.signalling.bgp.update import (
-    Announcement,
-    Update,
-    encode_end_of_rib,
-    encode_withdrawals,
+from eldp.signalling.bgp.neighbor import (
+    AdjRibIn,
+    Candidate,
+    Gateway,
+    Neighbor,
+    Offer,
+    Peering,
+    Reachability,
+    Remedy,
 )
+from eldp.signalling.bgp.next_hops import NextHops, leads_back
+from eldp.signalling.bgp.nlri import Key, describe
+from eldp.signalling.bgp.screening import has_looped, refusal
+from eldp.signalling.bgp.update import Announcement, Update, encode_end_of_rib
 from eldp.steps import Steps
 
 log = logging.getLogger(__name__)
@@ -43,28 +45,6 @@ _FAMILIES = {
     6: (Family.IPV6_LABELED, Family.IPV6_UNICAST),
 }
 """Those that a prefix can be in. Traffic follows the first that forwards."""
-_SPECIAL = [bound for p in sorted(NEVER_FORWARDED) for bound in (int(p), prefix_end(p))]
-"""Where each range of prefixes that are never forwarded starts and ends."""
-
-
-class Forwarding(Protocol):
-    """What the speaker needs of the router."""
-
-    @property
-    def elc(self) -> bool: ...
-    @property
-    def msd(self) -> int: ...
-    def reach(
-        self, next_hop: Address, unlabelled: Container[Prefix]
-    ) -> tuple[Reachability, bool]: ...
-    def has_route(self, prefix: Prefix) -> bool: ...
-    def allocate(self, prefix: Prefix) -> int:
-        """May raise CapacityError."""
-
-    def release(self, prefix: Prefix) -> None: ...
-    def install(
-        self, fecs: dict[Prefix, Route | None], labels: dict[int, Route | None]
-    ) -> None: ...
 
 
 class Speaker:
@@ -75,11 +55,16 @@ class Speaker:
         self.undecided: Backlog[Key] = Backlog(config.networks)
         self.refused: set[Prefix] = set()
         """The prefixes for which no local label was left."""
+        self.looped: set[Prefix] = set()
+        """Those with a route whose next hop is reached by way of the prefix itself."""
+        self.deferred: frozenset[Family] = frozenset()
+        """The families in which nothing is selected yet (RFC 4724 section 4.1)."""
         self.link_state_changed = False
         self.next_hops = NextHops(lambda address: forwarding.reach(address, self._unlabelled))
         self.litter: list[dict[Any, Any]] = []
         """The tables of ended sessions, for `sweep` to free."""
         self._forwarding = forwarding
+        self._put_off: set[Key] = set()
         self._own_link_state: dict[bytes, bytes] = {}
         self._unlabelled: set[Prefix] = set()
         """The prefixes whose traffic follows an unlabelled route."""
@@ -94,6 +79,13 @@ class Speaker:
                 for peering in self._peerings(family):
                     peering.pending[family].add_all(table)
 
+    def defer(self, families: frozenset[Family]) -> None:
+        """A prefix has one route for both of its families, so each waits for the other."""
+        families = families.union(*(pair for pair in _FAMILIES.values() if families & set(pair)))
+        if families != self.deferred:
+            self.undecided.add_all(self._put_off)
+            self.deferred, self._put_off = families, set()
+
     def originate_link_state(self, table: Iterable[tuple[bytes, bytes]]) -> Steps[None]:
         own, gone = self._own_link_state, set(self._own_link_state)
         for key, attribute in table:
@@ -106,6 +98,12 @@ class Speaker:
             del own[key]
             self.undecided.add(key)
             yield None
+
+    def follow_routes(self, prefixes: Collection[Prefix]) -> None:
+        """Marks what a change of these prefixes, in the RIB or the kernel, may concern."""
+        self.undecided.add_all(self.config.networks.intersection(prefixes))
+        if next_hops := self.next_hops.doubt_within(prefixes):
+            self.undecided.add_all(next_hops | self.looped)
 
     def follow_next_hops(self, batch: int) -> None:
         """Marks the routes of those doubted next hops whose reachability has changed."""
@@ -154,26 +152,30 @@ class Speaker:
         families = neighbor.peering.families if neighbor.peering else frozenset()
         neighbor.updates += 1
         if update.discarded:
-            _complain(neighbor, "attribute_discarded", update.discarded[0])
+            neighbor.complain(Remedy.ATTRIBUTE_DISCARDED, update.explain(update.discarded[0]))
         if update.fatal:
-            _complain(neighbor, "treated_as_withdrawn", update.fatal)
+            neighbor.complain(Remedy.TREATED_AS_WITHDRAWN, update.explain(update.fatal))
         if update.end_of_rib:
             neighbor.awaited.discard(update.end_of_rib)
             self._drop_stale(neighbor, [update.end_of_rib])
         for family, keys in update.withdrawn:
             self._forget(neighbor, family, keys)
         for announcement in update.announced:
-            if announcement.family in families:
-                self._learn(neighbor, announcement)
-                if neighbor.received > (limit := neighbor.config.max_prefixes):
-                    data = announcement.family.packed + limit.to_bytes(4)
-                    raise Fault.PREFIX_LIMIT_REACHED.error(f"more than {limit:,} routes", data)
+            if (family := announcement.family) not in families:
+                neighbor.complain(Remedy.TREATED_AS_WITHDRAWN, f"{family} was not negotiated")
+                continue
+            self._learn(neighbor, announcement)
+            if neighbor.received > (limit := neighbor.config.max_prefixes):
+                data = family.packed + limit.to_bytes(4)
+                raise Fault.PREFIX_LIMIT_REACHED.error(f"more than {limit:,} routes", data)
 
     def decide(self, batch: int) -> None:
         """Selects routes for up to `batch` undecided keys, and has the router forward by them."""
         prefixes = []
         for key in self.undecided.take(batch):
-            if isinstance(key, bytes):
+            if self.deferred and _family_of(key) in self.deferred:
+                self._put_off.add(key)
+            elif isinstance(key, bytes):
                 own = self._own_link_state.get(key)
                 learnt = self._select(Family.LINK_STATE, key) if own is None else None
                 chosen = learnt if own is None else Selection(link_state=own)
@@ -190,21 +192,20 @@ class Speaker:
         """
         if (peering := neighbor.peering) is None:
             return b""
-        messages = [
-            message
-            for family, pending in peering.pending.items()
-            if pending
-            for message in self._updates(neighbor, peering, family, pending.take(batch))
-        ]
+        messages: list[bytes] = []
+        for family, pending in peering.pending.items():
+            if pending:
+                exporter = Exporter(self.config, neighbor, peering, family, self._forwarding.elc)
+                messages += exporter.updates(pending.take(batch), self.selected[family])
         for family in peering.owed.intersection(complete):
-            if not peering.pending[family] and not self.undecided:
+            if not (peering.pending[family] or self.undecided or family in self.deferred):
                 peering.owed.remove(family)
                 messages.append(encode_end_of_rib(family))
         return b"".join(messages)
 
     def _learn(self, neighbor: Neighbor, announcement: Announcement) -> None:
         family, next_hop, attributes, routes = announcement
-        if self._has_looped(attributes) or (family.afi == 1 and next_hop.version == 6):
+        if has_looped(attributes, self.config):
             self._forget(neighbor, family, routes)
             return
         if family is Family.LINK_STATE:  # no traffic follows its next hop
@@ -215,21 +216,14 @@ class Speaker:
         offer = Offer(neighbor, gateway, attributes, granted, why_not)
         usable, msd = dict(routes), self._forwarding.msd
         for key, labels in routes.items():
-            if problem := _refusal(key, labels, msd):
-                _complain(neighbor, "treated_as_withdrawn", f"{key!s}: {problem}")
+            if problem := refusal(key, labels, msd):
+                neighbor.complain(Remedy.TREATED_AS_WITHDRAWN, f"{describe(key)}: {problem}")
                 self._forget(neighbor, family, [key])
                 del usable[key]
         if family in neighbor.stale:
             self._forget(neighbor, family, usable)
         neighbor.current[family].add(offer, usable)
         self.undecided.marked.update(usable)
-
-    def _has_looped(self, attributes: Attributes) -> bool:
-        return (
-            any(self.config.asn in asns for _, asns in attributes.as_path)
-            or attributes.originator_id == int(self.config.identifier)
-            or int(self.config.cluster_id) in attributes.cluster_list
-        )
 
     def _forget(self, neighbor: Neighbor, family: Family, keys: Iterable[Key]) -> None:
         for table in filter(None, (neighbor.current.get(family), neighbor.stale.get(family))):
@@ -243,15 +237,32 @@ class Speaker:
 
     def _select(self, family: Family, key: Key) -> Selection | None:
         found = [route for neighbor in self.neighbors if (route := neighbor.route(family, key))]
+        if found and isinstance(key, Prefix) and key in self.next_hops:
+            usable = [route for route in found if not self.would_loop(key, route)]
+            if usable != found:
+                self.looped.add(key)
+            found = usable
         if not found:
             return None
         return decision.select(found, 1 if family is Family.LINK_STATE else self.config.multipath)
+
+    def would_loop(self, prefix: Prefix, route: Candidate) -> bool:
+        return leads_back(prefix, Prefix.of(route.offer.gateway.address), self._next_hops_of)
+
+    def _next_hops_of(self, prefix: Prefix) -> list[Prefix]:
+        """Of the selection that its traffic follows, if that is BGP's."""
+        selections = (self.selected[family].get(prefix) for family in _FAMILIES[prefix.version])
+        used = next((one for one in selections if one and one.forwards), None)
+        if used is None or self._forwarding.is_outranked(prefix):
+            return []
+        return [Prefix.of(path.offer.gateway.address) for path in used.paths]
 
     def _install(self, prefixes: list[Prefix]) -> None:
         fecs: dict[Prefix, Route | None] = {}
         labels: dict[int, Route | None] = {}
         unlabelled, swapped = [], dict[Offer, bool]()
         self.refused.difference_update(prefixes)
+        self.looped -= (known_loops := self.looped.intersection(prefixes))
         self._unlabelled.difference_update(prefixes)
         for prefix in prefixes:
             labelled, plain = _FAMILIES[prefix.version]
@@ -278,6 +289,8 @@ class Speaker:
                 unlabelled.append(prefix)
             self._adopt(labelled, prefix, new)
             self._adopt(plain, prefix, bare)
+        for prefix in self.looped.intersection(prefixes) - known_loops:
+            log.warning("a BGP route for %s is left out: its next hop rests on it", prefix)
         self._forwarding.install(fecs, labels)
         for prefix in unlabelled:
             self._forwarding.release(prefix)
@@ -315,43 +328,6 @@ class Speaker:
     def _peerings(self, family: Family) -> Iterator[Peering]:
         return (n.peering for n in self.neighbors if n.peering and family in n.peering.families)
 
-    def _updates(
-        self, neighbor: Neighbor, peering: Peering, family: Family, keys: list[Key]
-    ) -> Iterator[bytes]:
-        exporter = Exporter(self.config, neighbor, peering, family, self._forwarding.elc)
-        sent, table, repeat = peering.sent[family], self.selected[family], family in peering.repeat
-        groups: dict[tuple[Address, Attributes], dict[Key, Labels]] = defaultdict(dict)
-        withdrawn = []
-        for key in keys:
-            advert = exporter.advert(key, table[key]) if key in table else None
-            if advert and (repeat or advert != sent.get(key)):
-                sent[key] = advert
-                groups[advert.next_hop, advert.attributes][key] = advert.labels
-            elif not advert and key in sent:
-                del sent[key]
-                withdrawn.append(key)
-        if not peering.pending[family]:
-            peering.repeat.discard(family)
-        yield from encode_withdrawals(family, withdrawn)
-        for (next_hop, attributes), routes in groups.items():
-            yield from Announcement(family, next_hop, attributes, routes).encode(peering.dialect)
 
-
-def _refusal(key: Key, labels: Labels, msd: int) -> str:
-    if isinstance(key, Prefix) and bisect_right(_SPECIAL, key) % 2:
-        return "it is never forwarded"
-    if len(labels) == 1 <= msd and labels[0] >= FIRST_UNRESERVED:
-        return ""
-    if len(labels) > msd:
-        return f"{len(labels)} labels are deeper than the MSD of {msd}"
-    if IMPLICIT_NULL in labels and len(labels) > 1:
-        return "implicit null among other labels"
-    return "" if all(map(is_assignable, labels)) else "a reserved label"
-
-
-def _complain(neighbor: Neighbor, action: str, problem: str) -> None:
-    """Counts every case, and logs the 1st, 2nd, 4th, 8th and so on."""
-    neighbor.malformed[action] += 1
-    if (count := neighbor.malformed[action]).bit_count() == 1:
-        what = action.replace("_", " ")
-        log.warning("BGP neighbour %s: %s (%d so far): %s", neighbor.name, what, count, problem)
+def _family_of(key: Key) -> Family:
+    return Family.LINK_STATE if isinstance(key, bytes) else _FAMILIES[key.version][0]

@@ -7,17 +7,15 @@ from dataclasses import replace
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
+from eldp.model.advertised import BASE_MSD, ERLD_MSD
 from eldp.model.cursor import Cursor
 from eldp.model.labels import FIRST_UNRESERVED, MAX_LABEL
 from eldp.model.prefix import Prefix
-from eldp.model.topology import Link, Member, Router, RouterPrefix, Topology
+from eldp.model.topology import MAX_LAN, Link, Member, Router, RouterPrefix, Topology
 from eldp.signalling.backlog import free, sort
 from eldp.signalling.bgp import linkstate
 from eldp.signalling.bgp.linkstate import Flags, Kind, LinkStateError, Nlri, Tlvs, Type
 from eldp.steps import Steps, pieces
-
-MAX_LAN = 64
-"""A LAN with more routers than this gives no links."""
 
 _UNUSABLE_METRIC = 0xFFFFFF  # RFC 5305 section 3
 
@@ -50,7 +48,7 @@ class TopologyBuilder:
             if nlri.kind == Kind.NODE and not linkstate.is_pseudonode(node):
                 router = _router(node, tlvs, origin)
                 self._routers[node] = max(router, self._routers.get(node, router), key=_detail)
-            elif nlri.kind == Kind.LINK and not nlri.descriptors.number(Type.MULTI_TOPOLOGY):
+            elif nlri.kind == Kind.LINK and not nlri.topology:
                 self._edges.append(edge := _edge(nlri, tlvs))
                 self._listed.add((edge.source, edge.target))
                 if linkstate.is_pseudonode(edge.target):
@@ -137,8 +135,8 @@ def _router(node: bytes, tlvs: Tlvs, origin: str) -> Router:
         system_id=None if is_ospf else linkstate.format_node(node),
         router_id=tlvs.address(Type.IPV4_ROUTER_ID, Type.IPV6_ROUTER_ID)
         or (IPv4Address(node) if is_ospf else None),
-        erld=depths.get(linkstate.ERLD_MSD),
-        msd=depths.get(linkstate.BASE_MSD),
+        erld=depths.get(ERLD_MSD),
+        msd=depths.get(BASE_MSD),
         srgb=tlvs.srgb(),
         overload=bool(tlvs.number(Type.NODE_FLAGS) & linkstate.OVERLOAD),
         origin=origin,
@@ -182,17 +180,23 @@ def _edge(nlri: Nlri, tlvs: Tlvs) -> _Edge:
     link = Link(
         "",
         "",
-        metric=tlvs.number(Type.IGP_METRIC, 1),
+        metric=_metric(tlvs),
         name=tlvs.text(Type.LINK_NAME),
         sid=_adjacency_sid(tlvs, bits),
         set_sid=_adjacency_sid(tlvs, bits, of_set=True),
-        msd=tlvs.msd(Type.LINK_MSD).get(linkstate.BASE_MSD),
+        msd=tlvs.msd(Type.LINK_MSD).get(BASE_MSD),
         local_address=descriptors.address(Type.IPV4_INTERFACE, Type.IPV6_INTERFACE),
         remote_address=descriptors.address(Type.IPV4_NEIGHBOR, Type.IPV6_NEIGHBOR),
         lag=bool(members),
         members=tuple(members),
     )
     return _Edge(source, nlri.node(Type.REMOTE_NODE), link, lan_sids)
+
+
+def _metric(tlvs: Tlvs) -> int:
+    """One of a single byte has six bits (RFC 9552 section 5.3.2.4)."""
+    metric = tlvs.number(Type.IGP_METRIC, 1)
+    return metric & 0x3F if len(tlvs.get(Type.IGP_METRIC)) == 1 else metric
 
 
 def _adjacency_sid(tlvs: Tlvs, bits: Flags, *, of_set: bool = False) -> int | None:

@@ -93,6 +93,14 @@ class Update(NamedTuple):
     """What was wrong with each attribute that was left out."""
     fatal: str = ""
     """Why the routes that it announced are among `withdrawn` instead (RFC 7606 section 2)."""
+    body: bytes = b""
+    """The message, for the log, if anything was wrong with it."""
+
+    def explain(self, problem: str) -> str:
+        """With the routes and the whole message, as RFC 7606 section 6 wants it logged."""
+        groups = *(keys for _, keys in self.withdrawn), *(one.routes for one in self.announced)
+        routes = " ".join(nlri.describe(key) for keys in groups for key in keys)
+        return f"{problem}; routes: {routes or 'none'}; UPDATE: {self.body.hex()}"
 
     @classmethod
     def decode(cls, body: bytes, dialect: Dialect) -> Update:
@@ -104,54 +112,70 @@ class Update(NamedTuple):
             return cls(end_of_rib=Family.IPV4_UNICAST)
         raws, fatal = _index(listed)
         reach, unreach = raws.pop(Code.MP_REACH, None), raws.pop(Code.MP_UNREACH, None)
-        withdrawals = [(Family.IPV4_UNICAST, gone)] if gone else []
-        if unreach and (family := _family(cursor := _cursor(unreach))):
-            if not (cursor or gone or plain or reach or fatal):
-                return cls(end_of_rib=family)
-            withdrawals.append((family, cursor.rest()))
-        withdrawn = [
-            (family, tuple(nlri.decode_nlri(data, family, dialect, withdrawal=True)))
-            for family, data in withdrawals
-        ]
         if not plain:
             raws.pop(Code.NEXT_HOP, None)  # RFC 4760 section 3
         decoded = decode_attributes(tuple(raws.values()), dialect)
-        reached: list[tuple[Family, Address | None, bytes]] = []
-        if plain:
-            reached.append((Family.IPV4_UNICAST, decoded.next_hop, plain))
-        if reach and (family := _family(cursor := _cursor(reach))):
-            address = nlri.decode_next_hop(cursor.take(cursor.integer(1)))
-            cursor.take(1)
-            reached.append((family, address, cursor.rest()))
-        announced = []
-        for family, next_hop, data in reached:
-            routes = nlri.decode_nlri(data, family, dialect)
-            fatal = fatal or decoded.fatal or ("" if next_hop else "NEXT_HOP is missing")
+        if (fatal := fatal or decoded.malformed) and not (plain or reach):
+            raise Fault.MALFORMED_ATTRIBUTE_LIST.error(fatal)  # it may hide routes: RFC 7606 5.2
+        lost = _read_nlri(gone, None, unreach, dialect)
+        if lost and not (lost[0].routes or plain or reach):
+            return cls(end_of_rib=lost[0].family)
+        announced, withdrawn = [], [(one.family, tuple(one.routes)) for one in lost]
+        for family, next_hop, routes in _read_nlri(plain, decoded.next_hop, reach, dialect):
+            if not (fatal or (decoded.complete and next_hop)):
+                fatal = "ORIGIN, AS_PATH or NEXT_HOP is missing"
             if next_hop and not fatal:
                 announced.append(Announcement(family, next_hop, decoded.attributes, routes))
             else:
                 withdrawn.append((family, tuple(routes)))
-        return cls(tuple(announced), tuple(withdrawn), None, decoded.discarded, fatal)
+        kept = body if fatal or decoded.discarded else b""
+        return cls(tuple(announced), tuple(withdrawn), None, decoded.discarded, fatal, kept)
+
+
+class _Nlri(NamedTuple):
+    family: Family
+    next_hop: Address | None
+    routes: dict[Key, Labels]
 
 
 def _index(listed: bytes) -> tuple[dict[int, Raw], str]:
     """The first attribute of each code, and what is wrong if the list breaks off."""
     raws: dict[int, Raw] = {}
-    repeated, problem = set(), ""
-    try:
-        for raw in split_attributes(listed):
-            if raws.setdefault(raw.code, raw) is not raw:
-                repeated.add(raw.code)
-    except DecodeError:
-        problem = "an attribute runs past the end of the list"
-    if repeated & {Code.MP_REACH, Code.MP_UNREACH}:
-        raise Fault.MALFORMED_ATTRIBUTE_LIST.error("a multiprotocol attribute is repeated")
-    return raws, problem
+    for code, raw in split_attributes(listed):
+        if code in (Code.MP_REACH, Code.MP_UNREACH) and (raw is None or code in raws):
+            raise Fault.MALFORMED_ATTRIBUTE_LIST.error(f"attribute {code} is repeated or cut short")
+        if raw is None:
+            return raws, "an attribute runs past the end of the list"
+        raws.setdefault(code, raw)
+    return raws, ""
 
 
-def _cursor(raw: Raw) -> Cursor:
-    return Cursor(raw.value, Fault.OPTIONAL_ATTRIBUTE_ERROR.error)
+def _read_nlri(
+    plain: bytes, next_hop: Address | None, multiprotocol: Raw | None, dialect: Dialect
+) -> list[_Nlri]:
+    """Those of the message's own field, and of its MP_REACH_NLRI or MP_UNREACH_NLRI."""
+    found = []
+    if plain:
+        routes = nlri.decode_nlri(plain, Family.IPV4_UNICAST, dialect)
+        found.append(_Nlri(Family.IPV4_UNICAST, next_hop, routes))
+    if multiprotocol:
+        try:
+            found += _read_multiprotocol(multiprotocol, dialect)
+        except DecodeError as error:  # RFC 4760 section 7
+            raise Fault.OPTIONAL_ATTRIBUTE_ERROR.error(str(error), multiprotocol.encode()) from None
+    return found
 
 
-def _family(cursor: Cursor) -> Family | None:
-    return Family.of(cursor.integer(2), cursor.integer(1))
+def _read_multiprotocol(raw: Raw, dialect: Dialect) -> Iterator[_Nlri]:
+    raw.check_flags()
+    cursor, withdrawal = Cursor(raw.value), raw.code == Code.MP_UNREACH
+    family, packed = Family.of(cursor.integer(2), cursor.integer(1)), b""
+    if not withdrawal:
+        packed = cursor.take(cursor.integer(1) + 1)[:-1]  # a reserved byte follows it
+    if family is None:
+        return
+    if packed and family.afi == (2 if len(packed) == 4 else 1) and not dialect.any_next_hop:
+        raise DecodeError("the next hop is of the other IP version")  # RFC 7606 section 7.11
+    next_hop = None if withdrawal else nlri.decode_next_hop(packed)
+    routes = nlri.decode_nlri(cursor.rest(), family, dialect, withdrawal=withdrawal)
+    yield _Nlri(family, next_hop, routes)

@@ -66,8 +66,12 @@ def _route_row(speaker: Speaker, prefix: Prefix, family: Family, candidate: Cand
 
 
 def _status(speaker: Speaker, prefix: Prefix, family: Family, candidate: Candidate) -> str:
+    if prefix in speaker.looped and speaker.would_loop(prefix, candidate):
+        return "loop"
     if (reach := candidate.offer.gateway.reach) is not Reachability.LSP:
         return "no LSP" if reach else "unreachable"
+    if family in speaker.deferred:
+        return "deferred"
     if prefix in speaker.refused:
         return "no room"
     selection = speaker.selected[family].get(prefix)
@@ -91,11 +95,11 @@ def metrics(
     updates = {name: peer.neighbor.updates for name, peer in named.items()}
     yield counter("bgp_updates", "UPDATEs received.", by, updates)
     malformed = {
-        (*name, action): count
+        (*name, action.value): count
         for name, peer in named.items()
         for action, count in peer.neighbor.malformed.items()
     }
-    yield counter("bgp_malformed", "Faults that spared the session.", [*by, "action"], malformed)
+    yield counter("bgp_malformed", "Faults, by what was done.", [*by, "action"], malformed)
     yield gauge("bgp_backlog", "Routes waiting for selection.", [], {(): len(speaker.undecided)})
     refused = {(): len(speaker.refused) + uninstalled}
     yield gauge("bgp_routes_refused", "Prefixes that the tables have no room for.", [], refused)

@@ -29,6 +29,10 @@ def sign(pdu: Pdu, keys: Keys) -> bytes:
     return replace(pdu, tlvs=(signature, *pdu.tlvs)).encode()
 
 
+def is_signed(pdu: Pdu) -> bool:
+    return any(tlv.code == Code.AUTHENTICATION for tlv in pdu.tlvs)
+
+
 def verify(pdu: Pdu, data: bytes, keys: Keys) -> bool:
     """Whether `data`, which decoded to `pdu`, is signed by one of `keys`, or there are none."""
     if not keys:

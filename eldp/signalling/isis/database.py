@@ -4,14 +4,16 @@ import math
 from bisect import bisect_left, bisect_right, insort
 from collections import Counter, OrderedDict
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 from eldp.config.isis import IsisConfig
 from eldp.signalling.isis import authentication, pdus
-from eldp.signalling.isis.circuit import Rejected
+from eldp.signalling.isis.adjacency import Rejected
 from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.pdus import FIRST_LSP_ID, LAST_LSP_ID, Lsp, LspEntry, Snp
-from eldp.signalling.isis.wire import LspId, SystemId
+from eldp.signalling.isis.peer import Peer
+from eldp.signalling.isis.rivalries import Rivalries
+from eldp.signalling.isis.wire import LspId, NodeId, SystemId
 from eldp.steps import Steps, pieces
 
 ZERO_AGE_LIFETIME = 60
@@ -44,47 +46,6 @@ class Record:
         return LspEntry(lifetime, self.lsp.lsp_id, self.lsp.sequence, self.lsp.checksum)
 
 
-@dataclass
-class Peer:
-    """What is owed to the neighbour on one circuit. Nothing here outgrows the database."""
-
-    system_id: SystemId
-    unsent: OrderedDict[LspId, None] = field(default_factory=OrderedDict)
-    unacknowledged: OrderedDict[LspId, float] = field(default_factory=OrderedDict)
-    """With when to send each again, the earliest first."""
-    to_report: dict[LspId, LspEntry] = field(default_factory=dict)
-    """For the next PSNP: acknowledgements, and requests in the form of older entries."""
-    awaited: set[LspId] = field(default_factory=set)
-    described: bool = False
-    """Whether it has sent a set of CSNPs to its end."""
-    next_burst: float = 0
-    next_psnp: float = 0
-    next_csnp: float = 0
-
-    @property
-    def synchronised(self) -> bool:
-        return self.described and not self.awaited
-
-    @property
-    def due(self) -> float:
-        return min(
-            self.next_csnp,
-            self.next_burst if self.unsent else math.inf,
-            self.next_psnp if self.to_report else math.inf,
-            next(iter(self.unacknowledged.values()), math.inf),
-        )
-
-    def offer(self, lsp_id: LspId) -> None:
-        self.to_report.pop(lsp_id, None)
-        self.unacknowledged.pop(lsp_id, None)
-        self.unsent[lsp_id] = None
-
-    def settle(self, lsp_id: LspId) -> None:
-        """It needs no copy of ours."""
-        self.unsent.pop(lsp_id, None)
-        self.unacknowledged.pop(lsp_id, None)
-
-
 def _recency(entry: LspEntry | Lsp) -> tuple[int, bool]:
     """Of two with one sequence number, a purge is the newer (section 7.3.16.3)."""
     return entry.sequence, not entry.lifetime
@@ -104,10 +65,11 @@ class Database:
         self.peers: dict[str, Peer] = {}
         """By interface."""
         self.changed = False
-        """Set when what another system says has changed; for the owner to clear."""
+        """Set when what another system or a pseudonode says has changed; for the owner to clear."""
         self.challenged = False
         """Set when the network holds an LSP in our name that we did not make; likewise."""
         self.overloaded_until = 0.0
+        self.rivalries = Rivalries()
         self._events = events
         self._octets = 0
         self._order: list[LspId] = []
@@ -121,10 +83,18 @@ class Database:
         """The LSPs in this router's name."""
         return self.between(self.config.system_id + bytes(2), self.config.system_id + b"\xff\xff")
 
-    def add_peer(self, dev: str, system_id: SystemId, now: float) -> None:
-        """Offers it everything, after a pause in which its CSNPs can say what it has."""
-        waiting = OrderedDict.fromkeys(self.records, now + RETRANSMIT)
-        self.peers[dev] = Peer(system_id, unacknowledged=waiting)
+    def fragments(self, node: NodeId) -> Iterator[Record]:
+        """Those that are not purged."""
+        return (record for record in self.between(node + b"\0", node + b"\xff") if record.live)
+
+    def listed_by(self, node: NodeId) -> set[NodeId]:
+        return {each.node for record in self.fragments(node) for each in record.contents.neighbors}
+
+    def add_peer(self, dev: str, system_id: SystemId | None, now: float) -> Peer:
+        """Offers a neighbour everything, after a pause in which its CSNPs can say what it has."""
+        waiting = OrderedDict.fromkeys(self.records if system_id else (), now + RETRANSMIT)
+        peer = self.peers[dev] = Peer(system_id, unacknowledged=waiting)
+        return peer
 
     def issue(self, lsp: Lsp, now: float) -> None:
         """Signs, stores and floods an LSP or a purge that this router makes."""
@@ -153,6 +123,7 @@ class Database:
         lsp_id = record.lsp.lsp_id
         del self.records[lsp_id], self._order[bisect_left(self._order, lsp_id)]
         self._octets -= len(record.data)
+        self.rivalries.forget(lsp_id)
         for peer in self.peers.values():
             peer.settle(lsp_id)
 
@@ -160,6 +131,8 @@ class Database:
         """Raises Rejected."""
         lsp_id, held = lsp.lsp_id, self.records.get(lsp.lsp_id)
         own = lsp_id.startswith(self.config.system_id)
+        if lsp_id in peer.awaited or (held is None and lsp.lifetime):
+            peer.last_news = max(peer.last_news, now)
         peer.awaited.discard(lsp_id)
         if not lsp.sequence:
             raise Rejected("malformed")
@@ -177,11 +150,17 @@ class Database:
             self._store(lsp, data, now)
             self.challenged |= own
             for other in self.peers.values():
+                other.awaited.discard(lsp_id)
                 (other.settle if own else other.offer)(lsp_id)
         peer.settle(lsp_id)
-        self._report(peer, LspEntry(lsp.lifetime, lsp_id, lsp.sequence, lsp.checksum))
+        if peer.on_lan:
+            peer.to_report.pop(lsp_id, None)
+        else:
+            self._report(peer, LspEntry(lsp.lifetime, lsp_id, lsp.sequence, lsp.checksum))
 
     def receive_snp(self, peer: Peer, snp: Snp, now: float) -> Steps[None]:
+        if peer.on_lan and not snp.span and not peer.designated:  # only the DIS answers requests
+            return
         if snp.span and snp.span[0] == FIRST_LSP_ID:
             peer.awaited.clear()
             peer.described = False
@@ -193,7 +172,7 @@ class Database:
                 if record.live and record.lsp.lsp_id not in listed:
                     peer.offer(record.lsp.lsp_id)
                 yield None
-            peer.described |= snp.span[1] == LAST_LSP_ID
+            peer.described |= snp.span[1] == LAST_LSP_ID and not peer.on_lan
 
     def transmit(self, peer: Peer, room: int, now: float) -> Iterator[bytes | None]:
         """The PDUs that are due, none longer than `room`. None is just a pause."""
@@ -201,7 +180,9 @@ class Database:
         space = min(room, self.config.lsp_mtu) - pdus.CSNP_HEADER_SIZE
         each = max(pdus.entries_within(space - authentication.overhead(keys)), 1)
         if now >= peer.next_csnp:
-            peer.next_csnp = now + self.config.csnp_interval
+            periodic = peer.designated or not peer.on_lan
+            peer.next_csnp = now + self.config.csnp_interval if periodic else math.inf
+            peer.last_news = min(peer.last_news, now)
             for entries, span in self._pages(each, now):
                 yield authentication.sign(Snp(self.level, source, entries, span), keys)
         if peer.to_report and now >= peer.next_psnp:
@@ -227,7 +208,8 @@ class Database:
             if len(record.data) > room:
                 self._events["lsp_too_big"] += 1
                 continue
-            peer.unacknowledged[lsp_id] = now + RETRANSMIT
+            if not peer.on_lan:
+                peer.unacknowledged[lsp_id] = now + RETRANSMIT
             yield pdus.with_lifetime(record.data, record.entry(now).lifetime)
 
     def _pages(
@@ -281,12 +263,14 @@ class Database:
         self._events["malformed_tlv"] += len(contents.malformed)
         if held and held.contents == contents:
             contents = held.contents
+        elif held and held.live and lsp.lifetime:
+            self.rivalries.note(lsp.lsp_id, held.contents, contents, now)
         expires = now + (lsp.lifetime or ZERO_AGE_LIFETIME)
         record = self.records[lsp.lsp_id] = Record(lsp, data, contents, expires, issued)
         self._octets += len(data) - len(held.data if held else b"")
         if held is None:
             insort(self._order, lsp.lsp_id)
-        if not lsp.lsp_id.startswith(self.config.system_id):
+        if not lsp.lsp_id.startswith(self.config.system_id + b"\0"):
             self.changed |= held is None or _meaning(held) != _meaning(record)
 
 

@@ -1,25 +1,25 @@
 """The decision process: when SPF runs, and how its routes and its topology reach the router."""
 
 import asyncio
-import logging
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
-from itertools import islice
 
 from eldp.kernel import ip_routes
+from eldp.model.notice import Notice
 from eldp.model.prefix import Prefix
 from eldp.model.route import Route, Source
 from eldp.router.announcer import Announcer
 from eldp.router.api import Node
 from eldp.router.scheduler import Priority
+from eldp.signalling.isis.faults import Faults, shared_system_ids
 from eldp.signalling.isis.local import Local
-from eldp.signalling.isis.routing import RoutingTable, Snapshot, compute
+from eldp.signalling.isis.routing import compute
 from eldp.signalling.isis.speaker import Speaker
+from eldp.signalling.isis.table import RoutingTable, Snapshot
+from eldp.signalling.isis.tilfa.protection import Protection
 from eldp.signalling.isis.topology import TopologyBuilder
 from eldp.steps import Steps
-
-log = logging.getLogger(__name__)
 
 _QUIET, _LONGEST_WAIT = 0.03, 1.0
 """SPF starts once nothing has changed for the first of these times, or else after the second."""
@@ -47,8 +47,10 @@ class Decision:
     ) -> None:
         self.table = RoutingTable()
         """The last whose routes have reached the maps. It has no trees before the first SPF."""
+        self.protection = Protection(node, announcer)
+        self._faults = Faults()
         self._node, self._speaker, self._local = node, speaker, local
-        self._announcer, self._on_installed = announcer, on_installed
+        self._on_installed = on_installed
         self._computed = RoutingTable()
         self._given: Snapshot | None = None
         """What the last computation read, until that changes."""
@@ -61,6 +63,14 @@ class Decision:
         self._deadline = 0.0
         self._spf = node.scheduler.job("IS-IS routes", Priority.FORWARDING, self._compute)
         self._topology = node.scheduler.job("IS-IS topology", Priority.PROTOCOL, self._describe)
+        self._review = node.scheduler.job(
+            "IS-IS faults", Priority.ANSWER, self._find_faults, share=0.1
+        )
+
+    @property
+    def settled(self) -> bool:
+        """Whether the maps have the routes that follow from all that SPF has been told of."""
+        return bool(self._given) and not self._spf.busy and not self._installing
 
     def schedule(self) -> None:
         """Something that SPF reads has changed."""
@@ -81,9 +91,15 @@ class Decision:
         if not self._ldp.keys().isdisjoint(prefixes):
             self.schedule()
 
+    def notices(self) -> list[Notice]:
+        now, databases = time.monotonic(), self._speaker.databases.values()
+        return [*shared_system_ids(databases, now), *self._faults.lasting(now)]
+
     def close(self) -> None:
         self._spf.close()
         self._topology.close()
+        self.protection.close()
+        self._review.close()
         for pending in filter(None, (self._delay, *self._waits)):
             pending.cancel()
 
@@ -97,11 +113,11 @@ class Decision:
         if self._given and not self._spf.fault:  # the run before has read that change already
             return
         given = self._given = self._snapshot()
+        self.protection.on_spf_started()
         table = yield from compute(given, self._computed)
         self._speaker.events["spf"] += 1
-        _log_news(table, self._computed)
         self._computed = table
-        yield from self._announcer.state(labels=table.labels, fecs=table.fecs)
+        yield from self.protection.announce(given, table)
         self._installing.append((given, table))
         self._waits.add(wait := asyncio.create_task(self._await_maps()))
         wait.add_done_callback(self._waits.discard)
@@ -112,6 +128,7 @@ class Decision:
         _, self.table = self._undescribed = self._installing.popleft()
         self._on_installed()
         self._topology.wake()
+        self.protection.on_installed(*self._undescribed)
 
     def _describe(self) -> Steps[None]:
         node = self._node
@@ -120,6 +137,11 @@ class Decision:
         if topology != node.topologies.get("isis"):
             node.set_topology("isis", topology)
         node.converged(Source.ISIS)
+        self._review.wake()
+
+    def _find_faults(self) -> Steps[None]:
+        assert self._undescribed
+        return self._faults.review(*self._undescribed, time.monotonic())
 
     def _snapshot(self) -> Snapshot:
         config, routes = self._speaker.config, self._node.host.routes
@@ -134,13 +156,8 @@ class Decision:
             frozenset(
                 prefix
                 for prefix in config.redistribute
-                if prefix in routes and not ip_routes.is_ours(routes[prefix])
+                if prefix in routes and not ip_routes.is_ours(prefix, routes[prefix])
             ),
+            self._node.rib.fecs.offers.get(Source.HELD, ()),
+            self._node.config.node.router_id,
         )
-
-
-def _log_news(table: RoutingTable, before: RoutingTable) -> None:
-    for prefix in islice((p for p in table.conflicts if p not in before.conflicts), 10):
-        log.warning("%s and %s have one SID; the latter keeps it", prefix, table.conflicts[prefix])
-    if table.refused and not before.refused:
-        log.error("IS-IS has more prefixes than isis.max_prefixes; the farthest get no route")

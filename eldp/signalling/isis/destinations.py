@@ -1,19 +1,23 @@
 """Chooses, for each prefix, among those who advertise it, and finds its SID."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from heapq import heappop, heappush
+from heapq import heappop, heappush, merge
+from itertools import repeat
 from typing import NamedTuple
 
-from eldp.config.isis import IsisConfig, consecutive
+from eldp.config.isis import IsisConfig
+from eldp.config.isis_prefixes import consecutive
 from eldp.model.prefix import NEVER_FORWARDED, V6, Prefix
+from eldp.model.route import MAX_PATHS, Path
 from eldp.signalling.isis.reachability import MAX_PATH_METRIC, Attribute, Mapping, Reach
-from eldp.signalling.isis.spf import System, Tree
+from eldp.signalling.isis.spf import Exit, Reached, Tree
+from eldp.signalling.isis.system import DEFAULT_PREFERENCE, System, View
 from eldp.steps import Steps
 
 LEVEL_1, LEVEL_2, LEAKED_DOWN, ATTACHED_DEFAULT = range(4)
-"""The kinds of route, in order of preference whatever the metrics (RFC 7775 section 3.3)."""
+"""The kinds of route, in order of preference whatever the metrics (RFC 7775 sections 3.3, 3.4)."""
 
 _DEFAULTS = {4: Prefix(0), 6: Prefix(V6)}
 _SPECIAL_EDGES = sorted(
@@ -62,6 +66,25 @@ class Destination:
         return next((offer.system for offer in ends if not offer.reach.has(Attribute.ELC)), None)
 
 
+class NextHops:
+    """All prefixes with the same next hops share one tuple of paths."""
+
+    def __init__(self, exits: Sequence[Exit]) -> None:
+        self._exits = exits
+        self._known: dict[tuple[int, int], tuple[list[Exit], tuple[Path, ...]]] = {}
+
+    def towards(self, offers: list[Offer]) -> tuple[list[Exit], tuple[Path, ...]]:
+        """The first hops, and a path for each."""
+        mask, version = 0, offers[0].reach.prefix.version
+        for offer in offers:
+            mask |= offer.exits
+        if (mask, version) not in self._known:
+            exits = [first for n, first in enumerate(self._exits) if mask >> n & 1][:MAX_PATHS]
+            paths = tuple(Path(first.gateways[version], first.dev) for first in exits)
+            self._known[mask, version] = exits, paths
+        return self._known[mask, version]
+
+
 class Mapped(NamedTuple):
     """A mapping server's SID for one prefix."""
 
@@ -71,16 +94,20 @@ class Mapped(NamedTuple):
 
 
 def choose(
-    trees: dict[int, Tree], config: IsisConfig
+    trees: dict[tuple[int, int], Tree], attached: Container[int], config: IsisConfig
 ) -> Steps[tuple[dict[Prefix, Destination], int]]:
-    """Also returns how many offers were past `max_prefixes`, which spares the nearest systems."""
+    """Also returns how many offers were past `max_prefixes`, which spares the nearest systems.
+
+    `attached` are the IP versions in which this router reaches another area by itself.
+    """
     found: dict[Prefix, Destination] = {}
     refused = 0
-    for level, tree in sorted(trees.items()):
-        for system, distance, exits in tree.values():
-            for kind, reach in _advertised(system, level, config):
+    for level in sorted(config.levels):
+        for version, (system, distance, exits) in _nearest_first(trees, level):
+            default = _DEFAULTS[version] if level == 1 and version not in attached else None
+            for kind, reach in _advertised(system.views[version], level, default):
                 yield None
-                if not _is_usable(reach, config):
+                if not _is_usable(reach):
                     continue
                 offer = Offer(system, reach, min(distance + reach.metric, MAX_PATH_METRIC), exits)
                 known = found.get(reach.prefix)
@@ -94,19 +121,22 @@ def choose(
     return found, refused
 
 
-def _advertised(system: System, level: int, config: IsisConfig) -> Iterator[tuple[int, Reach]]:
-    for reach in () if system.pseudonode else system.prefixes:
+def _nearest_first(trees: dict[tuple[int, int], Tree], level: int) -> Iterator[tuple[int, Reached]]:
+    """With the IP version of its tree."""
+    runs = (zip(repeat(v), tree.values()) for (at, v), tree in trees.items() if at == level)
+    return merge(*runs, key=lambda each: each[1].distance)
+
+
+def _advertised(view: View, level: int, default: Prefix | None) -> Iterator[tuple[int, Reach]]:
+    for reach in view.prefixes:
         yield LEVEL_2 if level == 2 else LEAKED_DOWN if reach.down else LEVEL_1, reach
-    if system.attached and not system.overload and config.levels == {1}:
-        for version in system.versions:
-            yield ATTACHED_DEFAULT, Reach(_DEFAULTS[version], 0)
+    if default is not None and view.attached and not view.overload:  # ISO 10589 section 7.2.9.1
+        yield ATTACHED_DEFAULT, Reach(default, 0)
 
 
-def _is_usable(reach: Reach, config: IsisConfig) -> bool:
+def _is_usable(reach: Reach) -> bool:
     special = bisect_right(_SPECIAL_EDGES, reach.prefix) % 2
-    return (
-        not special and reach.prefix.version in config.versions and reach.metric <= MAX_PATH_METRIC
-    )
+    return not special and reach.metric <= MAX_PATH_METRIC
 
 
 def mapped_sids(
@@ -114,12 +144,13 @@ def mapped_sids(
 ) -> Steps[dict[Prefix, Mapped]]:
     """Where two mappings cover a prefix, the preferred server's wins, then the lower index."""
     own = (Mapping(each.prefix, each.count, each.sid_index) for each in config.mappings)
-    servers: list[tuple[int, str, Iterable[Mapping]]] = [(128, own_name, own)]
+    servers: list[tuple[int, str, Iterable[Mapping]]] = [(DEFAULT_PREFERENCE, own_name, own)]
     servers += [(s.mapping_preference, s.name, s.mappings) for s in systems if s.mappings]
-    ranked: list[tuple[int, int, Prefix, int, Mapping, str]] = []
+    ranked: list[tuple[int, int, Prefix, bool, int, Mapping, str]] = []
     for preference, server, mappings in servers:
         for mapping in mappings if preference else ():
-            rank = -preference, mapping.sid_index, mapping.prefix, len(ranked)
+            # A copy from the other level has lost its A flag, and so yields to the original.
+            rank = -preference, mapping.sid_index, mapping.prefix, not mapping.attached, len(ranked)
             heappush(ranked, (*rank, mapping, server))
             yield None
     found: dict[Prefix, Mapped] = {}

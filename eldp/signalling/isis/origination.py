@@ -6,16 +6,18 @@ from collections.abc import Hashable, Iterable
 from dataclasses import replace
 
 from eldp.signalling.isis import authentication
-from eldp.signalling.isis.contents import Contents, Item, TlvList
+from eldp.signalling.isis.contents import Contents, Item, TlvList, overloaded
 from eldp.signalling.isis.database import Database
 from eldp.signalling.isis.pdus import ATTACHED, LSP_HEADER_SIZE, MAX_SEQUENCE, OVERLOAD, Lsp
-from eldp.signalling.isis.reachability import Reach
-from eldp.signalling.isis.wire import Tlv
-from eldp.steps import Steps
+from eldp.signalling.isis.reachability import Neighbor, Reach
+from eldp.signalling.isis.wire import LspId, NodeId, SystemId, Tlv
+from eldp.steps import Steps, pieces
 
 log = logging.getLogger(__name__)
 
 MAX_FRAGMENTS = 256
+_MEMBERS_EACH = 32
+"""As many of a LAN's routers as fit a fragment of the least size, with any digest."""
 _QUICKEST, _SLOWEST = 0.05, 1.0
 """Seconds between two generations: the gap doubles for as long as changes keep coming."""
 
@@ -29,8 +31,10 @@ class Originator:
         self._prefixes: list[Reach] = []
         self._fragments: dict[int, tuple[Tlv, ...]] = {}
         self._homes: dict[Hashable, int] = {}
-        self._attached = False
-        self._issued: dict[int, object] = {}
+        self._attached = self._overload = False
+        self._pseudonodes: dict[str, dict[LspId, tuple[Tlv, ...]]] = {}
+        """The fragments for each interface on which this router is the DIS, by LSP ID."""
+        self._issued: dict[LspId, object] = {}
         self._gap = _QUICKEST
         self._not_before = 0.0
         self._stale = False
@@ -40,13 +44,27 @@ class Originator:
         wanted = self._fragments and (self._stale or self._database.challenged)
         return self._not_before if wanted else math.inf
 
-    def say(self, contents: Contents, *, attached: bool) -> Steps[None]:
+    def say(self, contents: Contents, *, attached: bool, overload: bool = False) -> Steps[None]:
         config = self._database.config
         room = config.lsp_mtu - LSP_HEADER_SIZE - authentication.overhead(config.keys)
-        said = replace(contents, prefixes=[]), attached, room
+        said = replace(contents, prefixes=[]), attached, overload, room
         if said != self._said or (yield from _differ(contents.prefixes, self._prefixes)):
             yield from self._pack(contents.items(), room)
-            self._said, self._prefixes, self._attached = said, list(contents.prefixes), attached
+            self._said, self._prefixes = said, list(contents.prefixes)
+            self._attached, self._overload = attached, overload
+            self.review()
+
+    def represent(self, dev: str, pseudonode: NodeId, members: Iterable[SystemId]) -> None:
+        """Speaks for a LAN. Its LSP serves every topology (RFC 5120 section 3)."""
+        neighbors = (Neighbor(member + b"\0", 0) for member in sorted(set(members)))
+        self._pseudonodes[dev] = {
+            pseudonode + bytes((number,)): Contents(neighbors=list(piece)).encode()
+            for number, piece in enumerate(pieces(neighbors, _MEMBERS_EACH))
+        }
+        self.review()
+
+    def resign(self, dev: str) -> None:
+        if self._pseudonodes.pop(dev, None):
             self.review()
 
     def review(self) -> None:
@@ -58,13 +76,15 @@ class Originator:
             return
         database = self._database
         self._stale = database.challenged = False
-        fragments, issued = self._fragments, False
-        for number, tlvs in fragments.items():
-            issued |= self._renew(number, tlvs, now)
+        node, issued = database.config.system_id + b"\0", False
+        fragments = {node + bytes((number,)): tlvs for number, tlvs in self._fragments.items()}
+        for pseudonode in self._pseudonodes.values():
+            fragments |= pseudonode
+        for lsp_id, tlvs in fragments.items():
+            issued |= self._renew(lsp_id, tlvs, now)
             yield None
-        for record in database.own():  # fragments that emptied, or that an earlier daemon left
-            pseudonode, number = record.lsp.lsp_id[6:]
-            if record.live and (pseudonode or number not in fragments):
+        for record in database.own():  # emptied, resigned from, or left by an earlier daemon
+            if record.live and record.lsp.lsp_id not in fragments:
                 database.purge(record.lsp, now)
             yield None
         if issued:
@@ -72,17 +92,18 @@ class Originator:
             self._gap = min(2 * self._gap, _SLOWEST) if busy else _QUICKEST
             self._not_before = now + self._gap
 
-    def _renew(self, number: int, tlvs: tuple[Tlv, ...], now: float) -> bool:
+    def _renew(self, lsp_id: LspId, tlvs: tuple[Tlv, ...], now: float) -> bool:
         database, config = self._database, self._database.config
-        lsp_id = config.system_id + bytes((0, number))
         held = database.records.get(lsp_id)
         flags = 3 if 2 in config.levels else 1
-        if number == 0:
-            overload = config.overload or now < database.overloaded_until
-            flags |= OVERLOAD * overload | ATTACHED * self._attached
+        if lsp_id.endswith(bytes(2)):
+            overload = self._overload or now < database.overloaded_until
+            # Never both: FRR would take its default route from an overloaded router.
+            flags |= OVERLOAD if overload else ATTACHED * self._attached
+            tlvs = overloaded(tlvs) if overload else tlvs
         wanted = flags, tlvs, config.keys, config.lsp_lifetime
         age = now - held.issued if held and held.live and held.issued is not None else math.inf
-        if age < config.lsp_refresh and self._issued.get(number) == wanted:
+        if age < config.lsp_refresh and self._issued.get(lsp_id) == wanted:
             return False
         if held and held.lsp.sequence == MAX_SEQUENCE:
             if held.live:  # once the purge is forgotten, the numbers start again
@@ -91,7 +112,7 @@ class Originator:
             return False
         sequence = held.lsp.sequence + 1 if held else 1
         database.issue(Lsp(database.level, lsp_id, sequence, config.lsp_lifetime, flags, tlvs), now)
-        self._issued[number] = wanted
+        self._issued[lsp_id] = wanted
         return True
 
     def _pack(self, items: Iterable[Item], room: int) -> Steps[None]:

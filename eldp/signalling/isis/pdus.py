@@ -20,17 +20,19 @@ from eldp.signalling.isis.wire import (
 ETH_JUMBO_LLC = 0x8870
 LLC = b"\xfe\xfe\x03"
 ALL_ISS = bytes.fromhex("09002b000005")
-GROUPS = (ALL_ISS, bytes.fromhex("0180c2000014"), bytes.fromhex("0180c2000015"))
-"""Where neighbours send their PDUs: to all ISs, or to all of one level."""
+ALL_L1_ISS, ALL_L2_ISS = bytes.fromhex("0180c2000014"), bytes.fromhex("0180c2000015")
+GROUPS = (ALL_ISS, ALL_L1_ISS, ALL_L2_ISS)
+"""Where PDUs go: to all ISs, or on a LAN to all of one level."""
 
 FIRST_LSP_ID, LAST_LSP_ID = bytes(8), b"\xff" * 8
+NO_LAN_ID = bytes(7)
 MAX_SEQUENCE = 0xFFFFFFFF
 ATTACHED, OVERLOAD = 0x08, 0x04
 LSP_HEADER_SIZE, CSNP_HEADER_SIZE = 27, 33
 
 _MAX_802_3 = 1500
 _DISCRIMINATOR = 0x83
-_PADDING, _LSP_ENTRIES = 8, 9
+_LAN_NEIGHBORS, _PADDING, _LSP_ENTRIES = 6, 8, 9
 _LAN_HELLO, _P2P_HELLO, _LSP, _CSNP, _PSNP = (15, 16), 17, (18, 20), (24, 25), (26, 27)
 _HEADER_SIZES = {15: 27, 16: 27, 17: 20, 18: 27, 20: 27, 24: 33, 25: 33, 26: 17, 27: 17}
 _ENTRY = struct.Struct("!H8sIH")
@@ -49,14 +51,17 @@ class Hello:
     lan_level: int | None = None
     """None on a point-to-point circuit."""
     priority: int = 0
-    lan_id: NodeId = bytes(7)
+    lan_id: NodeId = NO_LAN_ID
+    neighbors: tuple[bytes, ...] = ()
+    """The MAC addresses that it hears on a LAN, which are not among `tlvs`."""
 
     def encode(self) -> bytes:
         before = struct.pack("!B6sH", self.circuit_type, self.source, self.hold_time)
         if self.lan_level is None:
             return _assemble(_P2P_HELLO, before, bytes((self.circuit_id,)), self.tlvs)
         after = bytes((self.priority,)) + self.lan_id
-        return _assemble(_LAN_HELLO[self.lan_level - 1], before, after, self.tlvs)
+        tlvs = *self.tlvs, *listed(_LAN_NEIGHBORS, self.neighbors)
+        return _assemble(_LAN_HELLO[self.lan_level - 1], before, after, tlvs)
 
 
 class LspEntry(NamedTuple):
@@ -149,9 +154,10 @@ def kind_of(data: bytes) -> str:
     return next((name for name, kinds in names.items() if kind in kinds), "hello")
 
 
-def is_hello(data: bytes) -> bool:
-    """By its header alone, which may be damaged."""
-    return len(data) > 4 and data[4] & 0x1F == _P2P_HELLO
+def hello_type(data: bytes) -> int | None:
+    """Its PDU type if it is a hello, by its header alone, which may be damaged."""
+    kind = int.from_bytes(data[4:5]) & 0x1F
+    return kind if kind in (*_LAN_HELLO, _P2P_HELLO) else None
 
 
 def trimmed(data: bytes) -> bytes:
@@ -178,27 +184,20 @@ def decode(data: bytes) -> Pdu:
     if kind in _LSP:
         return _decode_lsp(_LSP.index(kind) + 1, data, tlvs)
     if kind in _CSNP + _PSNP:
-        span = (data[17:25], data[25:33]) if kind in _CSNP else None
-        entries = tuple(
-            LspEntry(*_ENTRY.unpack(record))
-            for tlv in tlvs
-            if tlv.code == _LSP_ENTRIES
-            for record in IsisCursor(tlv.value).records(_ENTRY.size)
-        )
-        others = tuple(tlv for tlv in tlvs if tlv.code != _LSP_ENTRIES)
-        return Snp(kind % 2 + 1, data[10:17], entries, span, others)
-    common = data[9:15], data[8] & 3, int.from_bytes(data[15:17]), tlvs
+        return _decode_snp(kind, data, tlvs)
+    common = data[9:15], data[8] & 3, int.from_bytes(data[15:17])
     if kind == _P2P_HELLO:
-        return Hello(*common, circuit_id=data[19])
-    return Hello(*common, 0, _LAN_HELLO.index(kind) + 1, data[19] & 0x7F, data[20:27])
+        return Hello(*common, tlvs, circuit_id=data[19])
+    macs, others = _unlisted(_LAN_NEIGHBORS, 6, tlvs)
+    return Hello(*common, others, 0, _LAN_HELLO.index(kind) + 1, data[19] & 0x7F, data[20:27], macs)
 
 
-def frame(source: bytes, pdu: bytes) -> bytes:
+def frame(source: bytes, pdu: bytes, *, lan: bool = False) -> bytes:
     """An 802.3 length reaches only 1500; a longer PDU takes an EtherType in its place."""
-    size = len(LLC) + len(pdu)
-    return (
-        ALL_ISS + source + (size if size <= _MAX_802_3 else ETH_JUMBO_LLC).to_bytes(2) + LLC + pdu
-    )
+    size, kind, group = len(LLC) + len(pdu), int.from_bytes(pdu[4:5]), ALL_ISS
+    if kind in _LAN_HELLO or (lan and kind != _P2P_HELLO):
+        group = ALL_L1_ISS if kind in (_LAN_HELLO[0], _LSP[0], _CSNP[0], _PSNP[0]) else ALL_L2_ISS
+    return group + source + (size if size <= _MAX_802_3 else ETH_JUMBO_LLC).to_bytes(2) + LLC + pdu
 
 
 def unframe(ethertype: int, payload: bytes) -> bytes | None:
@@ -216,6 +215,22 @@ def _decode_lsp(level: int, data: bytes, tlvs: tuple[Tlv, ...]) -> Lsp:
     if lifetime and (not checksum or any(_fletcher(data[12:]))):
         raise IsisError("the LSP's checksum is wrong", "checksum")
     return Lsp(level, lsp_id, sequence, lifetime, data[26], tlvs, checksum)
+
+
+def _decode_snp(kind: int, data: bytes, tlvs: tuple[Tlv, ...]) -> Snp:
+    span = (data[17:25], data[25:33]) if kind in _CSNP else None
+    records, others = _unlisted(_LSP_ENTRIES, _ENTRY.size, tlvs)
+    entries = tuple(LspEntry(*_ENTRY.unpack(record)) for record in records)
+    return Snp(kind % 2 + 1, data[10:17], entries, span, others)
+
+
+def _unlisted(
+    code: int, size: int, tlvs: tuple[Tlv, ...]
+) -> tuple[tuple[bytes, ...], tuple[Tlv, ...]]:
+    """The values that `listed` has packed, and the other TLVs."""
+    lists = (IsisCursor(tlv.value) for tlv in tlvs if tlv.code == code)
+    values = tuple(value for each in lists for value in each.records(size))
+    return values, tuple(tlv for tlv in tlvs if tlv.code != code)
 
 
 def _length(data: bytes) -> int:

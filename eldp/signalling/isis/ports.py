@@ -17,6 +17,9 @@ _CONTROL_PRIORITY = 7
 _BATCH = 32
 """Frames read in one turn, so that a flood on one interface starves no other."""
 
+Deliver = Callable[[str, list[tuple[bytes, bytes]]], None]
+"""Takes an interface, and each PDU with the MAC address that it came from."""
+
 
 class Port:
     """No neighbour notices it before it sends."""
@@ -34,14 +37,14 @@ class Port:
             self.close()
             raise
 
-    def listen(self, deliver: Callable[[str, list[bytes]], None]) -> None:
+    def listen(self, deliver: Deliver) -> None:
         for each in self._sockets:
             asyncio.get_running_loop().add_reader(each, self._read, each, deliver)
 
-    def send(self, pdu: bytes) -> bool:
+    def send(self, pdu: bytes, *, lan: bool) -> bool:
         """False if the kernel would not take it. The protocol makes up for that as for a loss."""
         try:
-            self._sockets[0].send(pdus.frame(self.link.mac, pdu))
+            self._sockets[0].send(pdus.frame(self.link.mac, pdu, lan=lan))
         except OSError:
             return False
         return True
@@ -59,12 +62,12 @@ class Port:
             opened.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, _CONTROL_PRIORITY)
         opened.bind((self.link.name, protocol))
 
-    def _read(self, source: socket.socket, deliver: Callable[[str, list[bytes]], None]) -> None:
+    def _read(self, source: socket.socket, deliver: Deliver) -> None:
         received = []
         with contextlib.suppress(OSError):  # no more, or the link went down
             for _ in range(_BATCH):
-                frame, (dev, _, kind, *_) = source.recvfrom(1 << 16)
+                frame, (dev, _, kind, _, mac) = source.recvfrom(1 << 16)
                 # What is for a VLAN or a device stacked on this one also passes by here.
                 if dev == self.link.name and kind != socket.PACKET_OTHERHOST:
-                    received.append(pdus.unframe(int.from_bytes(frame[12:14]), frame[14:]))
-        deliver(self.link.name, [pdu for pdu in received if pdu])
+                    received.append((pdus.unframe(int.from_bytes(frame[12:14]), frame[14:]), mac))
+        deliver(self.link.name, [(pdu, mac) for pdu, mac in received if pdu])

@@ -1,13 +1,14 @@
-"""The entries of an LSP that carry SIDs: neighbours, prefixes, mappings and capabilities."""
+"""The entries of an LSP that carry SIDs: neighbours, prefixes and mappings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntFlag
 from ipaddress import IPv4Address, IPv6Address
 from typing import Any, NamedTuple, Self
 
-from eldp.model.labels import FIRST_UNRESERVED, MAX_LABEL
+from eldp.model.advertised import BASE_MSD, decode_msds, encode_msds
+from eldp.model.labels import MAX_LABEL
 from eldp.model.prefix import V6, Prefix
-from eldp.model.topology import Srgb
+from eldp.signalling.isis.families import STANDARD
 from eldp.signalling.isis.wire import (
     IsisCursor,
     IsisError,
@@ -22,10 +23,8 @@ MAX_LINK_METRIC = 0xFFFFFF
 """A link with this metric is left out of SPF (RFC 5305 section 3)."""
 MAX_PATH_METRIC = 0xFE000000
 
-_BASE_MSD, _ERLD_MSD = 1, 2
 _LINK_IDS, _LOCAL_ADDRESS, _REMOTE_ADDRESS, _LINK_MSD, _ADJ_SID, _LAN_ADJ_SID = 4, 6, 8, 15, 31, 32
-_SID_LABEL, _PREFIX_SID, _ATTRIBUTES, _SOURCE_V4, _SOURCE_V6 = 1, 3, 4, 11, 12
-_SR_CAPABILITIES, _SR_ALGORITHMS, _NODE_MSD, _SRMS_PREFERENCE = 2, 19, 23, 24
+_PREFIX_SID, _ATTRIBUTES, _SOURCE_V4, _SOURCE_V6 = 3, 4, 11, 12
 
 
 class Attribute(IntFlag):
@@ -102,7 +101,7 @@ class AdjacencySid(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Neighbor:
-    """An entry of TLV 22 (RFC 5305 section 3): node ID, metric, sub-TLVs."""
+    """An entry of TLV 22 (RFC 5305 section 3) or 222: node ID, metric, sub-TLVs."""
 
     node: NodeId
     metric: int
@@ -112,24 +111,25 @@ class Neighbor:
     msd: int | None = None
     """The base MSD. An ERLD in a link's MSD is ignored (RFC 9088 section 4)."""
     sids: tuple[AdjacencySid, ...] = ()
+    topology: int = STANDARD
 
     def encode(self) -> bytes:
         values = {
             _LINK_IDS: self.link_ids and b"".join(n.to_bytes(4) for n in self.link_ids),
             _LOCAL_ADDRESS: self.local_address and self.local_address.packed,
             _REMOTE_ADDRESS: self.remote_address and self.remote_address.packed,
-            _LINK_MSD: _encode_msds(self.msd, None),
+            _LINK_MSD: encode_msds(self.msd),
         }
         subs = [Tlv(code, value) for code, value in values.items() if value]
         subs += [sid.encode() for sid in self.sids]
         return self.node + self.metric.to_bytes(3) + counted(encode_tlvs(subs))
 
     @classmethod
-    def decode(cls, cursor: IsisCursor) -> Self:
+    def decode(cls, cursor: IsisCursor, topology: int = STANDARD) -> Self:
         node, metric = cursor.take(7), cursor.integer(3)
         found: dict[str, Any] = {}
         sids = []
-        for sub in IsisCursor(cursor.counted()).tlvs():
+        for sub in cursor.sub_tlvs():
             code, value = sub
             if code == _LINK_IDS and len(value) == 8:
                 found["link_ids"] = int.from_bytes(value[:4]), int.from_bytes(value[4:])
@@ -137,16 +137,16 @@ class Neighbor:
                 found.setdefault("local_address", IPv4Address(value))
             elif code == _REMOTE_ADDRESS and len(value) == 4:
                 found.setdefault("remote_address", IPv4Address(value))
-            elif code == _LINK_MSD:
-                found["msd"] = _decode_msds(value).get(_BASE_MSD)
+            elif code == _LINK_MSD and not len(value) % 2:
+                found["msd"] = decode_msds(value).get(BASE_MSD, found.get("msd"))
             elif code in (_ADJ_SID, _LAN_ADJ_SID) and (sid := AdjacencySid.decode(sub)):
                 sids.append(sid)
-        return cls(node, metric, sids=tuple(sids), **found)
+        return cls(node, metric, sids=tuple(sids), topology=topology, **found)
 
 
 @dataclass(frozen=True, slots=True)
 class Reach:
-    """An entry of TLV 135 (RFC 5305 section 4) or of TLV 236 (RFC 5308 section 2)."""
+    """An entry of TLV 135 (RFC 5305 section 4), 236 (RFC 5308 section 2), 235 or 237."""
 
     prefix: Prefix
     metric: int
@@ -157,9 +157,28 @@ class Reach:
     """Leaked from level 2 to level 1, and so never to go back (RFC 5302)."""
     source_v4: IPv4Address | None = None
     source_v6: IPv6Address | None = None
+    topology: int = STANDARD
 
     def has(self, attribute: Attribute) -> bool:
         return self.attributes is not None and attribute in self.attributes
+
+    @property
+    def is_node(self) -> bool:
+        """Whether it stands for a router: the N flag, which only a host prefix can have."""
+        return self.prefix.is_host and self._says(Attribute.NODE, SidFlag.NODE)
+
+    @property
+    def is_readvertised(self) -> bool:
+        return self._says(Attribute.READVERTISED, SidFlag.READVERTISED)
+
+    def without_sid(self) -> Self:
+        return replace(self, sid=None)
+
+    def _says(self, attribute: Attribute, flag: SidFlag) -> bool:
+        """The attributes outrank the SID's flags (RFC 8667 section 2.1.1.2)."""
+        if self.attributes is None:
+            return bool(self.sid and flag in self.sid.flags)
+        return attribute in self.attributes
 
     def encode(self) -> bytes:
         v6, subs = self.prefix.version == 6, [self.sid.encode()] if self.sid else []
@@ -176,12 +195,12 @@ class Reach:
         return self.metric.to_bytes(4) + control + _significant(self.prefix) + tail
 
     @classmethod
-    def decode(cls, cursor: IsisCursor, version: int) -> Self:
+    def decode(cls, cursor: IsisCursor, version: int, topology: int = STANDARD) -> Self:
         metric, control = cursor.integer(4), cursor.integer()
         prefix = _read_prefix(cursor, version, control & 0x3F if version == 4 else cursor.integer())
         sid = flags = source_v4 = source_v6 = None
         if control & (0x40 if version == 4 else 0x20):
-            for code, value in IsisCursor(cursor.counted()).tlvs():
+            for code, value in cursor.sub_tlvs():
                 if code == _PREFIX_SID:
                     sid = sid or PrefixSid.decode(value)
                 elif code == _ATTRIBUTES:
@@ -191,20 +210,25 @@ class Reach:
                 elif code == _SOURCE_V6 and len(value) == 16:
                     source_v6 = IPv6Address(value)
         if version == 6 and control & 0x40:
+            if flags is None and sid:  # with no sub-TLV to outrank them, the SID's flags hold
+                flags = Attribute.NODE * (SidFlag.NODE in sid.flags)
+                flags |= Attribute.READVERTISED * (SidFlag.READVERTISED in sid.flags)
             flags = (flags or 0) | Attribute.EXTERNAL
         attributes = None if flags is None else Attribute(flags)
-        return cls(prefix, metric, sid, attributes, bool(control & 0x80), source_v4, source_v6)
+        down = bool(control & 0x80)
+        return cls(prefix, metric, sid, attributes, down, source_v4, source_v6, topology)
 
 
 @dataclass(frozen=True, slots=True)
 class Mapping:
-    """TLV 149 (RFC 8667 section 2.4): SIDs for `count` consecutive prefixes of one length."""
+    """TLV 149 or 150 (RFC 8667 section 2.4): SIDs for `count` consecutive prefixes."""
 
     prefix: Prefix
     count: int
     sid_index: int
     attached: bool = False
     """The A flag: whoever advertises these prefixes owns them."""
+    topology: int = STANDARD
 
     def encode(self) -> bytes:
         flags = (self.prefix.version == 6) << 7 | self.attached << 3
@@ -212,7 +236,7 @@ class Mapping:
         return head + _significant(self.prefix) + PrefixSid(self.sid_index).encode().encode()
 
     @classmethod
-    def decode(cls, cursor: IsisCursor) -> Self | None:
+    def decode(cls, cursor: IsisCursor, topology: int = STANDARD) -> Self | None:
         """None for a mirror context, and for one without a usable prefix SID."""
         flags, _ = cursor.take(2)
         count = cursor.integer(2)
@@ -221,80 +245,8 @@ class Mapping:
         sid = next(filter(None, sids), None)
         if sid is None or flags & 0x40:
             return None
-        return cls(prefix, count, sid.sid_index, bool(flags & 0x08))
-
-
-@dataclass(frozen=True, slots=True)
-class Capability:
-    """TLV 242 (RFC 7981): router ID, flags, and the sub-TLVs of RFC 8667, 8491 and 9088."""
-
-    router_id: IPv4Address
-    srgb: Srgb = ()
-    mpls_versions: frozenset[int] = frozenset()
-    """The IP versions that it takes labelled packets for."""
-    msd: int | None = None
-    erld: int | None = None
-    mapping_preference: int | None = None
-    flooded: bool = False
-    """The S flag: it crosses levels, so it may be another router's."""
-
-    def encode(self) -> bytes:
-        subs = []
-        if self.srgb:
-            flags = (4 in self.mpls_versions) << 7 | (6 in self.mpls_versions) << 6
-            blocks = b"".join(
-                len(block).to_bytes(3) + Tlv(_SID_LABEL, block.start.to_bytes(3)).encode()
-                for block in self.srgb
-            )
-            subs += [Tlv(_SR_CAPABILITIES, bytes((flags,)) + blocks), Tlv(_SR_ALGORITHMS, b"\0")]
-        if msds := _encode_msds(self.msd, self.erld):
-            subs.append(Tlv(_NODE_MSD, msds))
-        if self.mapping_preference is not None:
-            subs.append(Tlv(_SRMS_PREFERENCE, bytes((self.mapping_preference,))))
-        return self.router_id.packed + bytes((self.flooded,)) + encode_tlvs(subs)
-
-    @classmethod
-    def decode(cls, cursor: IsisCursor) -> Self:
-        router_id, flooded = IPv4Address(cursor.take(4)), bool(cursor.integer() & 1)
-        found: dict[str, Any] = {}
-        msds: dict[int, int] = {}
-        for code, value in cursor.tlvs():
-            if code == _SR_CAPABILITIES and value and "srgb" not in found:
-                versions = frozenset(v for v, bit in ((4, 0x80), (6, 0x40)) if value[0] & bit)
-                found |= {"srgb": _decode_srgb(IsisCursor(value[1:])), "mpls_versions": versions}
-            elif code == _NODE_MSD:
-                msds = _decode_msds(value) | msds
-            elif code == _SRMS_PREFERENCE and len(value) == 1:
-                found["mapping_preference"] = value[0]
-        return cls(
-            router_id, msd=msds.get(_BASE_MSD), erld=msds.get(_ERLD_MSD), flooded=flooded, **found
-        )
-
-
-def _decode_srgb(cursor: IsisCursor) -> Srgb:
-    """Empty if any range is unusable or two overlap (RFC 8660 section 2.3)."""
-    blocks: list[range] = []
-    while cursor:
-        size, code, value = cursor.integer(3), cursor.integer(), cursor.counted()
-        first = int.from_bytes(value) & MAX_LABEL
-        if (
-            (code, len(value)) != (_SID_LABEL, 3)
-            or not FIRST_UNRESERVED <= first < first + size <= MAX_LABEL + 1
-            or any(first < other.stop and other.start < first + size for other in blocks)
-        ):
-            return ()
-        blocks.append(range(first, first + size))
-    return tuple(blocks)
-
-
-def _encode_msds(msd: int | None, erld: int | None) -> bytes:
-    """The base MSD comes first, since FRR reads only the first pair."""
-    pairs = (_BASE_MSD, msd), (_ERLD_MSD, erld)
-    return b"".join(bytes((kind, value)) for kind, value in pairs if value is not None)
-
-
-def _decode_msds(value: bytes) -> dict[int, int]:
-    return dict(zip(value[::2], value[1::2], strict=False))
+        attached = flags & 0x18 == 0x08  # not with the D flag: it is from another level
+        return cls(prefix, count, sid.sid_index, attached, topology)
 
 
 def _significant(prefix: Prefix) -> bytes:

@@ -1,42 +1,100 @@
 """IS-IS's rows of `eldp show`, and its metrics."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from prometheus_client.metrics_core import Metric
 
+from eldp.model.notice import Level, Notice
 from eldp.router.metrics import counter, gauge
 from eldp.router.service import Row
+from eldp.signalling.isis import diagnosis
+from eldp.signalling.isis.adjacency import Adjacency
+from eldp.signalling.isis.circuit import Circuit
 from eldp.signalling.isis.database import Database
+from eldp.signalling.isis.lan import Lan
 from eldp.signalling.isis.pdus import ATTACHED, OVERLOAD
-from eldp.signalling.isis.routing import RoutingTable
 from eldp.signalling.isis.speaker import Speaker
+from eldp.signalling.isis.table import RoutingTable
 from eldp.signalling.isis.wire import SystemId, format_id
 
 _EVENTS = ("purge", "retransmission", "malformed_tlv", "lsp_too_big", "send_failure", "spf")
 
 
 def _hostname(database: Database, system_id: SystemId) -> str | None:
-    record = database.records.get(system_id + bytes(2))
-    return record.contents.hostname if record else None
+    names = (record.contents.hostname for record in database.fragments(system_id + b"\0"))
+    return next(filter(None, names), None)
+
+
+def _name(speaker: Speaker, system_id: SystemId) -> str:
+    names = (_hostname(database, system_id) for database in speaker.databases.values())
+    return next(filter(None, names), format_id(system_id))
+
+
+def _neighbors(speaker: Speaker, now: float) -> Iterator[tuple[Row, list[str]]]:
+    """Each adjacency, and each system whose hellos are refused, with its problems."""
+    for circuit in list(speaker.circuits.values()):
+        for adjacency in list(circuit.adjacencies):
+            gateways = circuit.gateways(adjacency)
+            address = gateways.get(4) or gateways.get(6)
+            row = _down(circuit, adjacency.system_id, adjacency.mac) | {
+                "neighbor": _name(speaker, adjacency.system_id),
+                "address": address and str(address),
+                "state": adjacency.state.name.lower(),
+                "uptime": int(now - adjacency.since),
+                "level": "-".join(map(str, sorted(adjacency.levels))),
+                "hold": max(int(adjacency.expires - now), 0),
+            }
+            problems = diagnosis.of_adjacency(circuit, adjacency, speaker.databases, now)
+            yield row | _lan(speaker, circuit, adjacency), problems
+        adjacent = {adjacency.mac for adjacency in circuit.adjacencies}
+        for mac, refusal in list(circuit.refusals.items()):
+            if mac not in adjacent and now >= refusal.shown_from:
+                yield _down(circuit, refusal.system_id, mac), [refusal.problem]
+
+
+def _down(circuit: Circuit, system_id: SystemId | None, mac: bytes) -> Row:
+    return {
+        "protocol": "isis",
+        "neighbor": format_id(system_id) if system_id else mac.hex(":"),
+        "address": None,
+        "dev": circuit.interface.name,
+        "state": "down",
+        "uptime": None,
+        "system_id": format_id(system_id) if system_id else None,
+        "level": None,
+        "hold": None,
+        "flaps": circuit.losses,
+    }
+
+
+def _lan(speaker: Speaker, circuit: Circuit, adjacency: Adjacency) -> Row:
+    if not isinstance(circuit, Lan):
+        return {}
+    pseudonode = circuit.pseudonode(*adjacency.levels)
+    return {
+        "priority": adjacency.heard and adjacency.heard.hello.priority,
+        "dis": pseudonode and _name(speaker, pseudonode[:6]),
+    }
 
 
 def neighbors(speaker: Speaker, now: float) -> Iterator[Row]:
+    for row, problems in _neighbors(speaker, now):
+        note = "; ".join(problem.partition("; ")[0] for problem in problems)
+        yield row | {"note": note} if note else row
+
+
+def notices(speaker: Speaker, now: float) -> Iterator[Row | None]:
+    if speaker.booting and any(circuit.up for circuit in speaker.circuits.values()):
+        yield Notice(
+            Level.NOTE, "IS-IS", "the overload bit is set until the router can forward"
+        ).row()
     for dev, circuit in list(speaker.circuits.items()):
-        if adjacency := circuit.adjacency:
-            names = (_hostname(db, adjacency.system_id) for db in speaker.databases.values())
-            address = circuit.next_hop(4) or circuit.next_hop(6)
-            yield {
-                "protocol": "isis",
-                "neighbor": next(filter(None, names), format_id(adjacency.system_id)),
-                "address": address and str(address),
-                "dev": dev,
-                "state": adjacency.state.name.lower(),
-                "uptime": int(now - adjacency.since),
-                "system_id": format_id(adjacency.system_id),
-                "level": "-".join(map(str, sorted(adjacency.levels))),
-                "hold": max(int(adjacency.expires - now), 0),
-                "flaps": circuit.losses,
-            }
+        for problem in diagnosis.of_circuit(circuit, now):
+            yield Notice.of(Level.WARNING, f"IS-IS on {dev}", problem).row()
+    for row, problems in _neighbors(speaker, now):
+        subject = f"IS-IS neighbour {row['system_id'] or row['neighbor']} on {row['dev']}"
+        yield from (Notice.of(Level.WARNING, subject, problem).row() for problem in problems)
+        yield None
 
 
 def lsps(speaker: Speaker, now: float) -> Iterator[Row]:
@@ -54,6 +112,13 @@ def lsps(speaker: Speaker, now: float) -> Iterator[Row]:
                 "attached": bool(record.lsp.flags & ATTACHED),
                 "overload": bool(record.lsp.flags & OVERLOAD),
             }
+
+
+TABLES: dict[str, Callable[[Speaker, float], Iterator[Row | None]]] = {
+    "neighbors": neighbors,
+    "lsps": lsps,
+    "notices": notices,
+}
 
 
 def metrics(speaker: Speaker, table: RoutingTable, uninstalled: int) -> Iterator[Metric]:

@@ -11,6 +11,7 @@ from eldp.config.isis import IsisConfig
 from eldp.config.load import Config
 from eldp.kernel import ip_routes
 from eldp.model.host import HostChange
+from eldp.model.prefix import Address
 from eldp.model.route import Source
 from eldp.rib.rib import Update
 from eldp.router.announcer import Announcer
@@ -46,6 +47,8 @@ class Isis(Service[Node]):
         self._acquired: list[Port] = []
         self._saved: saving.Saved | None = None
         """What the state folder holds."""
+        self._forwarding = False
+        """Whether the routes of the daemon that saved it are still in place."""
 
     async def acquire(self, config: Config, undo: ExitStack) -> None:
         isis, running = _section(config), self._instance
@@ -55,6 +58,9 @@ class Isis(Service[Node]):
         ports = running.transport.ports if running and not self._is_replaced_by(isis) else {}
         undo.callback(self._close_acquired)
         await self.node.scheduler.run(Priority.PROTOCOL, self._open(isis, set(ports)))
+
+    async def prepare(self, config: Config) -> None:
+        self._forwarding = self.node.taking_over
 
     async def configure(self, config: Config) -> None:
         isis, old = _section(config), self._instance
@@ -69,7 +75,8 @@ class Isis(Service[Node]):
         self._instance = Instance(
             self.node, isis, self._announcer, self._on_installed, self._saving_job.wake
         )
-        return self._instance.configure(isis, ports, None if old else self._saved)
+        saved = self._saved if self._forwarding else None
+        return self._instance.start(ports, saved, self._kernel_job)
 
     async def stop(self, *, withdraw: bool) -> None:
         node, instance = self.node, self._instance
@@ -96,15 +103,22 @@ class Isis(Service[Node]):
         if state.load("isis"):
             finish(ip_routes.remove_all())
 
-    def rows(self, table: str) -> Iterable[Row]:
-        view = {"neighbors": reporting.neighbors, "lsps": reporting.lsps}.get(table)
-        return view(self._instance.speaker, time.monotonic()) if view and self._instance else ()
+    def rows(self, table: str) -> Iterable[Row | None]:
+        if not (instance := self._instance):
+            return
+        if view := reporting.TABLES.get(table):
+            yield from view(instance.speaker, time.monotonic())
+        if table == "notices":
+            yield from (notice.row() for notice in instance.decision.notices())
+
+    def reset_neighbor(self, address: Address) -> Iterable[str]:
+        return self._instance.reset_neighbor(address) if self._instance else ()
 
     def metrics(self) -> Iterable[Metric]:
-        if not (instance := self._instance):
-            return ()
-        uninstalled = self.node.uninstalled(Source.ISIS)
-        return reporting.metrics(instance.speaker, instance.decision.table, uninstalled)
+        if instance := self._instance:
+            uninstalled = self.node.uninstalled(Source.ISIS)
+            yield from reporting.metrics(instance.speaker, instance.decision.table, uninstalled)
+            yield from instance.decision.protection.metrics()
 
     def _check(self, isis: IsisConfig, config: Config) -> None:
         table = config.root.table("isis")

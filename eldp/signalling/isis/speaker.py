@@ -3,26 +3,33 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from ipaddress import IPv4Address
 from itertools import chain
 
-from eldp.config.isis import IsisConfig
+from eldp.config.isis import IsisConfig, Network
 from eldp.model.host import Link
+from eldp.model.prefix import Address
 from eldp.signalling.isis import authentication, pdus
-from eldp.signalling.isis.circuit import Circuit, Rejected
+from eldp.signalling.isis.adjacency import Adjacency, Heard, Refusal, Rejected
+from eldp.signalling.isis.circuit import Circuit
+from eldp.signalling.isis.circuits import Circuits
+from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.database import Database
-from eldp.signalling.isis.origination import MAX_FRAGMENTS, Originator
-from eldp.signalling.isis.pdus import Hello, Lsp
-from eldp.signalling.isis.wire import IsisError, SystemId
+from eldp.signalling.isis.flooding import Flooding, Sent
+from eldp.signalling.isis.origination import Originator
+from eldp.signalling.isis.pdus import Hello, Pdu
+from eldp.signalling.isis.startup import Phase, Startup
+from eldp.signalling.isis.wire import IsisError, format_id
 from eldp.steps import Steps, finish
 
 log = logging.getLogger(__name__)
 
 _COMPLAINT_GAP = 60
-
-Sent = tuple[str, bytes]
-"""An interface, and a PDU for it."""
+_OTHER_NETWORK = ("lan_hello", "p2p_hello", "other_neighbor")
+_USUAL = ("no_adjacency", "lan_hello", "p2p_hello")
+"""The reasons for a few drops as any adjacency comes up."""
+_MAX_PUT_ASIDE = 1024
 
 
 class Speaker:
@@ -30,7 +37,7 @@ class Speaker:
 
     def __init__(self, config: IsisConfig) -> None:
         self.config = config
-        self.circuits: dict[str, Circuit] = {}
+        self.circuits = Circuits()
         self.events: Counter[str] = Counter()
         self.received: Counter[str] = Counter()
         self.rejected: Counter[tuple[str, str]] = Counter()
@@ -39,11 +46,10 @@ class Speaker:
         self.originators = {level: Originator(db) for level, db in self.databases.items()}
         self.adjacencies_changed = False
         """For the owner to clear."""
-        self.restarting = False
-        """While it relearns the network, it originates nothing: its old LSPs still stand."""
-        self._resumed: set[str] = set()
-        self._restart_deadline = 0.0
-        self._seen: dict[str, object] = {}
+        self.startup = Startup(self.circuits, self.databases)
+        self._put_aside: dict[Hashable, tuple[str, Heard]] = {}
+        """Each sender's last hello, while a boot is not ready for it."""
+        self._flooding = Flooding(self.circuits, self.databases, self.originators)
         self._next_ageing = 0.0
         self._complained: dict[tuple[str, str], float] = {}
 
@@ -59,52 +65,38 @@ class Speaker:
         for level, database in self.databases.items():
             database.config = config
             self.originators[level].review()
-        for dev in self.circuits.keys() - {interface.name for interface in config.interfaces}:
-            self.circuits[dev].drop("it is no longer configured")
-            self._follow(self.circuits.pop(dev), now)
-        for interface in config.interfaces:
-            circuit = self.circuits.setdefault(interface.name, Circuit(config, interface))
-            link = links.get(interface.name)
-            link = link if link and link.up else None
-            if not link or (circuit.link and circuit.link.index != link.index):
-                circuit.drop("the link is down")
-            elif (circuit.interface.levels, circuit.config.areas) != (
-                interface.levels,
-                config.areas,
-            ):
-                circuit.drop("the levels or areas were reconfigured")
-            if (circuit.interface, circuit.link) != (interface, link):
-                circuit.hurry()
-            circuit.config, circuit.interface, circuit.link = config, interface, link
-            circuit.unnumbered = router_id
+        for circuit in self.circuits.configure(config, links, router_id, now):
             self._follow(circuit, now)
 
-    def resume(
-        self, adjacencies: Mapping[str, tuple[SystemId, int | None]], now: float, patience: float
-    ) -> None:
-        """Picks up the adjacencies from before a restart, waiting `patience` seconds at most."""
-        for dev, (system_id, circuit_id) in adjacencies.items():
-            if (circuit := self.circuits.get(dev)) and circuit.link:
-                circuit.resume(system_id, circuit_id, now)
-                self._resumed.add(dev)
-        self.restarting, self._restart_deadline = bool(self._resumed), now + patience
+    @property
+    def restarting(self) -> bool:
+        return self.startup.phase is Phase.RESTARTING
 
-    def receive(self, dev: str, data: bytes, now: float) -> None:
-        finish(self.process(dev, data, now))
+    @property
+    def booting(self) -> bool:
+        return self.startup.phase is Phase.BOOTING
 
-    def process(self, dev: str, data: bytes, now: float) -> Steps[None]:
-        """Takes in a PDU. Counts and drops whatever is not acceptable."""
+    def receive(self, dev: str, data: bytes, now: float, mac: bytes = b"") -> None:
+        finish(self.process(dev, data, now, mac))
+
+    def process(self, dev: str, data: bytes, now: float, mac: bytes = b"") -> Steps[None]:
+        """Takes in a PDU from `mac`. Counts and drops whatever is not acceptable."""
         circuit = self.circuits.get(dev)
         if circuit is None or circuit.link is None:
             return
+        pdu = None
         try:
-            yield from self._receive(circuit, data, now)
-        except IsisError as error:
-            self.reject(dev, error.reason, now)
-        except Rejected as error:
-            self.reject(dev, str(error), now)
-        if self.circuits.get(dev) is circuit:
-            self._follow(circuit, now)
+            pdu, data = pdus.decode(data), pdus.trimmed(data)
+            self._authenticate(circuit, pdu, data, mac, now)
+            if isinstance(pdu, Hello):
+                self._on_hello(dev, Heard(pdu, Contents.decode(pdu.tlvs), mac, len(data)), now)
+            else:
+                yield from self._flooding.receive(circuit, pdu, data, mac, now)
+        except (IsisError, Rejected) as error:
+            if pdus.hello_type(data):
+                self._refuse(circuit, pdu if isinstance(pdu, Hello) else None, mac, error, now)
+            else:
+                self.reject(dev, error.reason, now)
 
     def poll(self, now: float) -> Iterator[Sent]:
         """Runs all timers. Call it after any other method, and again when it is `due`."""
@@ -113,18 +105,19 @@ class Speaker:
     def greet(self, now: float) -> Iterator[Sent]:
         """The part of `poll` that cannot wait: hellos and holding times."""
         for dev, circuit in self.circuits.items():
-            if circuit.adjacency and now >= circuit.adjacency.expires:
-                circuit.drop("its holding time ran out")
-                self._follow(circuit, now)
+            for adjacency in [each for each in circuit.adjacencies if now >= each.expires]:
+                self.drop(circuit, adjacency, "its holding time ran out", now)
             if circuit.link and now >= circuit.next_hello:
-                yield dev, circuit.hello(now)
+                circuit.forget_refusals(now)
+                yield from ((dev, hello) for hello in circuit.hellos(now))
 
     def update(self, now: float) -> Iterator[Sent | None]:
         """The rest: ageing, origination and flooding. Anything may happen between two items."""
-        if self.restarting and (
-            now >= self._restart_deadline or all(map(self._has_recovered, self._resumed))
-        ):
-            self.restarting, self.adjacencies_changed = False, True
+        if now >= self.startup.due:
+            for dev, heard in list(self._put_aside.values()):
+                self._on_hello(dev, heard, now)
+            yield from (None for _ in self.startup.poll(now))
+            self.adjacencies_changed |= self.startup.phase is Phase.RUNNING
         if now >= self._next_ageing:
             self._next_ageing = now + 1
             for level, database in self.databases.items():
@@ -132,7 +125,7 @@ class Speaker:
                 self.originators[level].review()
         for originator in () if self.restarting else self.originators.values():
             yield from (None for _ in originator.poll(now))
-        yield from self._flood(now)
+        yield from self._flooding.transmit(now)
 
     @property
     def due(self) -> float:
@@ -142,13 +135,14 @@ class Speaker:
     def greeting_due(self) -> float:
         circuits = [circuit for circuit in self.circuits.values() if circuit.link]
         times = [circuit.next_hello for circuit in circuits]
-        times += [circuit.adjacency.expires for circuit in circuits if circuit.adjacency]
+        times += [each.expires for circuit in circuits for each in circuit.adjacencies]
         return min(times, default=math.inf)
 
     @property
     def update_due(self) -> float:
         return min(
             self._next_ageing,
+            self.startup.due,
             *(peer.due for db in self.databases.values() for peer in db.peers.values()),
             *(math.inf if self.restarting else o.due for o in self.originators.values()),
         )
@@ -156,9 +150,9 @@ class Speaker:
     def pause(self, now: float) -> Iterator[Sent]:
         """The daemon is about to restart: asks the neighbours to wait for it."""
         for dev, circuit in self.circuits.items():
-            if circuit.link and circuit.adjacency:
+            if circuit.link and circuit.adjacencies:
                 hold_time = max(self.config.restart_time, circuit.interface.hold_time)
-                yield dev, circuit.hello(now, hold_time)
+                yield from ((dev, hello) for hello in circuit.hellos(now, hold_time))
 
     def leave(self, now: float) -> Iterator[Sent]:
         """Purges this router's LSPs and ends its adjacencies."""
@@ -172,87 +166,91 @@ class Speaker:
             yield from self.close(dev, now)
 
     def close(self, dev: str, now: float) -> Iterator[Sent]:
-        """Tells the neighbour on a circuit that the adjacency is over."""
+        """Tells the neighbours on a circuit that their adjacencies are over."""
         circuit = self.circuits[dev]
-        if circuit.link and circuit.adjacency:
-            circuit.drop("IS-IS is stopping there")
+        if circuit.link and circuit.adjacencies:
+            circuit.drop_all("IS-IS is stopping there")
             self._follow(circuit, now)
-            yield dev, circuit.hello(now, hold_time=1)
+            yield from ((dev, hello) for hello in circuit.hellos(now, hold_time=1))
 
-    def _receive(self, circuit: Circuit, data: bytes, now: float) -> Steps[None]:
-        pdu, data = pdus.decode(data), pdus.trimmed(data)
-        keys = circuit.interface.keys if isinstance(pdu, Hello) else self.config.keys
-        if not authentication.verify(pdu, data, keys):
-            raise Rejected("authentication")
-        self.received[pdus.kind_of(data)] += 1
-        if isinstance(pdu, Hello):
-            circuit.receive(pdu, now)
-            if circuit.up and circuit.up.resuming:
-                self._describe_soon(circuit)
-            return
-        database = self.databases.get(pdu.level)
-        peer = database and database.peers.get(circuit.interface.name)
-        if not database or not peer:
-            raise Rejected("no_adjacency")
-        if isinstance(pdu, Lsp):
-            database.receive_lsp(peer, pdu, data, now)
-        elif pdu.source.startswith(peer.system_id):
-            yield from database.receive_snp(peer, pdu, now)
-        else:
-            raise Rejected("other_neighbor")
+    def drop(self, circuit: Circuit, adjacency: Adjacency, why: str, now: float) -> None:
+        circuit.drop(adjacency, why)
+        self._follow(circuit, now)
 
-    def _describe_soon(self, circuit: Circuit) -> None:
-        """CSNPs follow the hello that brings the neighbour up, or it would drop them."""
-        for database in self.databases.values():
-            if peer := database.peers.get(circuit.interface.name):
-                peer.next_csnp = circuit.next_hello
-
-    def _flood(self, now: float) -> Iterator[Sent | None]:
-        for database in self.databases.values():
-            for dev, peer in list(database.peers.items()):
-                if database.peers.get(dev) is not peer or now < peer.due:
-                    continue
-                for data in database.transmit(peer, self.circuits[dev].room, now):
-                    yield (dev, data) if data else None
-                    if database.peers.get(dev) is not peer:
-                        break
-
-    def _follow(self, circuit: Circuit, now: float) -> None:
-        """Brings flooding into line with a circuit's adjacency."""
-        dev, up = circuit.interface.name, circuit.up
-        seen = up and (up.system_id, up.since, up.levels, up.addresses, up.versions)
-        if seen == self._seen.get(dev):
-            return
-        self._seen[dev], self.adjacencies_changed = seen, True
-        for level, database in self.databases.items():
-            peer = database.peers.get(dev)
-            if not up or level not in up.levels:
-                database.peers.pop(dev, None)
-            elif not peer or peer.system_id != up.system_id:
-                database.add_peer(dev, up.system_id, now)
-                peer = database.peers[dev]
-                peer.next_csnp = peer.next_burst = circuit.next_hello
-
-    def _has_recovered(self, dev: str) -> bool:
-        """Whether there is nothing more to wait for on a circuit whose adjacency was resumed."""
-        circuit = self.circuits.get(dev)
-        if circuit is None or circuit.adjacency is None:
-            return True
-        if not circuit.up:
-            return False
-        databases = [self.databases[level] for level in circuit.up.levels]
-        return all(
-            db.peers[dev].synchronised and self._is_listed_by(circuit.up.system_id, db)
-            for db in databases
-        )
-
-    def _is_listed_by(self, neighbor: SystemId, database: Database) -> bool:
-        fragments = (database.records.get(neighbor + bytes((0, n))) for n in range(MAX_FRAGMENTS))
-        listed = (each.node for record in fragments if record for each in record.contents.neighbors)
-        return self.config.system_id + b"\0" in listed
+    def reset(self, address: Address, now: float) -> list[str]:
+        """Ends the adjacencies with the router that has this address, and names them."""
+        ended = []
+        for dev, circuit in self.circuits.items():
+            for adjacency in [each for each in circuit.adjacencies if self._has(each, address)]:
+                ended.append(f"IS-IS with {format_id(adjacency.system_id)} on {dev}")
+                self.drop(circuit, adjacency, "the operator has cleared it", now)
+        return list(dict.fromkeys(ended))
 
     def reject(self, dev: str, reason: str, now: float) -> None:
         self.rejected[dev, reason] += 1
-        if reason != "no_adjacency" and now >= self._complained.get((dev, reason), 0):
+        if reason not in _USUAL and now >= self._complained.get((dev, reason), 0):
             self._complained[dev, reason] = now + _COMPLAINT_GAP
             log.warning("dropped an IS-IS PDU on %s: %s", dev, reason.replace("_", " "))
+
+    def _has(self, adjacency: Adjacency, address: Address) -> bool:
+        node = adjacency.system_id + b"\0"
+        lsps = (record for each in self.databases.values() for record in each.fragments(node))
+        return address in (*adjacency.said.addresses, *(each.contents.router_id for each in lsps))
+
+    def _refuse(
+        self,
+        circuit: Circuit,
+        hello: Hello | None,
+        mac: bytes,
+        error: IsisError | Rejected,
+        now: float,
+    ) -> None:
+        self.reject(circuit.interface.name, error.reason, now)
+        interface = circuit.interface
+        until = now + (hello.hold_time if hello else interface.hold_time)
+        adapting = interface.network is Network.AUTO and error.reason in _OTHER_NETWORK
+        shown = now + 2 * interface.hello_interval * adapting
+        problem = str(error) if hello else f"its hellos cannot be read: {error}"
+        circuit.refuse(mac, Refusal(hello.source if hello else None, problem, shown, until))
+        circuit.silent_since = now
+
+    def _authenticate(
+        self, circuit: Circuit, pdu: Pdu, data: bytes, mac: bytes, now: float
+    ) -> None:
+        keys = circuit.interface.keys if isinstance(pdu, Hello) else self.config.keys
+        if not authentication.verify(pdu, data, keys):
+            if not isinstance(pdu, Hello) and (sender := circuit.sender(pdu.level, mac)):
+                sender.unauthentic_at = now
+            how = "signed with another key" if authentication.is_signed(pdu) else "not signed"
+            raise Rejected("authentication", f"its hellos are {how}; give both ends one key")
+        self.received[pdus.kind_of(data)] += 1
+
+    def _on_hello(self, dev: str, heard: Heard, now: float) -> None:
+        sender = dev, heard.mac, heard.hello.lan_level
+        self._put_aside.pop(sender, None)
+        circuit = self.circuits.get(dev)
+        if circuit is None or circuit.link is None:
+            return
+        circuit.silent_since = now
+        try:
+            if not (levels := circuit.admit(heard)):  # a LAN hello of the other level
+                return
+            if self.startup.must_wait(dev, levels, now):
+                if len(self._put_aside) < _MAX_PUT_ASIDE:
+                    self._put_aside[sender] = dev, heard
+                return
+            circuit = self.circuits.adapt(dev, heard, now)
+            circuit.receive(heard, levels, now)
+            circuit.refusals.pop(heard.mac, None)
+            if any(each.resuming for each in circuit.up):
+                self._flooding.describe_soon(circuit, levels)
+        except Rejected as error:
+            self._refuse(circuit, heard.hello, heard.mac, error, now)
+        finally:
+            self._follow(circuit, now)
+
+    def _follow(self, circuit: Circuit, now: float) -> None:
+        if self._flooding.follow(circuit, now):
+            self.adjacencies_changed = True
+            if self.restarting:  # on a LAN, it may have dropped this neighbour's answers so far
+                self._flooding.describe_soon(circuit, self.databases)

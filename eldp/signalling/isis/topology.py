@@ -1,6 +1,5 @@
 """The network as placement and BGP-LS want it: routers by name, and the links between them."""
 
-from collections import Counter
 from collections.abc import Container, Iterable
 from dataclasses import replace
 from itertools import chain
@@ -9,7 +8,7 @@ from typing import NamedTuple
 from eldp.config.node import NodeConfig
 from eldp.model import topology as model
 from eldp.model.labels import FIRST_UNRESERVED
-from eldp.model.prefix import Prefix
+from eldp.model.prefix import Address, Prefix
 from eldp.signalling.isis import advertising
 from eldp.signalling.isis.reachability import (
     MAX_LINK_METRIC,
@@ -19,14 +18,11 @@ from eldp.signalling.isis.reachability import (
     Reach,
     SidFlag,
 )
-from eldp.signalling.isis.routing import RoutingTable, Snapshot
-from eldp.signalling.isis.spf import Exit, System, Tree
+from eldp.signalling.isis.spf import Exit
+from eldp.signalling.isis.system import System, View
+from eldp.signalling.isis.table import RoutingTable, Snapshot
 from eldp.signalling.isis.wire import NodeId, format_id
 from eldp.steps import Steps
-
-MAX_LAN = 64
-"""A distant LAN becomes a full mesh of links, if it has no more routers than this."""
-
 
 Sightings = dict[int, System]
 """One router, by level."""
@@ -48,9 +44,10 @@ class TopologyBuilder:
     def build(
         self, snapshot: Snapshot, table: RoutingTable, node: NodeConfig
     ) -> Steps[model.Topology]:
-        """Of both levels, as far as they can be reached."""
+        """Of both levels, as far as they can be reached. The links are IPv4's, if it has any."""
+        version = min((v for (_, v), tree in table.trees.items() if tree), default=4)
         sightings: dict[NodeId, Sightings] = {}
-        for level, tree in sorted(table.trees.items()):
+        for (level, _), tree in sorted(table.trees.items()):
             for system, _, _ in tree.values():
                 if not system.pseudonode:
                     sightings.setdefault(system.node, {})[level] = system
@@ -59,19 +56,21 @@ class TopologyBuilder:
         names[snapshot.config.system_id + b"\0"] = node.name
         routers = {node.name: (yield from _this_router(snapshot, table, node))}
         exits = [e for e in snapshot.exits if e.node in names and e.metric < MAX_LINK_METRIC]
-        links = [_own_link(node.name, names[e.node], e) for e in exits]
+        # A neighbour on a LAN may be an exit in each level.
+        links = list(dict.fromkeys(_own_link(node.name, names[e.node], e) for e in exits))
         known = self._known if table.conflicts == self._conflicts else {}
         described = {}
         for each, systems in sightings.items():
             around = [
-                names.get(other) or _on_lan(other, table.trees[level], names)
+                names.get(other) or _on_lan(other, table.systems[level], names)
                 for level, system in systems.items()
-                for other in system.listed
+                for other in _view(system, version).listed
             ]
-            basis, old = (names[each], systems, around), known.get(each)
+            basis, old = (names[each], systems, around, version), known.get(each)
             if not old or old.basis != basis:
-                router = yield from _router(names[each], systems, table)
-                old = _Described(basis, router, (yield from _links(router, systems, table, names)))
+                router = yield from _router(names[each], systems, table, version)
+                onward = yield from _links(router, systems, table, names, version)
+                old = _Described(basis, router, onward)
             described[each], routers[old.router.name] = old, old.router
             links += old.links
             yield None
@@ -80,21 +79,30 @@ class TopologyBuilder:
 
 
 def _names(sightings: dict[NodeId, Sightings], own: str) -> Steps[dict[NodeId, str]]:
-    """A router goes by its system ID if its host name is not unique."""
-    claims, uses = [], Counter([own])
+    claims = {}
     for node, systems in sightings.items():
-        name, system_id = next(iter(systems.values())).name, format_id(node[:6])
-        claims.append((node, name, system_id))
-        uses[name] += 1
-        uses[system_id] += 1
+        claims[node] = next(iter(systems.values())).name, format_id(node[:6])
         yield None
-    return {node: name if uses[name] == 1 else system_id for node, name, system_id in claims}
+    return model.unique_names(claims, own)
 
 
-def _on_lan(node: NodeId, tree: Tree, names: dict[NodeId, str]) -> list[tuple[NodeId, str]]:
-    members = tree[node].system.listed if node in tree else ()
-    known = (each for each in members if each in names) if len(members) <= MAX_LAN else ()
-    return [(each, names[each]) for each in sorted(known)]
+def _view(system: System, version: int = 4) -> View:
+    """Of the other IP version, if it lacks this one."""
+    return system.views.get(version) or next(iter(system.views.values()))
+
+
+def _on_lan(
+    node: NodeId, systems: dict[NodeId, System], names: dict[NodeId, str]
+) -> list[tuple[NodeId, str, Address | None]]:
+    """The routers that a pseudonode lists and that list it, with their addresses there."""
+    members = _view(systems[node]).listed if node in systems and systems[node].pseudonode else ()
+    found: list[tuple[NodeId, str, Address | None]] = []
+    for each in sorted(members) if len(members) <= model.MAX_LAN else ():
+        views = systems[each].views.values() if each in names and each in systems else ()
+        entries = (entry for view in views for entry in view.neighbors)
+        if entry := next((entry for entry in entries if entry.node == node), None):
+            found.append((each, names[each], entry.local_address))
+    return found
 
 
 def _origin(levels: Iterable[int]) -> str:
@@ -116,9 +124,12 @@ def _this_router(snapshot: Snapshot, table: RoutingTable, node: NodeConfig) -> S
     )
 
 
-def _router(name: str, systems: Sightings, table: RoutingTable) -> Steps[model.Router]:
+def _router(
+    name: str, systems: Sightings, table: RoutingTable, version: int
+) -> Steps[model.Router]:
     system = next(iter(systems.values()))
-    reaches = {r.prefix: r for each in reversed(systems.values()) for r in each.prefixes}
+    views = [view for each in reversed(systems.values()) for view in each.views.values()]
+    reaches = {reach.prefix: reach for view in views for reach in view.prefixes}
     return model.Router(
         name=name,
         system_id=format_id(system.node[:6]),
@@ -126,7 +137,8 @@ def _router(name: str, systems: Sightings, table: RoutingTable) -> Steps[model.R
         erld=system.erld,
         msd=system.msd,
         srgb=system.srgb,
-        overload=any(each.overload for each in systems.values()),
+        overload=any(_view(each, version).overload for each in systems.values()),
+        transit=version in system.views,
         prefixes=(yield from _prefixes(reaches.values(), table.conflicts)),
         origin=_origin(systems),
     )
@@ -139,11 +151,7 @@ def _prefixes(
     for reach in reaches:
         yield None
         sid = None if reach.prefix in conflicts else reach.sid
-        flags, attributes = sid.flags if sid else SidFlag(0), reach.attributes
-        if attributes is None:
-            node = SidFlag.NODE in flags and SidFlag.READVERTISED not in flags
-        else:  # these outrank the SID's flags (RFC 8667 section 2.1.1.2)
-            node = Attribute.NODE in attributes and Attribute.READVERTISED not in attributes
+        flags = sid.flags if sid else SidFlag(0)
         found.append(
             model.RouterPrefix(
                 reach.prefix,
@@ -152,7 +160,7 @@ def _prefixes(
                 elc=reach.has(Attribute.ELC),
                 no_php=SidFlag.NO_PHP in flags,
                 explicit_null=SidFlag.NO_PHP in flags and SidFlag.EXPLICIT_NULL in flags,
-                node=node and reach.prefix.is_host,
+                node=reach.is_node and not reach.is_readvertised,
             )
         )
     return tuple(found)
@@ -172,11 +180,15 @@ def _own_link(source: str, target: str, first: Exit) -> model.Link:
 
 
 def _links(
-    router: model.Router, systems: Sightings, table: RoutingTable, names: dict[NodeId, str]
+    router: model.Router,
+    systems: Sightings,
+    table: RoutingTable,
+    names: dict[NodeId, str],
+    version: int,
 ) -> Steps[list[model.Link]]:
     links = []
     for level, system in systems.items():
-        for neighbor in system.neighbors:
+        for neighbor in _whole(_view(system, version).neighbors):
             yield None
             if neighbor.metric >= MAX_LINK_METRIC:
                 continue
@@ -184,11 +196,20 @@ def _links(
                 links.append(_link(router, names[neighbor.node], neighbor, b""))
                 continue
             links += (
-                replace(_link(router, name, neighbor, member[:6]), remote_address=None)
-                for member, name in _on_lan(neighbor.node, table.trees[level], names)
+                replace(_link(router, name, neighbor, member[:6]), remote_address=address)
+                for member, name, address in _on_lan(neighbor.node, table.systems[level], names)
                 if member != system.node
             )
     return list(dict.fromkeys(links)) if len(systems) > 1 else links
+
+
+def _whole(neighbors: list[Neighbor]) -> Iterable[Neighbor]:
+    """Joins the entries that a LAN with many SIDs takes."""
+    found: dict[object, Neighbor] = {}
+    for position, each in enumerate(neighbors):
+        key = (each.node, each.local_address) if each.node[6] else position
+        found[key] = replace(each, sids=found[key].sids + each.sids) if key in found else each
+    return found.values()
 
 
 def _link(router: model.Router, target: str, neighbor: Neighbor, member: bytes) -> model.Link:

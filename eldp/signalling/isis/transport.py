@@ -15,8 +15,10 @@ from eldp.model.host import Link
 from eldp.router.api import Node
 from eldp.router.scheduler import Priority
 from eldp.signalling.isis import pdus
+from eldp.signalling.isis.flooding import Sent
+from eldp.signalling.isis.lan import MAX_NEIGHBORS, Lan
 from eldp.signalling.isis.ports import Port
-from eldp.signalling.isis.speaker import Sent, Speaker
+from eldp.signalling.isis.speaker import Speaker
 from eldp.steps import Steps
 
 _INBOX_OCTETS, _OCTETS_BESIDE_A_PDU = 4 << 20, 64
@@ -36,7 +38,7 @@ def open_port(link: Link) -> Port | None:
 
 @dataclass
 class _Inbox:
-    pdus: deque[bytes] = field(default_factory=deque)
+    pdus: deque[tuple[bytes, bytes]] = field(default_factory=deque)
     octets: int = 0
 
 
@@ -53,7 +55,8 @@ class Transport:
         self._on_adjacencies, self._on_database = on_adjacencies, on_database
         self._inboxes: dict[str, _Inbox] = {}
         """Of the interfaces on which PDUs wait."""
-        self._last_hellos: dict[str, bytes] = {}
+        self._last_hellos: dict[str, dict[tuple[bytes, int], bytes]] = {}
+        """By interface, and then by sender and PDU type."""
         self._hello_timer: asyncio.TimerHandle | None = None
         self._update_timer: asyncio.TimerHandle | None = None
         self._input = node.scheduler.job("IS-IS input", Priority.PROTOCOL, self._take_in)
@@ -78,9 +81,14 @@ class Transport:
         """There may be something to originate."""
         self._flooding.wake()
 
+    def follow_adjacencies(self) -> None:
+        """Call it after one has been ended from outside."""
+        self._greet()
+
     def send(self, sent: Iterable[Sent]) -> None:
         for dev, pdu in sent:
-            if dev not in self.ports or not self.ports[dev].send(pdu):
+            lan = isinstance(self._speaker.circuits.get(dev), Lan)
+            if dev not in self.ports or not self.ports[dev].send(pdu, lan=lan):
                 self._speaker.events["send_failure"] += 1
 
     def close(self) -> None:
@@ -118,33 +126,36 @@ class Transport:
         if failure:
             raise failure
 
-    def _on_pdus(self, dev: str, received: list[bytes]) -> None:
+    def _on_pdus(self, dev: str, received: list[tuple[bytes, bytes]]) -> None:
         """Only a repeated hello overtakes: one that says something new keeps its place in line."""
-        for pdu in received:
-            hello, inbox = pdus.is_hello(pdu), self._inboxes.get(dev)
-            if hello and (not inbox or pdu == self._last_hellos.get(dev)):
-                self._speaker.receive(dev, pdu, time.monotonic())
+        last = self._last_hellos.setdefault(dev, {})
+        if len(last) > 4 * MAX_NEIGHBORS:
+            last.clear()
+        for pdu, mac in received:
+            hello, inbox = pdus.hello_type(pdu), self._inboxes.get(dev)
+            if hello and (not inbox or pdu == last.get((mac, hello))):
+                self._speaker.receive(dev, pdu, time.monotonic(), mac)
                 self._greet()
             elif inbox and inbox.octets >= _INBOX_OCTETS:
                 self._speaker.reject(dev, "queue_full", time.monotonic())
             else:
                 inbox = self._inboxes.setdefault(dev, _Inbox())
-                inbox.pdus.append(pdu)
+                inbox.pdus.append((pdu, mac))
                 inbox.octets += len(pdu) + _OCTETS_BESIDE_A_PDU
                 self._input.wake()
             if hello:
-                self._last_hellos[dev] = pdu
+                last[mac, hello] = pdu
 
     def _take_in(self) -> Steps[None]:
         """The interfaces take turns."""
         while self._inboxes:
             for dev, inbox in list(self._inboxes.items()):
-                pdu = inbox.pdus.popleft()
+                pdu, mac = inbox.pdus.popleft()
                 inbox.octets -= len(pdu) + _OCTETS_BESIDE_A_PDU
                 if not inbox.pdus:
                     del self._inboxes[dev]
-                yield from self._speaker.process(dev, pdu, time.monotonic())
-                self._greet() if pdus.is_hello(pdu) else self._flooding.wake()
+                yield from self._speaker.process(dev, pdu, time.monotonic(), mac)
+                self._greet() if pdus.hello_type(pdu) else self._flooding.wake()
                 yield None
 
     def _greet(self) -> None:
@@ -164,6 +175,7 @@ class Transport:
             self.send([sent] if sent else ())
             yield None
         self._update_timer = _rearmed(self._update_timer, speaker.update_due, self.wake)
+        self._hello_timer = _rearmed(self._hello_timer, speaker.greeting_due, self._greet)
         self._report()
 
     def _report(self) -> None:

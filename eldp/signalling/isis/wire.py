@@ -51,10 +51,12 @@ def counted(value: bytes) -> bytes:
 
 
 class IsisCursor(Cursor):
-    __slots__ = ()
+    __slots__ = ("damaged",)
 
     def __init__(self, data: bytes) -> None:
         super().__init__(data, IsisError)
+        self.damaged = False
+        """Whether it has passed over malformed sub-TLVs."""
 
     def counted(self) -> bytes:
         return self.take(self.integer())
@@ -67,3 +69,11 @@ class IsisCursor(Cursor):
         while self:
             code, length = self.take(2)
             yield Tlv(code, self.take(length))
+
+    def sub_tlvs(self) -> Iterator[Tlv]:
+        """Those of an entry, up to one that overruns them. The entry itself is still sound."""
+        block = IsisCursor(self.counted())
+        try:
+            yield from block.tlvs()
+        except IsisError:
+            self.damaged = True

@@ -1,11 +1,11 @@
 """The label information base: downstream unsolicited, with liberal retention (RFC 5036)."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 
 from eldp.model.prefix import Address, Prefix
+from eldp.model.route import NextHop
 from eldp.signalling.backlog import Backlog
-from eldp.signalling.ldp.codec import LdpError
 from eldp.signalling.ldp.messages import (
     Addresses,
     Kind,
@@ -13,9 +13,12 @@ from eldp.signalling.ldp.messages import (
     LdpId,
     Message,
     Notification,
+    Payload,
+    PwMessage,
     Status,
 )
 from eldp.signalling.ldp.peer import Binding, Peer
+from eldp.signalling.ldp.tlvs import LdpError
 from eldp.steps import pieces
 
 MAX_ADDRESSES = 8192
@@ -31,17 +34,25 @@ class Bindings:
         self.dirty: Backlog[Prefix] = Backlog()
         """The FECs that have to be decided again."""
         self._errors = errors
-        self._owners: dict[Address, Peer | None] = {}
-        """Of the addresses that decisions rest on."""
+        self._named: dict[Address, Peer] = {}
+        self._owners: dict[NextHop, Peer | None] = {}
+        """Of the next hops that decisions rest on."""
 
-    def peer_at(self, address: Address | None) -> Peer | None:
-        """The peer that a next hop or a transport address belongs to (section 2.7)."""
-        if address is None:
-            return None
+    def peer_named(self, address: Address) -> Peer | None:
+        """By its transport address, or else its router id."""
+        return self._named.get(address)
+
+    def peer_at(self, hop: NextHop) -> Peer | None:
+        """The peer on that link that has that address (section 2.7)."""
         try:
-            return self._owners[address]
+            return self._owners[hop]
         except KeyError:
-            return self._owners.setdefault(address, self._find_owner(address))
+            return self._owners.setdefault(hop, self._find_owner(hop))
+
+    def place(self, peer: Peer, links: dict[str, Address]) -> None:
+        if links != peer.links:
+            peer.links = links
+            self._readdress({*peer.addresses, peer.transport})
 
     def reconsider(self, peer: Peer) -> None:
         """Marks all the FECs that it has mapped."""
@@ -71,6 +82,7 @@ class Bindings:
         if peer.stale_until is not None:
             peer.stale_until = recovered_by
         self._readdress((before, transport))
+        self._name_peers()
         return peer
 
     def close(self, peer: Peer, keep_until: float) -> None:
@@ -82,7 +94,8 @@ class Bindings:
         more.update(fewer)
         peer.received, peer.stale, peer.stale_addresses = {}, more, set(peer.addresses)
         peer.sent, peer.sent_addresses = {}, frozenset()
-        peer.pending, peer.unreleased = Backlog(), set()
+        peer.pending, peer.unreleased = Backlog(), {}
+        peer.pseudowires.close()
 
     def expire(self, now: float) -> None:
         for peer in list(self.peers.values()):
@@ -91,37 +104,45 @@ class Bindings:
             self.dirty.consume(peer.stale)
             peer.addresses -= (gone := peer.stale_addresses)
             peer.stale, peer.stale_addresses, peer.stale_until = {}, set(), None
+            peer.pseudowires.expire()
             if not peer.up:
                 del self.peers[peer.id]
-            self._readdress((*gone, peer.transport))
+                self._name_peers()
+            self._readdress({*gone, peer.transport})
 
-    def receive(
-        self, peer: Peer, message: Addresses | LabelMessage, message_id: int
-    ) -> Iterator[Message | None]:
+    def receive(self, peer: Peer, message: Payload, message_id: int) -> Iterator[Message | None]:
         """Yields the answers, and None where a wildcard takes long enough for a pause."""
-        items = message.addresses if isinstance(message, Addresses) else message.fecs
-        if any(item.version != 4 for item in items):
-            raise LdpError(Status.UNSUPPORTED_ADDRESS_FAMILY, "IPv6")
-        if isinstance(message, Addresses):
-            self._take_addresses(peer, message)
-        elif message.kind is Kind.LABEL_MAPPING and message.label is not None:
+        match message:
+            case Addresses(addresses):
+                _require_ipv4(addresses)
+                self._take_addresses(peer, message)
+            case LabelMessage(_, fecs):
+                _require_ipv4(fecs)
+                yield from self._take_labels(peer, message, message_id)
+            case PwMessage(kind, fec, label):
+                new = kind is Kind.LABEL_MAPPING and not peer.pseudowires.mapping(fec.key)
+                if new and fec.id is not None and self._is_full(peer):
+                    yield PwMessage(Kind.LABEL_RELEASE, fec.bare, label)
+                else:
+                    yield from peer.pseudowires.receive(message, message_id)
+            case Notification(message_type=Kind.LABEL_REQUEST) | Notification(Status.NO_ROUTE):
+                peer.pseudowires.on_refusal()
+
+    def _take_labels(
+        self, peer: Peer, message: LabelMessage, message_id: int
+    ) -> Iterator[Message | None]:
+        if message.kind is Kind.LABEL_MAPPING and message.label is not None:
             binding = Binding(message.label, message.elc, message.passed_on)
             for fec in message.fecs:
                 yield from self._take_mapping(peer, fec, binding)
         elif message.kind is Kind.LABEL_WITHDRAW:
             yield from self._take_withdrawal(peer, message)
             yield LabelMessage(Kind.LABEL_RELEASE, message.fecs, message.label)
-        elif message.kind is Kind.LABEL_RELEASE and message.fecs:
-            self.dirty.add_all(peer.unreleased.intersection(message.fecs))
-            peer.unreleased.difference_update(message.fecs)
         elif message.kind is Kind.LABEL_RELEASE:
-            self.dirty.add_all(peer.unreleased)
-            peer.unreleased = set()
-        elif message.kind is Kind.LABEL_REQUEST:  # answered at once, so none is left to abort
-            if own := self.local.get(message.fecs[0]):
-                yield from peer.advertise(message.fecs[0], own, message_id)
-            else:
-                yield Notification(Status.NO_ROUTE, False, message_id, message.kind)
+            yield from self._take_release(peer, message)
+        elif message.kind is Kind.LABEL_REQUEST:
+            for fec in message.fecs:
+                yield from self._take_request(peer, fec, message_id)
 
     def _take_addresses(self, peer: Peer, message: Addresses) -> None:
         peer.stale_addresses.difference_update(message.addresses)
@@ -133,12 +154,11 @@ class Bindings:
         else:
             peer.addresses.update(message.addresses)
         if len(peer.addresses) != before:
-            self._readdress(message.addresses)
+            self._readdress(set(message.addresses))
 
     def _take_mapping(self, peer: Peer, fec: Prefix, binding: Binding) -> Iterator[Message]:
         old = peer.mapping(fec)
-        if old is None and peer.mappings >= self.max_mappings:
-            self._errors["too_many_mappings"] += 1
+        if old is None and self._is_full(peer):
             yield LabelMessage(Kind.LABEL_RELEASE, (fec,), binding.label)
             return
         stale = peer.stale.pop(fec, None)
@@ -147,6 +167,11 @@ class Bindings:
         peer.received[fec] = binding
         if stale or binding != old:
             self.dirty.add(fec)
+
+    def _is_full(self, peer: Peer) -> bool:
+        if full := peer.mappings >= self.max_mappings:
+            self._errors["too_many_mappings"] += 1
+        return full
 
     def _take_withdrawal(self, peer: Peer, message: LabelMessage) -> Iterator[None]:
         for piece in pieces(message.fecs or [*peer.received, *peer.stale], 1024):
@@ -157,16 +182,49 @@ class Bindings:
                     self.dirty.add(fec)
             if not message.fecs:
                 yield None
+        if not message.fecs:
+            yield from peer.pseudowires.on_withdrawal(None, message.label)
 
-    def _find_owner(self, address: Address) -> Peer | None:
-        peers = list(reversed(self.peers.values()))
-        listing = (peer for peer in peers if address in peer.addresses)
-        return next((peer for peer in peers if peer.transport == address), next(listing, None))
+    def _take_release(self, peer: Peer, message: LabelMessage) -> Iterator[None]:
+        for piece in pieces(message.fecs or list(peer.unreleased), 1024):
+            for fec in piece:
+                if fec in peer.unreleased and message.label in (None, peer.unreleased[fec]):
+                    del peer.unreleased[fec]
+                    self.dirty.add(fec)
+            if not message.fecs:
+                yield None
+        if not message.fecs:
+            peer.pseudowires.on_release(None, message.label)
 
-    def _readdress(self, addresses: Iterable[Address]) -> None:
+    def _take_request(self, peer: Peer, fec: Prefix, message_id: int) -> Iterator[Message]:
+        """It is answered at once, so none is ever left to abort."""
+        if own := self.local.get(fec):
+            yield from peer.advertise(fec, own, message_id)
+        else:
+            yield Notification(Status.NO_ROUTE, False, message_id, Kind.LABEL_REQUEST)
+
+    def _name_peers(self) -> None:
+        peers = sorted(self.peers.values(), key=lambda peer: peer.up)
+        self._named = {peer.id.lsr: peer for peer in peers}
+        self._named |= {peer.transport: peer for peer in peers}
+
+    def _find_owner(self, hop: NextHop) -> Peer | None:
+        """Of several that list the address, the one that says hello from it has it there."""
+        on_link = (peer for peer in reversed(self.peers.values()) if hop.dev in peer.links)
+        listing = (peer for peer in on_link if hop.via and peer.has_address(hop.via))
+        return max(
+            listing, key=lambda peer: (peer.links[hop.dev] == hop.via, peer.up), default=None
+        )
+
+    def _readdress(self, addresses: Collection[Address]) -> None:
         """An address that is nobody's next hop concerns no FEC."""
-        for address in self._owners.keys() & addresses:
-            old, self._owners[address] = self._owners[address], self._find_owner(address)
-            if old is not self._owners[address]:
-                for peer in filter(None, (old, self._owners[address])):
+        for hop, old in self._owners.items():
+            if hop.via in addresses and (new := self._find_owner(hop)) is not old:
+                self._owners[hop] = new
+                for peer in filter(None, (old, new)):
                     self.reconsider(peer)
+
+
+def _require_ipv4(items: Collection[Address | Prefix]) -> None:
+    if any(item.version != 4 for item in items):
+        raise LdpError(Status.UNSUPPORTED_ADDRESS_FAMILY, "IPv6")

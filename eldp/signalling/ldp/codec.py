@@ -6,14 +6,13 @@ message leave the others good.
 
 import struct
 from collections.abc import Iterable, Iterator
-from enum import IntEnum
 from functools import partial
 from ipaddress import IPv4Address, ip_address
 from typing import NamedTuple
 
-from eldp.model.cursor import Cursor, DecodeError
+from eldp.model.cursor import Cursor
 from eldp.model.labels import is_assignable
-from eldp.model.prefix import V6, Prefix
+from eldp.signalling.ldp import fecs
 from eldp.signalling.ldp.messages import (
     DEFAULT_MAX_PDU,
     VERSION,
@@ -26,15 +25,26 @@ from eldp.signalling.ldp.messages import (
     LdpId,
     Message,
     Notification,
+    PwMessage,
+    PwStatus,
     Restart,
     Status,
     Tlv,
 )
+from eldp.signalling.ldp.tlvs import (
+    FAMILIES,
+    FORWARD_BIT,
+    HEADER,
+    UNKNOWN_BIT,
+    LdpError,
+    Tlvs,
+    Type,
+    address_size,
+    malformed,
+)
 
-UNKNOWN_BIT, FORWARD_BIT = 0x8000, 0x4000
 PDU_HEADER_SIZE = 10
 
-_HEADER = struct.Struct("!HH")  # a version or a type, then the length of what follows
 _LDP_ID = struct.Struct("!4sH")
 _STATUS = struct.Struct("!IIH")  # E, F and code; message id; message type
 _HELLO = struct.Struct("!HH")  # hold time; T, R
@@ -44,46 +54,8 @@ _MIN_PDU_LENGTH = 14
 _FATAL, _STATUS_CODE = 1 << 31, (1 << 30) - 1
 _TARGETED, _REQUEST = 0x8000, 0x4000
 _LEARN_FROM_NETWORK = 0x0001
-_WILDCARD, _PREFIX = 1, 2
-_ADDRESS_SIZES = {1: 4, 2: 16}
-_FAMILIES = {4: 1, 6: 2}
-
-
-class Type(IntEnum):
-    """The TLVs that are known, though not all are used."""
-
-    FEC = 0x0100
-    ADDRESS_LIST = 0x0101
-    HOP_COUNT = 0x0103
-    PATH_VECTOR = 0x0104
-    GENERIC_LABEL = 0x0200
-    ELC = 0x0206
-    STATUS = 0x0300
-    EXTENDED_STATUS = 0x0301
-    RETURNED_PDU = 0x0302
-    RETURNED_MESSAGE = 0x0303
-    HELLO_PARAMETERS = 0x0400
-    IPV4_TRANSPORT = 0x0401
-    CONFIGURATION_SEQUENCE = 0x0402
-    IPV6_TRANSPORT = 0x0403
-    SESSION_PARAMETERS = 0x0500
-    FT_SESSION = 0x0503
-    REQUEST_ID = 0x0600
-
-
-_KNOWN_TYPES = frozenset(Type)
+_REQUIRED = {Kind.LABEL_MAPPING: Type.GENERIC_LABEL, Kind.LABEL_ABORT: Type.REQUEST_ID}
 _KINDS = {kind.value: kind for kind in Kind}
-
-
-class LdpError(DecodeError):
-    """Carries the status that the sender is to be told."""
-
-    def __init__(self, status: Status, detail: str) -> None:
-        super().__init__(f"{status.name.lower()}: {detail}")
-        self.status = status
-
-
-_malformed = partial(LdpError, Status.MALFORMED_TLV_VALUE)
 
 
 class Envelope(NamedTuple):
@@ -96,14 +68,14 @@ class Envelope(NamedTuple):
 
 def pdu_size(start: bytes, max_pdu: int = 0xFFFF) -> int | None:
     """The size of the PDU that a stream starts with, or None if it is too early to say."""
-    if len(start) < _HEADER.size:
+    if len(start) < HEADER.size:
         return None
-    version, length = _HEADER.unpack_from(start)
+    version, length = HEADER.unpack_from(start)
     if version != VERSION:
         raise LdpError(Status.BAD_PROTOCOL_VERSION, f"version {version}")
     if not _MIN_PDU_LENGTH <= length <= max_pdu:
         raise LdpError(Status.BAD_PDU_LENGTH, f"{length} bytes")
-    return _HEADER.size + int(length)
+    return HEADER.size + int(length)
 
 
 def split_pdu(data: bytes) -> tuple[LdpId, list[Envelope]]:
@@ -111,10 +83,10 @@ def split_pdu(data: bytes) -> tuple[LdpId, list[Envelope]]:
     if pdu_size(data) != len(data):
         raise LdpError(Status.BAD_PDU_LENGTH, f"not the {len(data)} bytes that arrived")
     bad_length = partial(LdpError, Status.BAD_MESSAGE_LENGTH)
-    cursor = Cursor(data[_HEADER.size :], bad_length)
+    cursor = Cursor(data[HEADER.size :], bad_length)
     sender, envelopes = LdpId(cursor.ipv4(), cursor.integer(2)), []
     while cursor:
-        kind, length = cursor.unpack(_HEADER)
+        kind, length = cursor.unpack(HEADER)
         message = Cursor(cursor.take(length), bad_length)
         envelopes.append(Envelope(kind, message.integer(4), message.rest()))
     return sender, envelopes
@@ -133,11 +105,10 @@ def decode_message(envelope: Envelope) -> Message | None:
         if envelope.type & UNKNOWN_BIT:
             return None
         raise LdpError(Status.UNKNOWN_MESSAGE_TYPE, f"{envelope.type:#06x}")
-    tlvs = _Tlvs(envelope.body)
+    tlvs = Tlvs(envelope.body)
     match kind:
         case Kind.NOTIFICATION:
-            code, *about = _STATUS.unpack(tlvs.sized(Type.STATUS, _STATUS.size))
-            return Notification(code & _STATUS_CODE, bool(code & _FATAL), *about)
+            return _decode_notification(tlvs)
         case Kind.HELLO:
             return _decode_hello(tlvs)
         case Kind.INITIALIZATION:
@@ -149,46 +120,36 @@ def decode_message(envelope: Envelope) -> Message | None:
     return _decode_label_message(tlvs, kind)
 
 
-class _Tlvs:
-    """The parameters of one message (section 3.3)."""
-
-    def __init__(self, body: bytes) -> None:
-        self.known: dict[int, bytes] = {}
-        self.passed_on: list[Tlv] = []
-        cursor = Cursor(body, partial(LdpError, Status.BAD_TLV_LENGTH))
-        while cursor:
-            word, length = cursor.unpack(_HEADER)
-            code, value = word & ~(UNKNOWN_BIT | FORWARD_BIT), cursor.take(length)
-            if code in _KNOWN_TYPES:
-                self.known.setdefault(code, value)
-            elif not word & UNKNOWN_BIT:
-                raise LdpError(Status.UNKNOWN_TLV, f"{code:#06x}")
-            elif word & FORWARD_BIT:
-                self.passed_on.append(Tlv(word, value))
-
-    def require(self, code: Type) -> bytes:
-        if code not in self.known:
-            raise LdpError(Status.MISSING_MESSAGE_PARAMETERS, f"no {code.name} TLV")
-        return self.known[code]
-
-    def sized(self, code: Type, size: int) -> bytes:
-        if len(value := self.require(code)) != size:
-            raise _malformed(f"a {code.name} TLV of {len(value)} bytes")
-        return value
-
-    def number(self, code: Type) -> int | None:
-        return int.from_bytes(self.sized(code, 4)) if code in self.known else None
+def _decode_status(tlvs: Tlvs) -> Notification:
+    code, *about = _STATUS.unpack(tlvs.sized(Type.STATUS, _STATUS.size))
+    return Notification(code & _STATUS_CODE, bool(code & _FATAL), *about)
 
 
-def _decode_hello(tlvs: _Tlvs) -> Hello:
+def _decode_notification(tlvs: Tlvs) -> Notification | PwMessage:
+    notification = _decode_status(tlvs)
+    if notification.status != Status.PW_STATUS or notification.fatal:
+        return notification
+    tlvs.require(Type.PW_STATUS)
+    if not fecs.is_pseudowire(value := tlvs.require(Type.FEC)):
+        raise LdpError(Status.UNKNOWN_FEC, "a PW status for no pseudowire")
+    return PwMessage(Kind.NOTIFICATION, fecs.decode_pseudowire(value), None, _pw_status(tlvs))
+
+
+def _pw_status(tlvs: Tlvs) -> PwStatus | None:
+    bits = tlvs.number(Type.PW_STATUS)
+    return None if bits is None else PwStatus.of(bits)
+
+
+def _decode_hello(tlvs: Tlvs) -> Hello:
     hold_time, flags = _HELLO.unpack(tlvs.sized(Type.HELLO_PARAMETERS, _HELLO.size))
     offered = ((Type.IPV4_TRANSPORT, 4), (Type.IPV6_TRANSPORT, 16))
     transports = [ip_address(tlvs.sized(*each)) for each in offered if each[0] in tlvs.known]
     transport = next(iter(transports), None)
-    return Hello(hold_time, bool(flags & _TARGETED), bool(flags & _REQUEST), transport)
+    sequence = tlvs.number(Type.CONFIGURATION_SEQUENCE)
+    return Hello(hold_time, bool(flags & _TARGETED), bool(flags & _REQUEST), transport, sequence)
 
 
-def _decode_initialization(tlvs: _Tlvs) -> Initialization:
+def _decode_initialization(tlvs: Tlvs) -> Initialization:
     parameters = tlvs.sized(Type.SESSION_PARAMETERS, _SESSION.size)
     version, keepalive_time, max_pdu, lsr, space = _SESSION.unpack(parameters)
     if version != VERSION:
@@ -201,49 +162,36 @@ def _decode_initialization(tlvs: _Tlvs) -> Initialization:
     return Initialization(keepalive_time, LdpId(IPv4Address(lsr), space), max_pdu, restart)
 
 
-def _address_size(cursor: Cursor) -> int:
-    if (family := cursor.integer(2)) not in _ADDRESS_SIZES:
-        raise LdpError(Status.UNSUPPORTED_ADDRESS_FAMILY, f"family {family}")
-    return _ADDRESS_SIZES[family]
-
-
-def _decode_addresses(tlvs: _Tlvs, kind: Kind) -> Addresses:
-    cursor = Cursor(tlvs.require(Type.ADDRESS_LIST), _malformed)
-    size, addresses = _address_size(cursor), []
+def _decode_addresses(tlvs: Tlvs, kind: Kind) -> Addresses:
+    cursor = Cursor(tlvs.require(Type.ADDRESS_LIST), malformed)
+    size, addresses = address_size(cursor), []
     while cursor:
         addresses.append(ip_address(cursor.take(size)))
     return Addresses(tuple(addresses), kind is Kind.ADDRESS_WITHDRAW)
 
 
-def _decode_label_message(tlvs: _Tlvs, kind: Kind) -> LabelMessage:
-    fecs = _decode_fecs(tlvs.require(Type.FEC))
-    if not fecs and kind not in (Kind.LABEL_WITHDRAW, Kind.LABEL_RELEASE):
+def _decode_label_message(tlvs: Tlvs, kind: Kind) -> LabelMessage | PwMessage:
+    if fecs.is_pseudowire(value := tlvs.require(Type.FEC)):
+        fec = fecs.decode_pseudowire(value)
+        label, request_id = _decode_label(tlvs, kind, fec.id is None and not fec.identifiers)
+        status = _decode_status(tlvs).status if Type.STATUS in tlvs.known else None
+        return PwMessage(kind, fec, label, _pw_status(tlvs), status, request_id)
+    prefixes = fecs.decode_prefixes(value)
+    label, request_id = _decode_label(tlvs, kind, not prefixes)
+    elc = tlvs.known.get(Type.ELC) == b""  # with a value it is nothing that RFC 6790 defines
+    return LabelMessage(kind, prefixes, label, elc, tuple(tlvs.passed_on), request_id)
+
+
+def _decode_label(tlvs: Tlvs, kind: Kind, wildcard: bool) -> tuple[int | None, int | None]:
+    """The label, and the request that the message is about."""
+    if wildcard and kind not in (Kind.LABEL_WITHDRAW, Kind.LABEL_RELEASE):
         raise LdpError(Status.UNKNOWN_FEC, "a wildcard can only be withdrawn or released")
-    if kind is Kind.LABEL_MAPPING:
-        tlvs.require(Type.GENERIC_LABEL)
+    if kind in _REQUIRED:
+        tlvs.require(_REQUIRED[kind])
     label = tlvs.number(Type.GENERIC_LABEL)
     if label is not None and not is_assignable(label):
-        raise _malformed(f"label {label}")
-    elc = tlvs.known.get(Type.ELC) == b""  # with a value it is nothing that RFC 6790 defines
-    return LabelMessage(kind, fecs, label, elc, tuple(tlvs.passed_on), tlvs.number(Type.REQUEST_ID))
-
-
-def _decode_fecs(value: bytes) -> tuple[Prefix, ...]:
-    """Section 3.4.1: a type; then, for a prefix, its family, its length and its leading bytes."""
-    if value == bytes([_WILDCARD]):
-        return ()
-    cursor, fecs = Cursor(value, _malformed), list[Prefix]()
-    while cursor or not fecs:
-        if (element := cursor.integer(1)) == _WILDCARD:
-            raise _malformed("a wildcard beside other FEC elements")
-        if element != _PREFIX:
-            raise LdpError(Status.UNKNOWN_FEC, f"element type {element}")
-        size, length = _address_size(cursor), cursor.integer(1)
-        if length > 8 * size:
-            raise _malformed(f"prefix length {length}")
-        address = int.from_bytes(cursor.take((length + 7) // 8).ljust(size, b"\0"))
-        fecs.append(Prefix((V6 if size == 16 else 0) | address << 8).shortened(length))
-    return tuple(fecs)
+        raise malformed(f"label {label}")
+    return label, tlvs.number(Type.REQUEST_ID)
 
 
 def encode_pdus(sender: LdpId, messages: Iterable[bytes], max_pdu: int = DEFAULT_MAX_PDU) -> bytes:
@@ -251,32 +199,33 @@ def encode_pdus(sender: LdpId, messages: Iterable[bytes], max_pdu: int = DEFAULT
     identifier = _LDP_ID.pack(sender.lsr.packed, sender.space)
     bodies: list[bytearray] = []
     for message in messages:
-        if not bodies or _HEADER.size + len(bodies[-1]) + len(message) > max_pdu:
+        if not bodies or HEADER.size + len(bodies[-1]) + len(message) > max_pdu:
             bodies.append(bytearray(identifier))
         bodies[-1] += message
-    return b"".join(_HEADER.pack(VERSION, len(body)) + body for body in bodies)
+    return b"".join(HEADER.pack(VERSION, len(body)) + body for body in bodies)
 
 
 def encode_message(message: Message, message_id: int) -> bytes:
     kind, tlvs = _parameters(message)
-    body = b"".join(_HEADER.pack(code, len(value)) + value for code, value in tlvs)
-    return _HEADER.pack(kind, 4 + len(body)) + message_id.to_bytes(4) + body
+    body = b"".join(HEADER.pack(code, len(value)) + value for code, value in tlvs)
+    return HEADER.pack(kind, 4 + len(body)) + message_id.to_bytes(4) + body
 
 
 def _parameters(message: Message) -> tuple[Kind, Iterable[Tlv]]:
     match message:
         case LabelMessage():
             return message.kind, _label_parameters(message)
-        case Notification(status, fatal, about_id, about_type):
-            value = _STATUS.pack(status | _FATAL * fatal, about_id, about_type)
-            return Kind.NOTIFICATION, [Tlv(Type.STATUS, value)]
-        case Hello(hold_time, targeted, request, transport):
+        case PwMessage():
+            return message.kind, _pw_parameters(message)
+        case Notification():
+            return Kind.NOTIFICATION, [Tlv(Type.STATUS, _encode_status(message))]
+        case Hello(hold_time, targeted, request, transport, sequence):
             flags = _TARGETED * targeted | _REQUEST * request
             tlvs = [Tlv(Type.HELLO_PARAMETERS, _HELLO.pack(hold_time, flags))]
             if transport is not None:
                 code = Type.IPV4_TRANSPORT if transport.version == 4 else Type.IPV6_TRANSPORT
                 tlvs.append(Tlv(code, transport.packed))
-            return Kind.HELLO, tlvs
+            return Kind.HELLO, [*tlvs, *_numbers({Type.CONFIGURATION_SEQUENCE: sequence})]
         case Initialization(keepalive_time, receiver, max_pdu, restart):
             value = _SESSION.pack(
                 VERSION, keepalive_time, max_pdu, receiver.lsr.packed, receiver.space
@@ -287,24 +236,39 @@ def _parameters(message: Message) -> tuple[Kind, Iterable[Tlv]]:
                 tlvs.append(Tlv(UNKNOWN_BIT | Type.FT_SESSION, value))
             return Kind.INITIALIZATION, tlvs
         case Addresses(addresses, withdraw):
-            family = _FAMILIES[addresses[0].version if addresses else 4]
+            family = FAMILIES[addresses[0].version if addresses else 4]
             value = family.to_bytes(2) + b"".join(address.packed for address in addresses)
             kind = Kind.ADDRESS_WITHDRAW if withdraw else Kind.ADDRESS
             return kind, [Tlv(Type.ADDRESS_LIST, value)]
     return Kind.KEEPALIVE, ()
 
 
+def _encode_status(notification: Notification) -> bytes:
+    status, fatal, *about = notification
+    return _STATUS.pack(status | _FATAL * fatal, *about)
+
+
 def _label_parameters(message: LabelMessage) -> Iterator[Tlv]:
-    elements = b"".join(
-        bytes((_PREFIX, 0, _FAMILIES[fec.version], fec.length))
-        + fec.packed[: (fec.length + 7) // 8]
-        for fec in message.fecs
-    )
-    yield Tlv(Type.FEC, elements or bytes([_WILDCARD]))
-    if message.label is not None:
-        yield Tlv(Type.GENERIC_LABEL, message.label.to_bytes(4))
-    if message.request_id is not None:
-        yield Tlv(Type.REQUEST_ID, message.request_id.to_bytes(4))
+    yield Tlv(Type.FEC, fecs.encode_prefixes(message.fecs))
+    yield from _numbers({Type.GENERIC_LABEL: message.label, Type.REQUEST_ID: message.request_id})
     if message.elc:
         yield Tlv(UNKNOWN_BIT | FORWARD_BIT | Type.ELC)
     yield from message.passed_on
+
+
+def _pw_parameters(message: PwMessage) -> Iterator[Tlv]:
+    fec = Tlv(Type.FEC, fecs.encode_pseudowire(message.fec))
+    pw_status = _numbers({UNKNOWN_BIT | Type.PW_STATUS: message.pw_status})
+    if message.kind is Kind.NOTIFICATION:
+        yield Tlv(Type.STATUS, _encode_status(Notification(Status.PW_STATUS, False)))
+        yield from (*pw_status, fec)
+        return
+    yield fec
+    yield from _numbers({Type.GENERIC_LABEL: message.label, Type.REQUEST_ID: message.request_id})
+    yield from pw_status
+    if message.status is not None:
+        yield Tlv(UNKNOWN_BIT | Type.STATUS, _encode_status(Notification(message.status, False)))
+
+
+def _numbers(values: dict[int, int | None]) -> Iterator[Tlv]:
+    return (Tlv(code, value.to_bytes(4)) for code, value in values.items() if value is not None)

@@ -8,6 +8,7 @@ from ipaddress import IPv4Address
 from typing import cast
 
 from eldp.router.scheduler import Priority, Scheduler
+from eldp.signalling.ldp.messages import Status
 from eldp.signalling.ldp.session import Session, State
 from eldp.steps import Steps
 
@@ -96,7 +97,8 @@ class Connection(asyncio.Protocol):
             self.flush()
         except Exception:
             log.exception("internal error in the LDP session with %s", self.address)
-            self.hang_up()
+            session.close(Status.INTERNAL_ERROR)
+            self.flush()
         self._reading = None
         self._transport.resume_reading()
         self._changed(self)

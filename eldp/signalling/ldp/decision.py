@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from eldp.config.ldp import LdpConfig, Neighbor
 from eldp.model.host import Host
-from eldp.model.labels import outgoing, without_pairs
+from eldp.model.labels import EL, outgoing, without_pairs
 from eldp.model.prefix import NEVER_FORWARDED, Prefix
 from eldp.model.route import MAX_PATHS, Action, Over, Path, Route
 from eldp.signalling.ldp.bindings import Bindings
@@ -59,8 +59,7 @@ def decide(fec: Prefix, bindings: Bindings, around: Surroundings) -> Decision:
         return NO_LSP
     route = around.host.routes.get(fec)
     hops = route.paths if route else ()
-    connected = any(hop.via is None and (hop.dev in around.core) for hop in hops)
-    if fec in around.own or connected:
+    if fec in around.own or any(_is_core_subnet(fec, hop, around) for hop in hops):
         return Decision(egress=True, elc=around.elc)
     if fec in around.host.local:
         return NO_LSP
@@ -76,11 +75,19 @@ def decide(fec: Prefix, bindings: Bindings, around: Surroundings) -> Decision:
     return NO_LSP
 
 
+def _is_core_subnet(fec: Prefix, hop: Path, around: Surroundings) -> bool:
+    """Any other route without a gateway leads to some router beyond this one."""
+    addressed = around.host.links.by_subnet.get(fec, ())
+    return hop.via is None and hop.dev in around.core and hop.dev in addressed
+
+
 def _by_next_hop(
     fec: Prefix, hops: tuple[Path, ...], bindings: Bindings, around: Surroundings
 ) -> Iterator[_Downstream]:
     for hop in hops:
-        peer = bindings.peer_at(hop.via)
+        if hop.via is None and fec.is_host:
+            hop = replace(hop, via=fec.address)
+        peer = bindings.peer_at(hop.next_hop)
         if peer and hop.dev in around.core and (binding := peer.mapping(fec)):
             yield _Downstream(hop, peer, binding)
 
@@ -90,7 +97,7 @@ def _by_tunnel(
 ) -> Iterator[_Downstream]:
     """RFC 6790 section 8.2. The far end maps what lies behind this router too, so choose."""
     for neighbor in around.tunnels_up:
-        peer = bindings.peer_at(neighbor.address)
+        peer = bindings.peer_named(neighbor.address)
         if not (neighbor.tunnel and peer and (binding := peer.mapping(fec))):
             continue
         if neighbor.fecs:
@@ -98,7 +105,7 @@ def _by_tunnel(
         else:
             towards = around.host.route_to(neighbor.address)
             shared = {hop.next_hop for hop in towards.paths} if towards else set()
-            without_ldp = not any(bindings.peer_at(hop.via) for hop in hops)
+            without_ldp = not any(bindings.peer_at(hop.next_hop) for hop in hops)
             chosen = without_ldp and any(hop.next_hop in shared for hop in hops)
         if chosen or fec == Prefix.of(neighbor.address):
             yield _Downstream(Over(neighbor.tunnel), peer, binding)
@@ -126,11 +133,18 @@ def _switched(fec: Prefix, downstreams: list[_Downstream]) -> Decision:
 
 def _stitched(fec: Prefix, sr: Route) -> Decision:
     """RFC 8662 section 6. A pair that the packet brings along stays below the SID."""
-    paths = tuple(replace(path, labels=without_pairs(path.labels)) for path in sr.paths)
+    paths = tuple(map(_in_transit, sr.paths))
     note = "; ".join(filter(None, ("stitched to segment routing", sr.note)))
     return Decision(
         transit=Route(paths, origin=sr.origin, note=note, elc=sr.elc, fec=fec), elc=sr.elc
     )
+
+
+def _in_transit(path: Path | Over) -> Path | Over:
+    """Without the ingress's pair. A backup keeps those within its repair list."""
+    if isinstance(path, Path) and (backup := path.backup) and backup.labels[-1:] == (EL,):
+        path = replace(path, backup=replace(backup, labels=backup.labels[:-1]))
+    return replace(path, labels=without_pairs(path.labels))
 
 
 def _names(downstreams: list[_Downstream]) -> str:

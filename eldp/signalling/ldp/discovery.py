@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address
 
 from eldp.config.ldp import MAX_NEIGHBORS, LdpConfig
-from eldp.model.prefix import NEVER_FORWARDED
+from eldp.model.prefix import NEVER_FORWARDED, Address
 from eldp.signalling.ldp.messages import Hello, LdpId
 
 MAX_ADJACENCIES = 1024
@@ -23,15 +23,23 @@ class Unacceptable(Exception):
 class Adjacency:
     peer: LdpId
     channel: Channel
+    source: IPv4Address
     transport: IPv4Address
     hold_time: int
     heard: float
+    sequence: int | None
 
 
 class Discovery:
     def __init__(self, config: LdpConfig) -> None:
         self.config = config
         self.peers: dict[LdpId, dict[Channel, Adjacency]] = {}
+        self.sequence: int | None = None
+        """Of this router's configuration."""
+        self.renewed: set[LdpId] = set()
+        """The peers that have restarted or been configured anew, until someone takes note."""
+        self.silent_links: set[str] = set()
+        """The core interfaces that exchange no hellos."""
         self._sent: dict[Channel, float] = {}
 
     def adjacencies(self) -> list[Adjacency]:
@@ -40,31 +48,39 @@ class Discovery:
     def transport_of(self, peer: LdpId) -> IPv4Address | None:
         return next((each.transport for each in self.peers.get(peer, {}).values()), None)
 
+    def links_of(self, peer: LdpId) -> dict[str, Address]:
+        """The source of its hellos on each interface."""
+        found = self.peers.get(peer, {})
+        return {dev: each.source for dev, each in found.items() if isinstance(dev, str)}
+
     def hear(
         self, peer: LdpId, hello: Hello, source: IPv4Address, dev: str | None, now: float
     ) -> bool:
         """Whether the adjacency is new. `dev` is None for a unicast packet."""
-        channel, transport = dev or source, hello.transport or source
+        channel = dev or source
+        transport = hello.transport if isinstance(hello.transport, IPv4Address) else source
         if hello.targeted != (dev is None) or not self._runs_on(channel):
             raise Unacceptable("hello_not_configured")
         if hello.targeted and not (hello.request or self._is_target(source)):
             raise Unacceptable("hello_not_configured")
-        if not isinstance(transport, IPv4Address) or not self._may_be(peer, transport):
+        if not self._may_be(peer, transport):
             raise Unacceptable("hello_bad_address")
-        new = channel not in self.peers.get(peer, ())
-        if new and not self._has_room_for(peer):
+        old = self.peers.get(peer, {}).get(channel)
+        if not old and not self._has_room_for(peer):
             raise Unacceptable("too_many_neighbors")
         default = _DEFAULT_TARGETED_HOLD if hello.targeted else _DEFAULT_LINK_HOLD
         hold_time = min(hello.hold_time or default, self._hold_time(channel))
-        adjacency = Adjacency(peer, channel, transport, hold_time, now)
+        adjacency = Adjacency(peer, channel, source, transport, hold_time, now, hello.sequence)
         self.peers.setdefault(peer, {})[channel] = adjacency
-        if new:
-            self._sent.pop(channel, None)
-        return new
+        if old and old.sequence != hello.sequence:  # section 3.5.2.1
+            self.renewed.add(peer)
+        if not old or old.sequence != hello.sequence:
+            self.hurry(channel)
+        return not old
 
-    def hurry(self, peer: LdpId) -> None:
-        """Makes the hellos that reach `peer` due."""
-        for channel in self.peers.get(peer, ()):
+    def hurry(self, *channels: Channel) -> None:
+        """Makes their hellos due."""
+        for channel in channels:
             self._sent.pop(channel, None)
 
     def expire(self, now: float, links_up: set[str]) -> None:
@@ -87,10 +103,8 @@ class Discovery:
             if channel not in self._sent or now - self._sent[channel] >= hold_time / 3:
                 self._sent[channel] = now
                 flags = not isinstance(channel, str), self._is_target(channel)
-                yield (
-                    channel,
-                    Hello(self._hold_time(channel), *flags, self.config.transport_address),
-                )
+                own = self.config.transport_address, self.sequence
+                yield channel, Hello(self._hold_time(channel), *flags, *own)
 
     def _is_target(self, channel: Channel) -> bool:
         neighbor = None if isinstance(channel, str) else self.config.neighbors.get(channel)

@@ -101,7 +101,7 @@ class Distribution:
 
     def _survey(self, config: LdpConfig) -> Steps[Surroundings]:
         node, addresses, own = self._node, set[Address](), {Prefix.of(config.router_id)}
-        links = [link for link in node.host.links.values() if link.name not in node.host.private]
+        links = [link for link in node.host.links.values() if link.up and node.host.is_global(link)]
         for piece in pieces((link, each) for link in links for each in link.addresses):
             for link, each in piece:
                 if not isinstance(address := each.ip, IPv4Address):

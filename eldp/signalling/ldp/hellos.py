@@ -1,15 +1,15 @@
 """Sends and receives the hellos of `Discovery`."""
 
-import contextlib
 import socket
 import time
 from ipaddress import IPv4Address
 
 from eldp.router.api import Node
 from eldp.signalling.ldp import codec, sockets
-from eldp.signalling.ldp.discovery import Discovery, Unacceptable
+from eldp.signalling.ldp.discovery import Channel, Discovery, Unacceptable
 from eldp.signalling.ldp.messages import PORT, Hello, LdpId
 from eldp.signalling.ldp.session import Counts
+from eldp.signalling.ldp.tlvs import LdpError
 from eldp.signalling.link_sockets import LinkSockets, unwatch, watch
 
 
@@ -19,9 +19,13 @@ class Hellos:
         self._links = LinkSockets(node, "LDP", sockets.link_socket, self._receive)
         self._targeted: socket.socket | None = None
 
+    @property
+    def links_up(self) -> set[str]:
+        return set(self._links.open)
+
     def configure(self) -> None:
         self.follow_links()
-        self._discovery.expire(time.monotonic(), set(self._links.open))
+        self._discovery.expire(time.monotonic(), self.links_up)
 
     def listen(self) -> None:
         """For targeted hellos. May raise an OSError."""
@@ -39,20 +43,23 @@ class Hellos:
         self._close_targeted()
 
     def tick(self, now: float) -> None:
-        discovery, links_up = self._discovery, set(self._links.open)
+        discovery, links_up = self._discovery, self.links_up
         local = LdpId(discovery.config.router_id)
         discovery.expire(now, links_up)
         for channel, hello in discovery.due(now, links_up):
             pdu = codec.encode_pdus(local, [codec.encode_message(hello, 0)])
             if isinstance(channel, str):
-                self._send(self._links.open[channel], pdu, sockets.ALL_ROUTERS)
+                self._send(self._links.open[channel], pdu, channel)
             elif self._targeted:
                 self._send(self._targeted, pdu, channel)
 
-    def _send(self, sender: socket.socket, pdu: bytes, to: IPv4Address) -> None:
-        with contextlib.suppress(OSError):  # no route yet; the next hello tries again
+    def _send(self, sender: socket.socket, pdu: bytes, channel: Channel) -> None:
+        to = sockets.ALL_ROUTERS if isinstance(channel, str) else channel
+        try:
             sender.sendto(pdu, (str(to), PORT))
             self._counts.messages["out", "hello"] += 1
+        except OSError:  # no route yet
+            self._discovery.hurry(channel)
 
     def _receive(self, data: bytes, source: IPv4Address, dev: str) -> None:
         try:
@@ -60,7 +67,7 @@ class Hellos:
             if hello := next((each for each in messages if isinstance(each, Hello)), None):
                 self._counts.messages["in", "hello"] += 1
                 self._discovery.hear(peer, hello, source, dev or None, time.monotonic())
-        except codec.LdpError:  # discarded in silence: RFC 5036 section 3.5.1.2.1
+        except LdpError:  # discarded in silence: RFC 5036 section 3.5.1.2.1
             self._counts.errors["hello_malformed"] += 1
         except Unacceptable as refusal:
             self._counts.errors[str(refusal)] += 1

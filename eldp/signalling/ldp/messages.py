@@ -1,6 +1,6 @@
-"""LDP's messages as values (RFC 5036 section 3.5)."""
+"""LDP's messages as values (RFC 5036 section 3.5, RFC 8077 section 6)."""
 
-from enum import IntEnum
+from enum import IntEnum, IntFlag
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
@@ -43,11 +43,16 @@ class Status(IntEnum):
     NO_ROUTE = 0x0D
     NO_LABEL_RESOURCES = 0x0E
     NO_HELLO = 0x10
+    BAD_ADVERTISEMENT_MODE = 0x11
+    BAD_MAX_PDU_LENGTH = 0x12
+    BAD_LABEL_RANGE = 0x13
     KEEPALIVE_TIMER_EXPIRED = 0x14
     MISSING_MESSAGE_PARAMETERS = 0x16
     UNSUPPORTED_ADDRESS_FAMILY = 0x17
     BAD_KEEPALIVE_TIME = 0x18
     INTERNAL_ERROR = 0x19
+    WRONG_C_BIT = 0x25
+    PW_STATUS = 0x28
 
     @property
     def fatal(self) -> bool:
@@ -63,6 +68,8 @@ _ADVISORY = {
     Status.NO_LABEL_RESOURCES,
     Status.MISSING_MESSAGE_PARAMETERS,
     Status.UNSUPPORTED_ADDRESS_FAMILY,
+    Status.WRONG_C_BIT,
+    Status.PW_STATUS,
 }
 
 
@@ -100,6 +107,8 @@ class Hello(NamedTuple):
     targeted: bool = False
     request: bool = False
     transport: Address | None = None
+    sequence: int | None = None
+    """It changes with the sender's configuration."""
 
 
 class Restart(NamedTuple):
@@ -139,4 +148,83 @@ class LabelMessage(NamedTuple):
     request_id: int | None = None
 
 
-Message = Notification | Hello | Initialization | KeepAlive | Addresses | LabelMessage
+class PwType(IntEnum):
+    ETHERNET_TAGGED = 4
+    ETHERNET = 5
+
+
+class PwStatus(IntFlag):
+    """RFC 4446 section 3.5, and RFC 6870. None of them means that it forwards."""
+
+    NOT_FORWARDING = 0x01
+    CIRCUIT_RECEIVE = 0x02
+    CIRCUIT_TRANSMIT = 0x04
+    NETWORK_RECEIVE = 0x08
+    NETWORK_TRANSMIT = 0x10
+    STANDBY = 0x20
+
+    @classmethod
+    def of(cls, bits: int) -> "PwStatus":
+        """The higher bits ask for a switchover, or are unassigned."""
+        return cls(bits & 0x3F)
+
+
+class FlowLabel(IntFlag):
+    """RFC 6391 section 4.1."""
+
+    TRANSMIT = 0x8000
+    RECEIVE = 0x4000
+    BOTH = TRANSMIT | RECEIVE
+
+
+class PwKey(NamedTuple):
+    type: int
+    id: int
+
+    @property
+    def twin(self) -> "PwKey":
+        """The same PW ID, for the other kind of Ethernet."""
+        tagged = self.type == PwType.ETHERNET_TAGGED
+        return PwKey(PwType.ETHERNET if tagged else PwType.ETHERNET_TAGGED, self.id)
+
+
+class PwFec(NamedTuple):
+    """A PWid element, with its interface parameters."""
+
+    type: int
+    id: int | None
+    """None stands for all of `group`."""
+    control_word: bool = False
+    group: int = 0
+    mtu: int | None = None
+    vlan: int | None = None
+    """The tag that the sender needs its frames to have (RFC 4448 section 4.3)."""
+    flow_label: FlowLabel = FlowLabel(0)
+    identifiers: tuple[bytes, ...] | None = None
+    """The AGI, SAII and TAII, if it is a Generalized PWid element. Those are only decoded."""
+
+    @property
+    def key(self) -> PwKey:
+        return PwKey(self.type, self.id or 0)
+
+    @property
+    def bare(self) -> "PwFec":
+        """As all but a mapping have it."""
+        return PwFec(self.type, self.id, self.control_word, self.group)
+
+
+class PwMessage(NamedTuple):
+    """A label message for a pseudowire, or a notification of its status."""
+
+    kind: Kind
+    fec: PwFec
+    label: int | None = None
+    pw_status: PwStatus | None = None
+    status: int | None = None
+    """Why a label is withdrawn or released."""
+    request_id: int | None = None
+
+
+Payload = Notification | Addresses | LabelMessage | PwMessage
+"""What an operational session passes on."""
+Message = Hello | Initialization | KeepAlive | Payload

@@ -6,7 +6,7 @@ from enum import StrEnum
 from typing import Protocol
 
 from eldp.signalling.ldp import codec
-from eldp.signalling.ldp.codec import Envelope, LdpError
+from eldp.signalling.ldp.codec import Envelope
 from eldp.signalling.ldp.messages import (
     DEFAULT_MAX_PDU,
     Addresses,
@@ -17,9 +17,12 @@ from eldp.signalling.ldp.messages import (
     LdpId,
     Message,
     Notification,
+    Payload,
+    PwMessage,
     Status,
     status_name,
 )
+from eldp.signalling.ldp.tlvs import LdpError
 from eldp.steps import Steps
 
 SETUP_TIME = 30
@@ -37,9 +40,7 @@ class State(StrEnum):
 class Owner(Protocol):
     def opened(self, session: "Session") -> None: ...
 
-    def received(
-        self, message: Addresses | LabelMessage, message_id: int
-    ) -> Iterable[Message | None]:
+    def received(self, message: Payload, message_id: int) -> Iterable[Message | None]:
         """Returns the answers. None is a pause."""
 
 
@@ -144,17 +145,20 @@ class Session:
 
     def _handle(self, message: Message, message_id: int) -> Steps[None]:
         match self.state, message:
-            case _, Notification(status, fatal):
-                if fatal:
-                    self._end(status, "received")
-            case State.OPERATIONAL, LabelMessage() | Addresses():
+            case _, Notification(status, fatal=True):
+                if status == Status.SHUTDOWN and self.state is not State.OPERATIONAL:
+                    self.send(Notification(status, True))  # section 3.5.1.1
+                self._end(status, "received")
+            case State.OPERATIONAL, LabelMessage() | Addresses() | PwMessage() | Notification():
                 for answer in self._owner.received(message, message_id):
                     if answer is None:
                         yield None
                     else:
                         self.send(answer)
-            case State.OPERATIONAL, KeepAlive():
+            case (State.OPERATIONAL, KeepAlive()) | (_, Notification()):
                 pass
+            case State.OPERATIONAL, _:  # section 2.5.4: no other message ends that state
+                self._counts.errors["out_of_turn"] += 1
             case State.INITIALIZED | State.OPENSENT, Initialization():
                 self._negotiate(message)
             case State.OPENREC, KeepAlive():

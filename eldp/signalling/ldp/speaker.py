@@ -6,8 +6,7 @@ import logging
 import os
 import socket
 import time
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from ipaddress import IPv4Address
 
 from eldp.config.ldp import MAX_NEIGHBORS, LdpConfig
@@ -19,17 +18,14 @@ from eldp.signalling.ldp.connection import Connection
 from eldp.signalling.ldp.discovery import Discovery
 from eldp.signalling.ldp.messages import (
     PORT,
-    Addresses,
     Initialization,
     KeepAlive,
-    LabelMessage,
     LdpId,
-    Message,
     Notification,
     Restart,
     Status,
 )
-from eldp.signalling.ldp.peer import Peer
+from eldp.signalling.ldp.neighbour import Neighbour
 from eldp.signalling.ldp.session import Counts, Session, State
 from eldp.signalling.link_sockets import unwatch
 from eldp.steps import Steps
@@ -44,39 +40,6 @@ _RETRY = 1
 _STEP = 128
 """FECs that a peer is told of in its turn."""
 _BACKOFF, _MAX_BACKOFF = 15, 120  # after a refused Initialization: section 2.5.3
-
-
-@dataclass(eq=False)
-class Neighbour:
-    """A router that has said hello, and the session with it if there is one."""
-
-    id: LdpId
-    address: IPv4Address
-    speaker: "Speaker"
-    connection: Connection | None = None
-    peer: Peer | None = None
-    """While the session is operational."""
-    since: float = field(default_factory=time.monotonic)
-    last_error: str = ""
-    dialling: asyncio.Task[None] | None = None
-    retry_at: float = 0
-    backoff: float = 0
-
-    @property
-    def session(self) -> Session | None:
-        return self.connection.session if self.connection else None
-
-    def opened(self, session: Session) -> None:
-        self.since, self.backoff, self.last_error = time.monotonic(), 0, ""
-        recovery = self.speaker.grace(session, lambda restart: restart.recovery_ms)
-        self.peer = self.speaker.bindings.open(self.id, self.address, self.since + recovery)
-        self.speaker.bindings.expire(self.since)
-        log.info("LDP session with %s is up", self.id.lsr)
-
-    def received(
-        self, message: Addresses | LabelMessage, message_id: int
-    ) -> Iterable[Message | None]:
-        return self.speaker.bindings.receive(self.peer, message, message_id) if self.peer else ()
 
 
 class Speaker:
@@ -129,22 +92,32 @@ class Speaker:
             self._end(each, Status.SHUTDOWN if notify else None)
         self.neighbours.clear()
 
-    def grace(self, session: Session, wish: Callable[[Restart], int]) -> float:
-        """Seconds for which the peer's labels may stay stale (RFC 3478 section 3.3)."""
-        restart = session.theirs and session.theirs.restart
-        if len(self.bindings.peers) > MAX_NEIGHBORS:
-            return 0
-        return min(wish(restart) / 1000, self.restart_time) if restart else 0
+    def reset(self, address: Address) -> list[LdpId]:
+        """Ends the sessions with that router, which then start again."""
+        found = [n for n in self.neighbours.values() if address in (n.id.lsr, n.address)]
+        for each in found:
+            self._end(each, Status.SHUTDOWN)
+            each.retry_at = each.backoff = 0
+        self._wake()
+        return [each.id for each in found]
 
     def tick(self, now: float) -> None:
         discovery = self._discovery
         self._part(Status.HOLD_TIMER_EXPIRED)
         for peer in discovery.peers.keys() - self.neighbours.keys():
             if address := discovery.transport_of(peer):
-                self.neighbours[peer] = Neighbour(peer, address, self)
+                self.neighbours[peer] = new = Neighbour(
+                    peer, address, discovery, self.bindings, self._grace
+                )
+                if not self._is_active(new):
+                    new.last_error = "it has yet to connect, which takes a route and the same key"
+        while discovery.renewed:
+            if renewed := self.neighbours.get(discovery.renewed.pop()):
+                renewed.retry_at = renewed.backoff = 0
         for connection in list(self._strangers):
             self._admit(connection, now)
         for each in self.neighbours.values():
+            each.tick(now)
             if each.connection:
                 each.connection.tick(now)
             elif self._is_active(each) and not each.dialling and now >= each.retry_at:
@@ -167,7 +140,7 @@ class Speaker:
                     for message in peer.news(addresses(), self.bindings.local, _STEP):
                         session.send(message)
                     connection.flush()
-                    more |= bool(peer.pending)
+                    more |= peer.has_news
                     yield None
 
     def _accept(self, server: socket.socket) -> None:
@@ -187,6 +160,13 @@ class Speaker:
             if self._discovery.transport_of(each.id) != each.address:
                 self._end(each, status)
                 del self.neighbours[each.id]
+
+    def _grace(self, session: Session, wish: Callable[[Restart], int]) -> float:
+        """Seconds for which the peer's labels may stay stale (RFC 3478 section 3.3)."""
+        restart = session.theirs and session.theirs.restart
+        if len(self.bindings.peers) > MAX_NEIGHBORS:
+            return 0
+        return min(wish(restart) / 1000, self.restart_time) if restart else 0
 
     def _is_active(self, neighbour: Neighbour) -> bool:
         return self._discovery.config.transport_address > neighbour.address
@@ -242,7 +222,8 @@ class Speaker:
         session = Session(self._local, proposal, neighbour, self._counts, time.monotonic())
         if connection.dialled:
             session.initiate()
-            self._discovery.hurry(neighbour.id)  # a peer that has restarted waits for one
+        # A peer that has restarted waits for a hello, and on each link.
+        self._discovery.hurry(*self._discovery.peers.get(neighbour.id, ()))
         neighbour.connection = connection
         connection.attach(session)
 
@@ -272,10 +253,11 @@ class Speaker:
             connection.flush()
         connection.hang_up()
         neighbour.connection, neighbour.since = None, now
-        neighbour.last_error = session.reason or "connection lost"
-        log.warning("LDP session with %s ended: %s", neighbour.id.lsr, neighbour.last_error)
+        before, neighbour.last_error = neighbour.last_error, session.reason or "connection lost"
+        if neighbour.peer or neighbour.last_error != before:
+            log.warning("LDP session with %s ended: %s", neighbour.id.lsr, neighbour.last_error)
         if neighbour.peer:
-            grace = 0 if session.deliberate else self.grace(session, lambda r: r.reconnect_ms)
+            grace = 0 if session.deliberate else self._grace(session, lambda r: r.reconnect_ms)
             self.bindings.close(neighbour.peer, now + grace)
             self.bindings.expire(now)
             neighbour.peer = None

@@ -40,7 +40,7 @@ def neighbours(
             else 0,
             "received": received,
             "with_elc": with_elc,
-            "advertised": len(peer.sent) if peer else 0,
+            "advertised": len(peer.sent) + len(peer.pseudowires.sent) if peer else 0,
             "note": neighbour.last_error if neighbour else "",
         }
 

@@ -1,13 +1,10 @@
 """Between RSVP-TE's messages and their objects, for IPv4 LSP tunnels (RFC 3209 section 4)."""
 
-import struct
 from collections.abc import Iterator
 from ipaddress import IPv4Address
-from typing import Any
 
+from eldp.signalling.rsvp.layouts import CTYPES, Fields, fixed, opaque
 from eldp.signalling.rsvp.messages import (
-    NO_BANDWIDTH,
-    Error,
     Flow,
     Hop,
     Kind,
@@ -15,6 +12,7 @@ from eldp.signalling.rsvp.messages import (
     Path,
     PathErr,
     PathTear,
+    Rejection,
     Resv,
     ResvErr,
     ResvTear,
@@ -28,65 +26,26 @@ from eldp.signalling.rsvp.objects import (
     Subobject,
     join_message,
     join_route,
+    message_size,
     split_message,
-    split_route,
 )
 
-_FIXED = {
-    Class.SESSION: (7, struct.Struct("!4sxxH4s")),  # end point; tunnel id; extended tunnel id
-    Class.RSVP_HOP: (1, struct.Struct("!4sI")),  # address; logical interface handle
-    Class.TIME_VALUES: (1, struct.Struct("!I")),  # refresh period in ms
-    Class.ERROR_SPEC: (1, struct.Struct("!4sBBH")),  # node; flags; code; value
-    Class.STYLE: (1, struct.Struct("!xxxB")),
-    Class.FILTER_SPEC: (7, struct.Struct("!4sxxH")),  # sender; LSP id
-    Class.SENDER_TEMPLATE: (7, struct.Struct("!4sxxH")),
-    Class.LABEL: (1, struct.Struct("!I")),
-    Class.LABEL_REQUEST: (1, struct.Struct("!xxH")),  # the payload's EtherType
+_ANSWERS = {
+    Kind.PATH: (Kind.PATH_ERR, (Class.SENDER_TEMPLATE, Class.SENDER_TSPEC, Class.ADSPEC)),
+    Kind.RESV: (Kind.RESV_ERR, (Class.STYLE, Class.FLOWSPEC, Class.FILTER_SPEC)),
 }
-"""The C-Type and the layout of each object of a fixed size."""
-
-_INTSERV = 2
-_CTYPES = {number: ctype for number, (ctype, _) in _FIXED.items()} | {
-    Class.FLOWSPEC: _INTSERV,
-    Class.SENDER_TSPEC: _INTSERV,
-    Class.EXPLICIT_ROUTE: 1,
-    Class.RECORD_ROUTE: 1,
-}
-INTERPRETED = frozenset(_CTYPES)
-"""The classes that become fields. One is among a message's `others` only if its C-Type is new."""
+"""The error that answers a message, and what it quotes besides the session."""
+_IPV4_HOPS = (1, 3)  # the C-Types of RSVP_HOP that begin with an IPv4 address
 
 
-class _Objects:
-    def __init__(self, objects: list[Object]) -> None:
-        self.bodies: dict[int, bytes] = {}
-        others = []
-        for each in objects:
-            if (each.number, each.ctype) in _CTYPES.items():
-                self.bodies.setdefault(each.number, each.body)
-            elif each.number != Class.NULL:
-                others.append(each)
-        self.others = tuple(others)
+class UnknownCType(RsvpError):
+    """A Path or a Resv that cannot be read, but must be answered (RFC 2205 section 3.10)."""
 
-    def fields(self, number: Class) -> tuple[Any, ...]:
-        body, layout = self.bodies.get(number), _FIXED[number][1]
-        if body is None or len(body) != layout.size:
-            raise RsvpError(f"no usable {number.name} object")
-        return tuple(IPv4Address(f) if isinstance(f, bytes) else f for f in layout.unpack(body))
-
-    def number(self, number: Class) -> int:
-        return int(self.fields(number)[0])
-
-    def route(self, number: Class) -> tuple[Subobject, ...] | None:
-        return split_route(self.bodies[number]) if number in self.bodies else None
-
-    def refresh_ms(self) -> int:
-        if not (period := self.number(Class.TIME_VALUES)):
-            raise RsvpError("a refresh period of 0")
-        return period
-
-    def error(self) -> Error:
-        node, flags, code, value = self.fields(Class.ERROR_SPEC)
-        return Error(node, code, value, flags)
+    def __init__(
+        self, culprit: Object, hop: IPv4Address, answer: Kind, quoted: tuple[Object, ...]
+    ) -> None:
+        super().__init__(f"a {Class(culprit.number).name} object of C-Type {culprit.ctype}")
+        self.culprit, self.hop, self.answer, self.quoted = culprit, hop, answer, quoted
 
 
 def decode(data: bytes) -> Message | None:
@@ -94,121 +53,142 @@ def decode(data: bytes) -> Message | None:
     kind, objects = split_message(data)
     if not Kind.PATH <= kind <= Kind.RESV_TEAR:
         return None
-    found = _Objects(objects)
-    session = Session(*found.fields(Class.SESSION))
-    if kind in (Kind.RESV, Kind.RESV_ERR, Kind.RESV_TEAR):
-        return _decode_reservation(kind, session, found, _flows(objects))
-    sender = Sender(*found.fields(Class.SENDER_TEMPLATE))
-    tspec = found.bodies.get(Class.SENDER_TSPEC, b"" if kind == Kind.PATH else NO_BANDWIDTH)
+    try:
+        if kind in (Kind.RESV, Kind.RESV_ERR, Kind.RESV_TEAR):
+            return _decode_reservation(kind, objects)
+        return _decode_path(kind, Fields(objects))
+    except RsvpError as error:
+        raise _unknown_ctype(Kind(kind), objects) or error from None
+
+
+def _unknown_ctype(kind: Kind, objects: list[Object]) -> UnknownCType | None:
+    first = {each.number: each for each in reversed(objects)}
+    unknown = [each for each in objects if CTYPES.get(each.number, each.ctype) != each.ctype]
+    hop = first.get(Class.RSVP_HOP)
+    answerable = kind in _ANSWERS and Class.SESSION in first
+    if not (unknown and answerable and hop and hop.ctype in _IPV4_HOPS and hop.body):
+        return None
+    answer, classes = _ANSWERS[kind]
+    quoted = tuple(first[number] for number in (Class.SESSION, *classes) if number in first)
+    return UnknownCType(unknown[0], IPv4Address(hop.body[:4]), answer, quoted)
+
+
+def _decode_path(kind: int, found: Fields) -> Path | PathErr | PathTear:
+    lsp = Session(*found.unpack(Class.SESSION)), Sender(*found.unpack(Class.SENDER_TEMPLATE))
+    tspec = found.body(Class.SENDER_TSPEC, required=kind == Kind.PATH)
+    others, adspec = found.others, found.body(Class.ADSPEC)
+    route = found.route(Class.EXPLICIT_ROUTE)
     if kind == Kind.PATH_ERR:
-        return PathErr(session, sender, found.error(), tspec)
-    hop = Hop(*found.fields(Class.RSVP_HOP))
+        return PathErr(*lsp, found.error(), tspec, others, adspec, route)
+    hop = Hop(*found.unpack(Class.RSVP_HOP))
     if kind == Kind.PATH_TEAR:
-        return PathTear(session, sender, hop, tspec)
-    if len(tspec) < len(NO_BANDWIDTH):
-        raise RsvpError("no usable SENDER_TSPEC object")
-    route, record = found.route(Class.EXPLICIT_ROUTE), found.route(Class.RECORD_ROUTE)
-    l3pid = found.number(Class.LABEL_REQUEST)
-    return Path(session, sender, hop, found.refresh_ms(), route, record, l3pid, tspec, found.others)
+        return PathTear(*lsp, hop, tspec, others, adspec)
+    record, l3pid = found.route(Class.RECORD_ROUTE), found.number(Class.LABEL_REQUEST)
+    return Path(*lsp, hop, found.refresh_ms(), route, record, l3pid, tspec, others, adspec)
 
 
-def _decode_reservation(
-    kind: int, session: Session, found: _Objects, flows: tuple[Flow, ...]
-) -> Resv | ResvErr | ResvTear:
-    hop, style = Hop(*found.fields(Class.RSVP_HOP)), found.number(Class.STYLE)
-    senders, flowspec = tuple(flow.sender for flow in flows), found.bodies.get(Class.FLOWSPEC, b"")
+def _decode_reservation(kind: int, objects: list[Object]) -> Resv | ResvErr | ResvTear:
+    found = Fields(objects)
+    start = Session(*found.unpack(Class.SESSION)), Hop(*found.unpack(Class.RSVP_HOP))
+    style = found.number(Class.STYLE)
+    flowspec = found.body(Class.FLOWSPEC, required=kind == Kind.RESV)
+    common, *groups = _by_filter(objects)
+    if kind == Kind.RESV:
+        shared = tuple(each for each in common.others if each.number == Class.LSP_ATTRIBUTES)
+        others = tuple(each for each in common.others if each not in shared)
+        flows = tuple(_flows(common.body(Class.FLOWSPEC), groups, shared))
+        return Resv(*start, found.refresh_ms(), style, flowspec, flows, others)
+    senders = tuple(Sender(*group.unpack(Class.FILTER_SPEC)) for group in groups)
     if kind == Kind.RESV_TEAR:
-        return ResvTear(session, hop, style, senders)
-    if kind == Kind.RESV_ERR:
-        return ResvErr(session, hop, found.error(), style, flowspec, senders)
-    if not flowspec or not flows or any(flow.label is None for flow in flows):
-        raise RsvpError("a Resv without a FLOWSPEC, a FILTER_SPEC or a LABEL")
-    return Resv(session, hop, found.refresh_ms(), style, flowspec, flows)
+        return ResvTear(*start, style, senders, flowspec, found.others)
+    return ResvErr(*start, found.error(), style, flowspec, senders, found.others)
 
 
-def _flows(objects: list[Object]) -> tuple[Flow, ...]:
-    """An object belongs to the FILTER_SPEC before it; one that precedes them all, to each."""
+def _by_filter(objects: list[Object]) -> list[Fields]:
+    """What precedes the first FILTER_SPEC; then each with the objects that follow it."""
     groups: list[list[Object]] = [[]]
     for each in objects:
         if each.number == Class.FILTER_SPEC:
             groups.append([])
         groups[-1].append(each)
-    common, *own = map(_Objects, groups)
-    return tuple(
-        Flow(
-            Sender(*found.fields(Class.FILTER_SPEC)),
-            found.number(Class.LABEL) if Class.LABEL in found.bodies else None,
+    return list(map(Fields, groups))
+
+
+def _flows(first: bytes, groups: list[Fields], shared: tuple[Object, ...]) -> Iterator[Flow]:
+    """A FLOWSPEC holds for the filters after it, up to the next (RFC 2205 section 3.1.4)."""
+    flowspec = first
+    for found in groups:
+        yield Flow(
+            Sender(*found.unpack(Class.FILTER_SPEC)),
+            found.number(Class.LABEL) if Class.LABEL in found else None,
             found.route(Class.RECORD_ROUTE),
-            found.others + common.others,
+            found.others + shared,
+            b"" if flowspec == first else flowspec,
         )
-        for found in own
-    )
+        flowspec = found.body(Class.FLOWSPEC) or flowspec
 
 
-_KINDS = {
-    Path: Kind.PATH,
-    Resv: Kind.RESV,
-    PathErr: Kind.PATH_ERR,
-    ResvErr: Kind.RESV_ERR,
-    PathTear: Kind.PATH_TEAR,
-    ResvTear: Kind.RESV_TEAR,
-}
+def encode(message: Message | Rejection) -> bytes:
+    return join_message(message.kind, _objects(message))
 
 
-def kind_of(message: Message) -> Kind:
-    return _KINDS[type(message)]
+def size(message: Message) -> int:
+    return message_size(_objects(message))
 
 
-def encode(message: Message) -> bytes:
-    return join_message(kind_of(message), _objects(message))
-
-
-def _fixed(number: Class, *fields: int | IPv4Address) -> Object:
-    ctype, layout = _FIXED[number]
-    values = (field.packed if isinstance(field, IPv4Address) else field for field in fields)
-    return Object(number, ctype, layout.pack(*values))
+def _optional(number: Class, body: bytes) -> Iterator[Object]:
+    if body:
+        yield opaque(number, body)
 
 
 def _route(number: Class, steps: tuple[Subobject, ...] | None) -> Iterator[Object]:
     if steps is not None:
-        yield Object(number, 1, join_route(steps))
+        yield opaque(number, join_route(steps))
 
 
-def _objects(message: Message) -> Iterator[Object]:
+def _objects(message: Message | Rejection) -> Iterator[Object]:
     """In the order of RFC 3209 section 3 and RFC 5420 section 9."""
-    yield _fixed(Class.SESSION, *message.session)
-    if not isinstance(message, PathErr):
-        yield _fixed(Class.RSVP_HOP, *message.hop)
+    if isinstance(message, Rejection):
+        yield message.quoted[0]
+    else:
+        yield fixed(Class.SESSION, *message.session)
+    if not isinstance(message, PathErr) and message.kind != Kind.PATH_ERR:
+        yield fixed(Class.RSVP_HOP, *message.hop)
     if isinstance(message, Path | Resv):
-        yield _fixed(Class.TIME_VALUES, message.refresh_ms)
-    if isinstance(message, PathErr | ResvErr):
+        yield fixed(Class.TIME_VALUES, message.refresh_ms)
+    if isinstance(message, PathErr | ResvErr | Rejection):
         node, code, value, flags = message.error
-        yield _fixed(Class.ERROR_SPEC, node, flags, code, value)
-    if isinstance(message, Path | PathErr | PathTear):
+        yield fixed(Class.ERROR_SPEC, node, flags, code, value)
+    if isinstance(message, Rejection):
+        yield from message.quoted[1:]
+    elif isinstance(message, Path | PathErr | PathTear):
         yield from _sender_objects(message)
     else:
         yield from _reservation_objects(message)
 
 
 def _sender_objects(message: Path | PathErr | PathTear) -> Iterator[Object]:
-    if isinstance(message, Path):
+    if not isinstance(message, PathTear):
         yield from _route(Class.EXPLICIT_ROUTE, message.route)
-        yield _fixed(Class.LABEL_REQUEST, message.l3pid)
-        yield from (each for each in message.others if each.number != Class.ADSPEC)
-    yield _fixed(Class.SENDER_TEMPLATE, *message.sender)
-    yield Object(Class.SENDER_TSPEC, _INTSERV, message.tspec)
     if isinstance(message, Path):
-        yield from (each for each in message.others if each.number == Class.ADSPEC)
+        yield fixed(Class.LABEL_REQUEST, message.l3pid)
+    yield from message.others
+    yield fixed(Class.SENDER_TEMPLATE, *message.sender)
+    yield from _optional(Class.SENDER_TSPEC, message.tspec)
+    yield from _optional(Class.ADSPEC, message.adspec)
+    if isinstance(message, Path):
         yield from _route(Class.RECORD_ROUTE, message.record)
 
 
 def _reservation_objects(message: Resv | ResvErr | ResvTear) -> Iterator[Object]:
-    yield _fixed(Class.STYLE, message.style)
-    if not isinstance(message, ResvTear) and message.flowspec:
-        yield Object(Class.FLOWSPEC, _INTSERV, message.flowspec)
+    yield from message.others
+    yield fixed(Class.STYLE, message.style)
+    yield from _optional(Class.FLOWSPEC, latest := message.flowspec)
     for flow in message.flows if isinstance(message, Resv) else map(Flow, message.senders):
-        yield _fixed(Class.FILTER_SPEC, *flow.sender)
+        if (flowspec := flow.flowspec or message.flowspec) != latest:
+            yield opaque(Class.FLOWSPEC, latest := flowspec)
+        yield fixed(Class.FILTER_SPEC, *flow.sender)
         if flow.label is not None:
-            yield _fixed(Class.LABEL, flow.label)
+            yield fixed(Class.LABEL, flow.label)
         yield from flow.others
         yield from _route(Class.RECORD_ROUTE, flow.record)

@@ -1,24 +1,17 @@
-"""RSVP-TE's procedures for head end, transit and tail (RFC 3209), with no socket and no clock."""
+"""RSVP-TE's events for head end, transit and tail (RFC 3209), with no socket and no clock."""
 
-import heapq
-import logging
-import random
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
-from itertools import count
-from math import inf
-from typing import NamedTuple, Protocol
 
 from eldp.config.rsvp import RsvpConfig
-from eldp.errors import CapacityError
-from eldp.model.labels import IMPLICIT_NULL, IPV4_EXPLICIT_NULL, is_assignable
 from eldp.model.prefix import Prefix
-from eldp.model.route import Route, RsvpLsp
+from eldp.signalling.rsvp.checks import check_flow, check_objects, check_path, forwarded
+from eldp.signalling.rsvp.codec import UnknownCType
 from eldp.signalling.rsvp.lsp import Lsp, first_path, lifetime
 from eldp.signalling.rsvp.messages import (
+    FIXED_FILTER,
     SHARED_EXPLICIT,
-    Hop,
     Message,
     Path,
     PathErr,
@@ -27,32 +20,18 @@ from eldp.signalling.rsvp.messages import (
     Resv,
     ResvErr,
     ResvTear,
-    Sender,
-    Session,
 )
-from eldp.signalling.rsvp.routing import Neighbour, Refusal, Router, check_objects
+from eldp.signalling.rsvp.objects import RsvpError
+from eldp.signalling.rsvp.output import Local, Output
+from eldp.signalling.rsvp.routing import Neighbour, Refusal, Router
+from eldp.signalling.rsvp.signaller import Forwarding, Signaller
+from eldp.signalling.rsvp.table import LspTable
 from eldp.steps import Steps, pieces
-
-log = logging.getLogger(__name__)
 
 MAX_SENDERS = 8
 """LSPs of one session; they share a Resv."""
-_FIRST_RETRY = 0.5
-_SPARE_TIMERS = 1024
 
 Clock = Callable[[], float]
-
-
-class Forwarding(Protocol):
-    def switch(self, lsp: RsvpLsp, route: Route | None) -> int | None:
-        """Returns the incoming label. With a route, it may raise CapacityError."""
-
-    def offer(self, tunnel: str, route: Route | None) -> None: ...
-
-
-class Outgoing(NamedTuple):
-    to: Neighbour
-    message: Message
 
 
 class Engine:
@@ -61,46 +40,26 @@ class Engine:
     def __init__(
         self, config: RsvpConfig, router: Router, forwarding: Forwarding, errors: Counter[str]
     ) -> None:
-        self.sessions: dict[Session, dict[Sender, Lsp]] = {}
-        self.outbox: deque[Outgoing] = deque()
-        self._config, self._router, self._elc = config, router, False
-        self._forwarding, self._errors = forwarding, errors
-        self._heads: dict[str, list[Lsp]] = {}
-        """Each tunnel's LSP, last; before it, one that serves until that is up."""
-        self._lsps: dict[Lsp, None] = {}
-        self._timers: list[tuple[float, int, Lsp]] = []
-        """A heap. An entry counts if its time is the LSP's `armed`."""
-        self._serial = count()
-        # A neighbour answers a changed Path at once, and after a restart this makes each one so.
-        self._handle = random.getrandbits(32)
+        self.table = LspTable()
+        self._local, self._errors = Local(config, router), errors
+        self._output = Output(self._local, self.table, errors)
+        self._signaller = Signaller(self._local, self.table, self._output, forwarding)
+        self.sessions, self.outbox = self.table.sessions, self._output.queue
 
     def lsps(self) -> list[Lsp]:
-        return list(self._lsps)
+        return list(self.table)
 
     def configure(self, config: RsvpConfig, router: Router, elc: bool, clock: Clock) -> Steps[None]:
         """Also follows a change of the host's links."""
-        self._config, self._router, self._elc = config, router, elc
-        wanted = {}
-        for tunnel in config.tunnels:
-            wanted[tunnel.name] = tunnel, first_path(tunnel, config)
-            yield None
-        for name in list(self._heads):
-            path = wanted[name][1] if name in wanted else None
-            for lsp in list(self._heads.get(name, ())):
-                serves = path and path.session == lsp.path.session
-                if not (path and serves and (lsp.resv or path.sender == lsp.path.sender)):
-                    self._remove(lsp)
-            yield None
-        for name, (tunnel, path) in wanted.items():
-            lsp = self._find(path.session, path.sender) or self._add(Lsp(path))
-            lsp.path, lsp.tunnel = path, tunnel
-            self._heads[name] = [old for old in self._heads.get(name, ()) if old is not lsp] + [lsp]
-            yield None
+        self._local.config, self._local.router, self._local.elc = config, router, elc
+        yield from self._configure_tunnels(config)
         for lsp in self.lsps():
             if lsp.upstream and lsp.upstream.dev not in config.interfaces:
-                self._remove(lsp)
-            elif lsp in self._lsps:
-                self._advance(lsp, clock())
+                self._signaller.remove(lsp)
+            elif lsp in self.table:
+                for refresh in (lsp.path_refresh, lsp.resv_refresh):
+                    refresh.hasten(config.refresh_time, clock())
+                self._signaller.advance(lsp, clock())
             yield None
 
     def reroute(self, changed: Collection[Prefix], clock: Clock) -> Steps[None]:
@@ -111,29 +70,29 @@ class Engine:
             yield None
         for lsp in self.lsps() if lengths else ():
             covering = map(lsp.target.shortened, lengths) if lsp.target else ()
-            if any(prefix in changed for prefix in covering) and lsp in self._lsps:
-                self._advance(lsp, clock())
+            if any(prefix in changed for prefix in covering) and lsp in self.table:
+                self._signaller.advance(lsp, clock())
             yield None
 
     def tear_down(self) -> Steps[None]:
         for lsp in self.lsps():
-            self._withdraw_offer(lsp)
-            self._remove(lsp)
+            self._output.tear_resv(lsp)
+            self._signaller.remove(lsp)
             yield None
 
     def tick(self, now: float) -> Steps[None]:
-        while self._timers and self._timers[0][0] <= now:
-            armed, _, lsp = heapq.heappop(self._timers)
-            if armed == lsp.armed and lsp in self._lsps:
-                lsp.armed = inf
-                self._wake(lsp, now)
+        for lsp in self.table.due(now):
+            if lsp:
+                self._on_timer(lsp, now)
             yield None
-        if len(self._timers) > 4 * len(self._lsps) + _SPARE_TIMERS:  # mostly of LSPs that are gone
-            old, self._timers = self._timers, []
-            while old:
-                if (timer := old.pop())[0] == timer[2].armed and timer[2] in self._lsps:
-                    heapq.heappush(self._timers, timer)
-                yield None
+        yield from self.table.sweep()
+
+    def reject(self, error: RsvpError, dev: str) -> None:
+        """For a message that cannot be read. Most get no answer (RFC 2205 appendix B)."""
+        if isinstance(error, UnknownCType):
+            self._output.reject(error, dev)
+        else:
+            self._errors["malformed"] += 1
 
     def receive(self, message: Message, source: Neighbour, now: float) -> Steps[None]:
         """`source` is the interface and the IP source. Only an LSP's own neighbours are heeded."""
@@ -141,251 +100,146 @@ class Engine:
             source = Neighbour(source.dev, message.hop.address)
         match message:
             case Path():
-                self._take_path(message, source, now)
+                self._on_path(message, source, now)
             case Resv():
-                for flow in message.flows:
-                    self._take_resv(replace(message, flows=(flow,)), source, now)
-                    yield None
+                yield from self._on_resv(message, source, now)
             case PathTear():
-                for lsp in self._matching(message, source, upstream=True):
-                    self._remove(lsp)
+                for lsp in self._matching(message, source):
+                    self._output.tear_path(lsp, forwarded(message.others))
+                    self._signaller.remove(lsp)
             case ResvTear():
-                for lsp in self._matching(message, source, upstream=False):
-                    self._set_resv(lsp, None, now)
+                for lsp in self._matching(message, source):
+                    self._output.tear_resv(lsp, forwarded(message.others))
+                    self._signaller.lose_resv(lsp, f"{source.address} tore the Resv down", now)
             case PathErr():
-                for lsp in self._matching(message, source, upstream=False):
-                    self._report(lsp, message)
+                for lsp in self._matching(message, source):
+                    self._on_path_error(lsp, message, now)
             case ResvErr():
-                for lsp in self._matching(message, source, upstream=True):
-                    lsp.error = message.error
-                    if lsp.downstream and lsp.sent:
-                        own = replace(message, hop=lsp.sent.hop, senders=(lsp.path.sender,))
-                        self.outbox.append(Outgoing(lsp.downstream, own))
+                for lsp in self._matching(message, source):
+                    self._on_resv_error(lsp, message)
 
-    def _wake(self, lsp: Lsp, now: float) -> None:
+    def _configure_tunnels(self, config: RsvpConfig) -> Steps[None]:
+        heads, wanted = self._signaller.heads, {}
+        for tunnel in config.tunnels:
+            wanted[tunnel.name] = tunnel, first_path(tunnel, config)
+            yield None
+        for name in list(heads):
+            path = wanted[name][1] if name in wanted else None
+            for lsp in list(heads.get(name, ())):
+                serves = path and path.session == lsp.path.session
+                if not (path and serves and (lsp.resv or path.sender == lsp.path.sender)):
+                    self._signaller.remove(lsp)
+            yield None
+        for name, (tunnel, path) in wanted.items():
+            lsp = self.table.find(path.session, path.sender) or self.table.add(Lsp(path))
+            lsp.path, lsp.tunnel = path, tunnel
+            heads[name] = [old for old in heads.get(name, ()) if old is not lsp] + [lsp]
+            yield None
+
+    def _on_timer(self, lsp: Lsp, now: float) -> None:
         if now >= lsp.path_expires:
             self._errors["path_timeout"] += 1
-            self._remove(lsp)
+            self._signaller.remove(lsp)
             return
         if now >= lsp.resv_expires:
             self._errors["resv_timeout"] += 1
-            self._set_resv(lsp, None, now)
-        if now >= lsp.path_due:
-            self._send_path(lsp, now)
-        if now >= lsp.resv_due:
-            self._send_resv(lsp, now)
-        self._arm(lsp)
+            self._signaller.lose_resv(lsp, "the Resv timed out", now)
+        if now >= lsp.path_refresh.due:
+            self._output.send_path(lsp, now)
+        if now >= lsp.resv_refresh.due:
+            self._output.send_resv(lsp, now)
+        self.table.arm(lsp)
 
-    def _arm(self, lsp: Lsp) -> None:
-        """Follows each change that may bring one of its times forward."""
-        if (due := lsp.due) < lsp.armed:
-            lsp.armed = due
-            heapq.heappush(self._timers, (due, next(self._serial), lsp))
-
-    def _take_path(self, path: Path, source: Neighbour, now: float) -> None:
-        lsp = self._find(path.session, path.sender)
+    def _on_path(self, path: Path, source: Neighbour, now: float) -> None:
+        lsp = self.table.find(path.session, path.sender)
         if not (lsp and lsp.path == path and lsp.upstream == source):
             try:
-                if not self._router.is_adjacent(source):
-                    raise Refusal(Problem.NON_RSVP_ROUTER)
-                self._router.check(path)
-                if not (lsp or self._has_room_in(path.session)):
-                    raise Refusal(Problem.OUT_OF_MEMORY)
+                check_path(path, source, self._local.router)
+                lsp = lsp or self._admit(path)
             except Refusal as refusal:
-                self.outbox.append(Outgoing(source, self._path_error(path, refusal)))
+                self._output.send(source, self._output.path_error(path, refusal))
                 return
-            lsp = lsp or self._add(Lsp(path))
-            lsp.path, lsp.upstream, lsp.resv_due = path, source, now
-            self._advance(lsp, now)
+            self._signaller.set_path(lsp, path, source, now)
         elif not lsp.offer:  # a retry: try again, and repeat the error if it stands
             lsp.error = None
-            self._advance(lsp, now)
+            self._signaller.advance(lsp, now)
         lsp.path_expires = now + lifetime(path.refresh_ms)
-        self._arm(lsp)
+        self.table.arm(lsp)
 
-    def _take_resv(self, resv: Resv, source: Neighbour, now: float) -> None:
-        (flow,) = resv.flows
-        lsp = self._find(resv.session, flow.sender)
+    def _admit(self, path: Path) -> Lsp:
+        full = len(self.table) >= self._local.config.max_lsps
+        if full or len(self.table.of(path.session)) >= MAX_SENDERS:
+            raise Refusal(Problem.OUT_OF_MEMORY)
+        return self.table.add(Lsp(path))
+
+    def _on_resv(self, resv: Resv, source: Neighbour, now: float) -> Steps[None]:
         try:
-            if not lsp or lsp.downstream != source:
-                raise Refusal(Problem.NO_PATH_INFORMATION)
-            check_objects(flow.others)
-            if flow.label is None or not is_assignable(flow.label):
-                raise Refusal(Problem.UNACCEPTABLE_LABEL)
+            check_objects(resv.others)
+            if resv.style not in (FIXED_FILTER, SHARED_EXPLICIT):
+                raise Refusal(Problem.UNKNOWN_RESERVATION_STYLE)
         except Refusal as refusal:
-            self._errors[str(refusal)] += 1
-            hop = Hop(self._router.address_towards(source))
-            error = refusal.problem.at(self._router.id, refusal.culprit)
-            answer = ResvErr(resv.session, hop, error, resv.style, resv.flowspec, (flow.sender,))
-            self.outbox.append(Outgoing(source, answer))
+            self._output.refuse_resv(resv, source, refusal)
             return
+        for single in resv.split():
+            try:
+                self._on_flow(single, source, now)
+            except Refusal as refusal:
+                self._output.refuse_resv(single, source, refusal)
+            yield None
+
+    def _on_flow(self, resv: Resv, source: Neighbour, now: float) -> None:
+        (flow,) = resv.flows
+        lsp = self.table.find(resv.session, flow.sender)
+        if not (lsp and lsp.leads_to(source, resv.hop)):
+            known = self.table.of(resv.session)
+            raise Refusal(Problem.NO_SENDER_INFORMATION if known else Problem.NO_PATH_INFORMATION)
         if resv != lsp.resv:
-            lsp.error = None
-            self._set_resv(lsp, resv, now)
+            check_flow(flow, lsp.path)
+            if self._local.router.is_recorded_in(flow.record):
+                self._errors["routing_loop"] += 1  # and no answer (RFC 3209 section 4.4.4)
+                return
+            self._signaller.set_resv(lsp, resv, now)
         if lsp.resv:
             lsp.resv_expires = now + lifetime(resv.refresh_ms)
-            self._arm(lsp)
+            self.table.arm(lsp)
 
-    def _advance(self, lsp: Lsp, now: float) -> None:
-        """Brings an LSP into line with its Path, the host and the configuration."""
-        lsp.tail = self._router.owns(lsp.path.session.endpoint)
-        lsp.target = None if lsp.tail else self._router.target(lsp.path)
-        downstream, onward = None, None
-        try:
-            if not lsp.tail:
-                downstream, route = self._router.next_hop(lsp.path)
-                hop = Hop(self._router.address_towards(downstream), self._handle)
-                onward = lsp.path_for(hop, route, self._refresh_ms())
-        except Refusal as refusal:
-            if lsp.error != refusal.problem.at(self._router.id, refusal.culprit):
-                self._report(lsp, self._path_error(lsp.path, refusal))
-        if downstream != lsp.downstream:
-            self._tear_downstream(lsp)
-            lsp.downstream, lsp.resv, lsp.resv_expires, lsp.retry = downstream, None, inf, 0
-        if onward != lsp.sent:
-            lsp.sent = onward
-            self._send_path(lsp, now)
-        self._follow(lsp, now)
-        self._arm(lsp)
+    def _on_path_error(self, lsp: Lsp, message: PathErr, now: float) -> None:
+        self._output.report(lsp, replace(message, others=forwarded(message.others)))
+        if lsp.tunnel and message.error.tells(Problem.RRO_TOO_LARGE, Problem.RRO_NOTIFICATION):
+            lsp.recording = False
+            self._signaller.advance(lsp, now)
 
-    def _set_resv(self, lsp: Lsp, resv: Resv | None, now: float) -> None:
-        lsp.resv, lsp.resv_expires, lsp.retry = resv, inf, 0
-        if lsp.sent:
-            lsp.path_due = min(lsp.path_due, now + (inf if resv else _FIRST_RETRY))
-        self._follow(lsp, now)
-        self._arm(lsp)
-
-    def _follow(self, lsp: Lsp, now: float) -> None:
-        """Makes forwarding, and then what is said upstream, agree with the reservation."""
-        try:
-            label = self._install(lsp)
-        except CapacityError as error:
-            log.error("RSVP-TE: %s", error)
-            lsp.resv, lsp.resv_expires = None, inf
-            label = self._install(lsp)
-            self._report(lsp, self._path_error(lsp.path, Refusal(Problem.LABEL_ALLOCATION_FAILURE)))
-        up = bool(lsp.resv) or label is not None
-        lsp.up_since = (now if lsp.up_since is None else lsp.up_since) if up else None
-        if label is None or lsp.upstream is None:
-            self._withdraw_offer(lsp)
-            return
-        offer = lsp.flow_for(self._hop_upstream(lsp, lsp.upstream), label, self._elc)
-        if offer != lsp.offer or now >= lsp.resv_due:
-            lsp.offer = offer
-            self._send_resv(lsp, now)
-
-    def _install(self, lsp: Lsp) -> int | None:
-        """Returns the label for upstream."""
-        if lsp.tunnel:
-            self._install_tunnel(lsp.tunnel.name)
-            return None
-        label = self._forwarding.switch(lsp.name, lsp.route())
-        null = IPV4_EXPLICIT_NULL if self._config.explicit_null else IMPLICIT_NULL
-        return null if lsp.tail else label
-
-    def _install_tunnel(self, name: str) -> None:
-        """Make before break (RFC 3209 section 2.5)."""
-        lsps = self._heads.get(name, [])
-        carrier = next((lsp for lsp in reversed(lsps) if lsp.resv), None)
-        self._forwarding.offer(name, carrier.route() if carrier else None)
-        for old in lsps[:-1]:
-            if old is not carrier:
-                self._forget(old)
-
-    def _send_path(self, lsp: Lsp, now: float) -> None:
-        lsp.path_due = inf
-        if lsp.downstream and lsp.sent:
-            self.outbox.append(Outgoing(lsp.downstream, lsp.sent))
-            lsp.retry = min(2 * lsp.retry or _FIRST_RETRY, self._config.refresh_time)
-            lsp.path_due = now + (self._pause() if lsp.resv else lsp.retry)
-
-    def _send_resv(self, lsp: Lsp, now: float) -> None:
-        lsp.resv_due = inf
-        if not (lsp.upstream and lsp.offer):
-            return
-        path, style = lsp.path, lsp.style
-        sharing = self.sessions[path.session].values() if style == SHARED_EXPLICIT else [lsp]
-        flows = tuple(
-            each.offer for each in sharing if each.offer and each.upstream == lsp.upstream
-        )
-        hop = self._hop_upstream(lsp, lsp.upstream)
-        resv = Resv(path.session, hop, self._refresh_ms(), style, lsp.flowspec, flows)
-        self.outbox.append(Outgoing(lsp.upstream, resv))
-        lsp.resv_due = now + self._pause()
-
-    def _withdraw_offer(self, lsp: Lsp) -> None:
-        if lsp.offer and lsp.upstream:
-            hop = self._hop_upstream(lsp, lsp.upstream)
-            tear = ResvTear(lsp.path.session, hop, lsp.style, (lsp.path.sender,))
-            self.outbox.append(Outgoing(lsp.upstream, tear))
-        lsp.offer, lsp.resv_due = None, inf
-
-    def _tear_downstream(self, lsp: Lsp) -> None:
-        if lsp.downstream and (sent := lsp.sent):
-            tear = PathTear(sent.session, sent.sender, sent.hop, sent.tspec)
-            self.outbox.append(Outgoing(lsp.downstream, tear))
-        lsp.sent, lsp.path_due = None, inf
-
-    def _report(self, lsp: Lsp, message: PathErr) -> None:
-        if lsp.upstream:
-            self.outbox.append(Outgoing(lsp.upstream, message))
-        elif message.error != lsp.error:
-            log.warning("RSVP-TE tunnel %s: %s", lsp.path.name, message.error)
+    def _on_resv_error(self, lsp: Lsp, message: ResvErr) -> None:
         lsp.error = message.error
-
-    def _path_error(self, path: Path, refusal: Refusal) -> PathErr:
-        self._errors[str(refusal)] += 1
-        error = refusal.problem.at(self._router.id, refusal.culprit)
-        return PathErr(path.session, path.sender, error, path.tspec)
+        if lsp.downstream and lsp.sent:
+            senders, others = (lsp.path.sender,), forwarded(message.others)
+            onward = replace(message, hop=lsp.sent.hop, senders=senders, others=others)
+            self._output.send(lsp.downstream, onward)
+        elif lsp.tail and message.error.tells(Problem.RRO_TOO_LARGE):
+            notice = self._output.path_error(lsp.path, Refusal(Problem.RRO_NOTIFICATION))
+            self._output.report(lsp, notice)
 
     def _matching(
-        self, message: PathTear | PathErr | ResvTear | ResvErr, source: Neighbour, *, upstream: bool
+        self, message: PathTear | PathErr | ResvTear | ResvErr, source: Neighbour
     ) -> Iterator[Lsp]:
+        """The LSPs that it is about. Whatever is wrong with it, it gets no answer."""
+        try:
+            check_objects(message.others)
+        except Refusal as refusal:
+            self._errors[str(refusal)] += 1
+            return
         senders = (message.sender,) if isinstance(message, PathTear | PathErr) else message.senders
         for sender in senders:
-            lsp = self._find(message.session, sender)
-            expected = lsp and (lsp.upstream if upstream else lsp.downstream)
-            # A PathErr names no hop, and may come from any of the neighbour's addresses.
-            anonymous = isinstance(message, PathErr) and expected and expected.dev == source.dev
-            if lsp and (expected == source or anonymous):
+            if (lsp := self.table.find(message.session, sender)) and _heeds(lsp, message, source):
                 yield lsp
             else:
                 self._errors["no_such_lsp"] += 1
 
-    def _find(self, session: Session, sender: Sender) -> Lsp | None:
-        return self.sessions.get(session, {}).get(sender)
 
-    def _has_room_in(self, session: Session) -> bool:
-        senders = len(self.sessions.get(session, ()))
-        return len(self._lsps) < self._config.max_lsps and senders < MAX_SENDERS
-
-    def _add(self, lsp: Lsp) -> Lsp:
-        self.sessions.setdefault(lsp.path.session, {})[lsp.path.sender] = lsp
-        self._lsps[lsp] = None
-        return lsp
-
-    def _remove(self, lsp: Lsp) -> None:
-        if lsp in self._lsps:
-            self._forget(lsp)
-            self._install(lsp)
-
-    def _forget(self, lsp: Lsp) -> None:
-        self._tear_downstream(lsp)
-        lsp.resv, lsp.resv_expires, lsp.offer = None, inf, None
-        del self.sessions[lsp.path.session][lsp.path.sender]
-        if not self.sessions[lsp.path.session]:
-            del self.sessions[lsp.path.session]
-        del self._lsps[lsp]
-        if lsp.tunnel:
-            self._heads[lsp.tunnel.name].remove(lsp)
-            if not self._heads[lsp.tunnel.name]:
-                del self._heads[lsp.tunnel.name]
-
-    def _hop_upstream(self, lsp: Lsp, upstream: Neighbour) -> Hop:
-        return Hop(self._router.address_towards(upstream), lsp.path.hop.handle)
-
-    def _refresh_ms(self) -> int:
-        return round(1000 * self._config.refresh_time)
-
-    def _pause(self) -> float:
-        return self._config.refresh_time * random.uniform(0.5, 1.5)
+def _heeds(lsp: Lsp, message: PathTear | PathErr | ResvTear | ResvErr, source: Neighbour) -> bool:
+    match message:
+        case PathErr():  # it names no hop, and may come from any of the neighbour's addresses
+            return bool(lsp.downstream and lsp.downstream.dev == source.dev)
+        case ResvTear():
+            return lsp.leads_to(source, message.hop) and lsp.style == message.style
+    return lsp.upstream == source

@@ -1,19 +1,17 @@
 """RSVP-TE's messages as values (RFC 2205 section 3.1, RFC 3209 section 3)."""
 
-import struct
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from enum import Enum, IntEnum
 from ipaddress import IPv4Address
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from eldp.model.packet import ETH_IPV4
+from eldp.signalling.rsvp.intserv import NO_BANDWIDTH
 from eldp.signalling.rsvp.objects import Class, Object, Subobject, has_elc
 
 FIXED_FILTER, SHARED_EXPLICIT = 0x0A, 0x12
 RECORD_LABELS, SHARED_STYLE_DESIRED = 0x02, 0x04
-
-NO_BANDWIDTH = struct.pack("!HHBxHBxHfffII", 0, 7, 1, 6, 127, 5, 0, 0, float("inf"), 20, 1500)
-"""A SENDER_TSPEC whose token bucket is empty (RFC 2210 section 3.1)."""
 
 
 class Kind(IntEnum):
@@ -48,8 +46,12 @@ class Problem(Enum):
     """
 
     NO_PATH_INFORMATION = 3, 0
+    NO_SENDER_INFORMATION = 4, 0
+    UNKNOWN_RESERVATION_STYLE = 6, 0
     UNKNOWN_OBJECT_CLASS = 13, None
     UNKNOWN_OBJECT_CTYPE = 14, None
+    BAD_TSPEC = 21, 4
+    BAD_ADSPEC = 21, 5
     OUT_OF_MEMORY = 23, 1
     BAD_EXPLICIT_ROUTE = 24, 1
     BAD_STRICT_NODE = 24, 2
@@ -61,6 +63,8 @@ class Problem(Enum):
     NON_RSVP_ROUTER = 24, 8
     LABEL_ALLOCATION_FAILURE = 24, 9
     UNSUPPORTED_L3PID = 24, 10
+    RRO_TOO_LARGE = 25, 1
+    RRO_NOTIFICATION = 25, 2
     UNKNOWN_ATTRIBUTES_TLV = 29, None
     UNKNOWN_ATTRIBUTES_BIT = 30, None
 
@@ -75,14 +79,17 @@ class Error(NamedTuple):
     value: int
     flags: int = 0
 
+    def tells(self, *problems: Problem) -> bool:
+        return any(each.value in ((self.code, self.value), (self.code, None)) for each in problems)
+
     def __str__(self) -> str:
-        matches = ((self.code, self.value), (self.code, None))
-        names = (each.name.lower().replace("_", " ") for each in Problem if each.value in matches)
+        names = (each.name.lower().replace("_", " ") for each in Problem if self.tells(each))
         return f"{next(names, 'error')} ({self.code}/{self.value}) at {self.node}"
 
 
 @dataclass(frozen=True, slots=True)
 class Path:
+    kind: ClassVar = Kind.PATH
     session: Session
     sender: Sender
     hop: Hop
@@ -93,6 +100,7 @@ class Path:
     tspec: bytes = NO_BANDWIDTH
     others: tuple[Object, ...] = ()
     """Such as the session's and the LSP's attributes, as they arrived."""
+    adspec: bytes = b""
 
     @property
     def bidirectional(self) -> bool:
@@ -133,6 +141,8 @@ class Flow:
     label: int | None = None
     record: tuple[Subobject, ...] | None = None
     others: tuple[Object, ...] = ()
+    flowspec: bytes = b""
+    """Where it is not the Resv's own."""
 
     @property
     def elc(self) -> bool:
@@ -141,46 +151,78 @@ class Flow:
 
 @dataclass(frozen=True, slots=True)
 class Resv:
+    kind: ClassVar = Kind.RESV
     session: Session
     hop: Hop
     refresh_ms: int
     style: int
     flowspec: bytes
     flows: tuple[Flow, ...]
+    others: tuple[Object, ...] = ()
+
+    def split(self) -> Iterator["Resv"]:
+        """Each flow in a Resv of its own."""
+        for flow in self.flows:
+            flowspec = flow.flowspec or self.flowspec
+            yield replace(self, flowspec=flowspec, flows=(replace(flow, flowspec=b""),))
 
 
 @dataclass(frozen=True, slots=True)
 class PathErr:
+    kind: ClassVar = Kind.PATH_ERR
     session: Session
     sender: Sender
     error: Error
     tspec: bytes = NO_BANDWIDTH
+    others: tuple[Object, ...] = ()
+    adspec: bytes = b""
+    route: tuple[Subobject, ...] | None = None
+    """From the subobject at fault on (RFC 3209 section 4.3.6)."""
 
 
 @dataclass(frozen=True, slots=True)
 class ResvErr:
+    kind: ClassVar = Kind.RESV_ERR
     session: Session
     hop: Hop
     error: Error
     style: int
     flowspec: bytes
     senders: tuple[Sender, ...]
+    others: tuple[Object, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
 class PathTear:
+    kind: ClassVar = Kind.PATH_TEAR
     session: Session
     sender: Sender
     hop: Hop
     tspec: bytes = NO_BANDWIDTH
+    others: tuple[Object, ...] = ()
+    adspec: bytes = b""
 
 
 @dataclass(frozen=True, slots=True)
 class ResvTear:
+    kind: ClassVar = Kind.RESV_TEAR
     session: Session
     hop: Hop
     style: int
     senders: tuple[Sender, ...]
+    flowspec: bytes = b""
+    others: tuple[Object, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Rejection:
+    """A PathErr or a ResvErr about a message that could only be read as objects."""
+
+    kind: Kind
+    hop: Hop
+    error: Error
+    quoted: tuple[Object, ...]
+    """The SESSION, and then the sender's or the flow's descriptor."""
 
 
 Message = Path | Resv | PathErr | ResvErr | PathTear | ResvTear

@@ -13,7 +13,8 @@ from eldp.model.prefix import Prefix
 PROTOCOL = 46
 SEND_TTL = 255
 MAX_OBJECTS = 512
-MAX_MESSAGE_SIZE = 0xFFFF - 24  # below an IP header with Router Alert
+IP_HEADER_SIZE = 24  # with Router Alert
+MAX_MESSAGE_SIZE = 0xFFFF - IP_HEADER_SIZE
 ELC_BIT = 9
 """Of the attribute flags, counted from the most significant (RFC 6790 section 5.3)."""
 ATTRIBUTE_FLAGS = 1
@@ -36,6 +37,7 @@ class Class(IntEnum):
     RSVP_HOP = 3
     TIME_VALUES = 5
     ERROR_SPEC = 6
+    SCOPE = 7
     STYLE = 8
     FLOWSPEC = 9
     FILTER_SPEC = 10
@@ -59,6 +61,11 @@ class Object(NamedTuple):
     ctype: int
     body: bytes
 
+    @property
+    def code(self) -> int:
+        """What an error calls it."""
+        return self.number << 8 | self.ctype
+
 
 def split_message(data: bytes) -> tuple[int, list[Object]]:
     """The type and the objects of the message in an IP payload."""
@@ -66,6 +73,8 @@ def split_message(data: bytes) -> tuple[int, list[Object]]:
     first, kind, check, _, length = cursor.unpack(_HEADER)
     if first >> 4 != _VERSION:
         raise RsvpError(f"version {first >> 4}")
+    if length > MAX_MESSAGE_SIZE:
+        raise RsvpError(f"a message of {length} bytes")
     cursor = Cursor(cursor.take(length - _HEADER.size), RsvpError)
     if any(check) and any(checksum(data[:length])):
         raise RsvpError("a wrong checksum")
@@ -78,6 +87,10 @@ def split_message(data: bytes) -> tuple[int, list[Object]]:
             raise RsvpError(f"more than {MAX_OBJECTS} objects")
         objects.append(Object(number, ctype, cursor.take(size - _OBJECT.size)))
     return kind, objects
+
+
+def message_size(objects: Iterable[Object]) -> int:
+    return _HEADER.size + sum(_OBJECT.size + len(each.body) for each in objects)
 
 
 def join_message(kind: int, objects: Iterable[Object]) -> bytes:
@@ -116,6 +129,11 @@ class Subobject(NamedTuple):
             return None
         return Prefix.of(IPv4Address(self.body[:4]), self.body[4])
 
+    @property
+    def address(self) -> IPv4Address | None:
+        """In a recorded route it is one router's, whatever length it is given."""
+        return IPv4Address(self.body[:4]) if self.type == _IPV4 and len(self.body) == 6 else None
+
 
 def split_route(body: bytes) -> tuple[Subobject, ...]:
     cursor, steps = Cursor(body, RsvpError), []
@@ -132,15 +150,12 @@ def join_route(steps: Iterable[Subobject]) -> bytes:
 
 
 def attribute_tlvs(body: bytes) -> Iterator[tuple[int, bytes]]:
-    """The types and values in an attributes object (RFC 5420 section 3), as far as it is whole."""
+    """The types and values in an attributes object (RFC 5420 section 3)."""
     cursor = Cursor(body, RsvpError)
-    try:
-        while cursor:
-            kind, length = cursor.unpack(_TLV)
-            yield kind, cursor.take(length - _TLV.size)
-            cursor.take(-length % 4)
-    except RsvpError:
-        return
+    while cursor:
+        kind, length = cursor.unpack(_TLV)
+        yield kind, cursor.take(length - _TLV.size)
+        cursor.take(-length % 4)
 
 
 def set_bits(flags: bytes) -> list[int]:
@@ -151,7 +166,10 @@ def has_elc(objects: Iterable[Object]) -> bool:
     """Only the first LSP_ATTRIBUTES object counts (RFC 5420 section 9)."""
     first = next((each for each in objects if each.number == Class.LSP_ATTRIBUTES), None)
     tlvs = attribute_tlvs(first.body) if first and first.ctype == 1 else ()
-    return any(kind == ATTRIBUTE_FLAGS and ELC_BIT in set_bits(value[:4]) for kind, value in tlvs)
+    try:
+        return any(kind == ATTRIBUTE_FLAGS and ELC_BIT in set_bits(v[:4]) for kind, v in tlvs)
+    except RsvpError:
+        return False
 
 
 ELC_ATTRIBUTES = Object(

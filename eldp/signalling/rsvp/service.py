@@ -1,7 +1,6 @@
 """RSVP-TE as a service of the daemon: joins the engine to sockets, the host and the RIB."""
 
 import asyncio
-import logging
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
@@ -27,13 +26,12 @@ from eldp.signalling.rsvp import codec, sockets, views
 from eldp.signalling.rsvp.engine import Engine
 from eldp.signalling.rsvp.objects import RsvpError
 from eldp.signalling.rsvp.routing import Neighbour, Router
+from eldp.signalling.rsvp.saved import SavedState
 from eldp.steps import Steps, pieces
-
-log = logging.getLogger(__name__)
 
 _TICK = 0.25
 _RELEARNING = 2.0
-"""Refresh periods after a start by which every neighbour has sent its Paths again."""
+"""Refresh periods after a start by which every LSP that was not saved is learnt again."""
 _MAX_INBOX = 8 << 20
 """Bytes of packets that wait for their turn."""
 
@@ -65,8 +63,6 @@ class _Forwarding:
         entry = self._node.rib.tunnels.offers.get(Source.RSVP, {}).get(tunnel)
         if route != (entry and entry.route):
             self._node.announce(Source.RSVP, Update(tunnels={tunnel: route}))
-            if not (route and entry):
-                log.info("RSVP-TE tunnel %s is %s", tunnel, "up" if route else "down")
 
 
 class Rsvp(Service[Node]):
@@ -121,6 +117,7 @@ class _Instance:
         self._advertiser = Advertiser(node, "RSVP-TE's output", self._send)
         forwarding = _Forwarding(node, self._advertiser.note_new_label)
         self.engine = Engine(config, self._router, forwarding, self.errors)
+        self._saved = SavedState(node, self.engine)
         self._links = LinkSockets(node, "RSVP-TE", sockets.link_socket, self._receive)
         self._inbox: deque[tuple[bytes, Neighbour]] = deque()
         self._inbox_size = 0
@@ -153,6 +150,7 @@ class _Instance:
             await node.scheduler.run(Priority.PROTOCOL, self._sending(self.engine.tear_down()))
             node.converged(Source.RSVP)
         self._advertiser.close()
+        self._saved.close()
         node.labels.save()
         await node.scheduler.run(Priority.PROTOCOL, self._send())
         self._links.close()
@@ -168,7 +166,8 @@ class _Instance:
         if self._rerouted or not self._surveyed:
             self._following.wake()
         self._timing.wake()
-        if time.monotonic() - self._started > _RELEARNING * self._config.refresh_time + 1:
+        period = max(self._config.refresh_time, 0 if self._saved.found else RsvpConfig.refresh_time)
+        if time.monotonic() - self._started > _RELEARNING * period + 1:
             self._node.converged(Source.RSVP)
 
     def _receive(self, data: bytes, source: IPv4Address, dev: str) -> None:
@@ -184,6 +183,7 @@ class _Instance:
             if self.engine.outbox:
                 self._advertiser.wake()
             yield None
+        self._saved.follow()
 
     def _read(self) -> Steps[None]:
         while self._inbox:
@@ -192,11 +192,10 @@ class _Instance:
             packet = IpPacket.decode(data)
             try:
                 message = codec.decode(packet.payload if packet else b"")
-            except RsvpError:  # discarded in silence: RFC 2205 appendix B
-                self.errors["malformed"] += 1
+            except RsvpError as error:
+                self.engine.reject(error, source.dev)
             else:
-                kind = codec.kind_of(message).name.lower() if message else "other"
-                self.messages["in", kind] += 1
+                self.messages["in", message.kind.name.lower() if message else "other"] += 1
                 if message:
                     yield from self.engine.receive(message, source, time.monotonic())
             yield None
@@ -214,6 +213,7 @@ class _Instance:
         self._router = Router(node.host, config.router_id, config.interfaces)
         self._links.follow({*config.interfaces, *self._links.open})
         yield from self.engine.configure(config, self._router, node.config.node.elc, time.monotonic)
+        yield from self._saved.restore(config.interfaces)
         self._leaving = True
         self._advertiser.wake()
 
@@ -221,13 +221,14 @@ class _Instance:
         while self.engine.outbox:
             to, message = self.engine.outbox.popleft()
             if sender := self._links.open.get(to.dev):
+                own, mtu = self._router.address_towards(to), self._router.mtu_towards(to)
                 try:
-                    packet = sockets.packet(message, self._router.address_towards(to), to.address)
-                    sender.sendto(packet, (str(to.address), 0))
+                    for packet in sockets.packets(message, own, to.address, mtu):
+                        sender.sendto(packet, (str(to.address), 0))
                 except (OSError, RsvpError):
                     self.errors["send_failed"] += 1
                 else:
-                    self.messages["out", codec.kind_of(message).name.lower()] += 1
+                    self.messages["out", message.kind.name.lower()] += 1
             yield None
         if self._leaving:
             self._leaving = False

@@ -1,12 +1,13 @@
 """RSVP's raw IP sockets, and the packets that go through them (RFC 2205 section 3.1)."""
 
+import random
 import socket
 from ipaddress import IPv4Address
 
 from eldp.model.host import Link
-from eldp.model.packet import ip_packet
+from eldp.model.packet import IpPacket, fragments, ip_packet
 from eldp.signalling.rsvp import codec
-from eldp.signalling.rsvp.messages import Message, Path, PathTear
+from eldp.signalling.rsvp.messages import Message, Path, PathTear, Rejection
 from eldp.signalling.rsvp.objects import PROTOCOL, SEND_TTL
 
 _IP_ROUTER_ALERT, _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 5, 32, 33
@@ -33,13 +34,26 @@ def link_socket(link: Link) -> socket.socket:
     return new
 
 
-def packet(message: Message, own: IPv4Address, neighbour: IPv4Address) -> bytes:
-    """Path and PathTear are addressed as the tunnel's data would be; the rest go hop by hop."""
+def packets(
+    message: Message | Rejection, own: IPv4Address, neighbour: IPv4Address, mtu: int
+) -> list[bytes]:
+    """Path and PathTear are addressed as the tunnel's data would be; the rest go hop by hop.
+
+    The kernel does not fragment a packet whose header it did not write.
+    """
     source, destination, options = own, neighbour, b""
     if isinstance(message, Path | PathTear):
         source, destination = message.sender.address, message.session.endpoint
         options = _ROUTER_ALERT_OPTION
-    payload = codec.encode(message)
-    return ip_packet(
-        source, destination, PROTOCOL, payload, ttl=SEND_TTL, dscp=_NETWORK_CONTROL, options=options
+    whole = ip_packet(
+        source,
+        destination,
+        PROTOCOL,
+        codec.encode(message),
+        ttl=SEND_TTL,
+        dscp=_NETWORK_CONTROL,
+        options=options,
+        identification=random.randint(1, 0xFFFF),
     )
+    too_big = IpPacket.decode(whole) if len(whole) > mtu else None
+    return list(fragments(too_big, mtu)) if too_big else [whole]

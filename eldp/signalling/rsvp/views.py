@@ -31,8 +31,7 @@ def tunnels(lsps: list[Lsp], now: float) -> Iterator[Row | None]:
     for *_, position in (yield from sort(keys)):
         lsp = lsps[position]
         path, route, flow = lsp.path, lsp.route(), lsp.flow or lsp.offer
-        recorded = (step.prefix for step in (lsp.flow and lsp.flow.record) or ())
-        waiting = "no Resv from downstream" if lsp.up_since is None else ""
+        recorded = (step.address for step in (lsp.flow and lsp.flow.record) or ())
         yield {
             "name": path.name,
             "role": lsp.role,
@@ -47,20 +46,23 @@ def tunnels(lsps: list[Lsp], now: float) -> Iterator[Row | None]:
             "dev": lsp.downstream and lsp.downstream.dev,
             "labels": list(route.paths[0].labels) if route else [],
             "elc": bool(flow and flow.elc),
-            "route": [str(node.address) for node in recorded if node],
-            "note": str(lsp.error or waiting or (route.note if route else "")),
+            "route": [str(address) for address in recorded if address],
+            "note": lsp.trouble or (route.note if route else ""),
         }
 
 
 def neighbours(lsps: list[Lsp], now: float) -> Iterator[Row | None]:
     """RSVP has no adjacencies: a neighbour is a router that some LSP passes."""
     counts, uptimes, heard = Counter[Neighbour](), Counter[Neighbour](), set[Neighbour]()
+    troubles: dict[Neighbour, str] = {}
     for lsp in lsps:
         for neighbour in filter(None, (lsp.upstream, lsp.downstream)):
             counts[neighbour] += 1
             uptimes[neighbour] = max(uptimes[neighbour], _uptime(lsp, now))
             if lsp.upstream == neighbour or lsp.resv:
                 heard.add(neighbour)
+            else:
+                troubles[neighbour] = lsp.trouble
         yield None
     for neighbour in sorted(counts):
         yield {
@@ -71,4 +73,5 @@ def neighbours(lsps: list[Lsp], now: float) -> Iterator[Row | None]:
             "state": "up" if neighbour in heard else "down",
             "uptime": uptimes[neighbour],
             "lsps": counts[neighbour],
+            "note": "" if neighbour in heard else troubles[neighbour],
         }

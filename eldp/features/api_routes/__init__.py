@@ -1,0 +1,1 @@
+"""`eldp route`: routes that a program adds and deletes."""

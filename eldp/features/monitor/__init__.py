@@ -1,0 +1,1 @@
+"""`eldp monitor`: live packets, with what became of each."""
