@@ -79,6 +79,10 @@ class LabelManager:
             self._journal.note(owner)
         return label
 
+    def label_of(self, owner: str) -> int | None:
+        """Also from before the restart."""
+        return self._labels.get(owner)
+
     def release(self, owner: str) -> None:
         self._unclaimed.discard(owner)
         if (label := self._labels.pop(owner, None)) is not None:

@@ -6,8 +6,10 @@ from eldp.lab import wait_for
 from eldp.lab.traffic import Flows, tcp_transfer
 from tests.support import tshark
 from tests.support.frr import Frr
+from tests.support.isis import loopback
 from tests.support.lsp_network import Network, fec, paths_are_up, stacks, stacks_on_the_wire, subnet
 from tests.support.metrics import metric
+from tests.support.networks import Line
 
 
 def settings(net, router, elc=True, **ldp):
@@ -101,6 +103,35 @@ def test_a_restart_loses_no_packet_and_holds_routes_until_convergence(lab):
     ingress.reload({"node": net.node(ingress)})  # a Shutdown, so no grace
     wait_for(lambda: not fec(egress, doomed), "the withdrawal")
     assert not ingress.show("fecs") and not ingress.show("labels")
+
+
+def test_a_restart_keeps_the_path_over_a_link_whose_hello_comes_late(lab):
+    line = Line(lab, [2])
+    first, last = line.routers
+    far, (_, (late, _)) = f"{loopback(2)}/32", line.hops[0]
+    for number, router in enumerate(line.routers, 1):
+        router.ip(f"address add {loopback(number)}/32 dev lo")
+        hops = " ".join(f"nexthop via {link[2 - number].address}" for link in line.hops[0])
+        router.ip(f"route add {loopback(3 - number)} {hops}")
+        node = line.settings[router]["node"]
+        node["router_id"] = loopback(number)
+        line.settings[router]["ldp"] = {"interfaces": node["core"], "hello_hold_time": 9}
+    lab.start(line.settings)
+    wait_for(lambda: stacks(first, far) == [["EL"]] * 2, "both paths")
+    wait_for(
+        lambda: (
+            (far, str(loopback(1))) in {(r["prefix"], r["from"]) for r in last.show("bindings")}
+        ),
+        "the label, which is advertised once it is in the maps",
+    )
+
+    first.stop(signal.SIGKILL)
+    chain = f'c {{ type filter hook input priority 0; iifname "{late.dev}" udp dport 646 drop; }}'
+    first.run("nft", f"table ip late {{ chain {chain}; }}")
+    first.start()
+    wait_for(lambda: fec(first, far)["source"] == "ldp", "the session")
+    assert stacks(first, far) == [["EL"]] * 2
+    wait_for(lambda: stacks(first, far) == [["EL"]], "the link to be given up")
 
 
 def test_frr_agrees_on_labels_and_is_sent_no_entropy_label(lab, tmp_path):

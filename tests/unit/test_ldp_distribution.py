@@ -61,6 +61,7 @@ class Lsr:
         self.config = SimpleNamespace(
             node=NodeConfig(core=("eth0", "eth1", "eth2"), edge=("eth3",))
         )
+        self.converging = False
         self.forwarder = SimpleNamespace(assigned={})
         self.ldp, self.errors = LdpConfig(OWN, OWN), Counter()
         self.bindings = Bindings(self.errors, 3)
@@ -71,6 +72,9 @@ class Lsr:
     def announce(self, source, update):
         self.rib.update(source, update)
         finish(self.rib.settle())
+
+    def is_converging(self, source):
+        return self.converging
 
     def follow(self, ldp):
         finish(self.distribution.follow(ldp))
@@ -301,3 +305,27 @@ def test_rfc3478_3_3_stale_mappings_last_until_their_time_is_up(lsr, returns):
     lsr.bindings.expire(10)
     assert lsr.stacks(lsr.rib.fecs, FEC) is None
     assert bool(lsr.stacks(lsr.rib.fecs, renewed)) == returns
+
+
+@pytest.mark.parametrize("until", ["it maps another", "it has sent all", "convergence"])
+def test_after_a_restart_a_next_hop_keeps_its_path_until_it_is_heard_from(lsr, until):
+    def held(*pair):
+        return Route((replace(hop(A), labels=(31, *pair)), replace(hop(B), labels=pair)))
+
+    lsr.converging = True
+    assert lsr.labels.allocate(f"ldp {FEC}") == LOCAL
+    lsr.announce(Source.HELD, Update({FEC: held("EL")}, {LOCAL: held()}))
+    lsr.route(A, B)
+    assert lsr.told() == [] and lsr.stacks(lsr.rib.fecs, FEC) is None
+    lsr.hear(A, mapping(41, True))
+    assert lsr.told() == [mapping(LOCAL, True)]
+    assert lsr.stacks(lsr.rib.fecs, FEC) == [(41, "EL"), ("EL",)]
+    assert lsr.stacks(lsr.rib.labels, LOCAL) == [(41,), ()]
+    assert lsr.distribution.holding == {FEC}
+
+    lsr.converging, lsr.peers[B].complete = until != "convergence", until == "it has sent all"
+    lsr.bindings.dirty.add(FEC)
+    if until == "it maps another":
+        lsr.hear(B, mapping(42))
+    assert lsr.stacks(lsr.rib.labels, LOCAL) == [(41,), (42,)][: 1 + (until == "it maps another")]
+    assert not lsr.distribution.holding

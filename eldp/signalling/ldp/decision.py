@@ -7,11 +7,11 @@ from typing import NamedTuple
 from eldp.config.ldp import LdpConfig, Neighbor
 from eldp.model.host import Host
 from eldp.model.labels import EL, outgoing, without_pairs
-from eldp.model.prefix import NEVER_FORWARDED, Prefix
-from eldp.model.route import MAX_PATHS, Action, Over, Path, Route
+from eldp.model.prefix import NEVER_FORWARDED, Address, Prefix
+from eldp.model.route import MAX_PATHS, Action, NextHop, Over, Path, Route
 from eldp.signalling.ldp.bindings import Bindings
 from eldp.signalling.ldp.messages import Tlv
-from eldp.signalling.ldp.peer import Binding, Peer
+from eldp.signalling.ldp.peer import Binding
 
 _BY_BGP = 186  # RTPROT_BGP
 
@@ -30,7 +30,7 @@ NO_LSP = Decision()
 
 class _Downstream(NamedTuple):
     way: Path | Over
-    peer: Peer
+    name: Address
     binding: Binding
 
     def path(self, *, pair: bool) -> Path | Over:
@@ -50,6 +50,8 @@ class Surroundings:
     """The host's loopback addresses."""
     tunnels_up: tuple[Neighbor, ...]
     sr_route: Callable[[Prefix], Route | None]
+    held: Callable[[Prefix, NextHop], Binding | None]
+    """The mapping that a next hop had given before a restart, until LDP has converged."""
 
 
 def decide(fec: Prefix, bindings: Bindings, around: Surroundings) -> Decision:
@@ -63,7 +65,7 @@ def decide(fec: Prefix, bindings: Bindings, around: Surroundings) -> Decision:
         return Decision(egress=True, elc=around.elc)
     if fec in around.host.local:
         return NO_LSP
-    direct = list(_by_next_hop(fec, hops, bindings, around))
+    direct = _by_next_hop(fec, hops, bindings, around)
     tunnelled = list(_by_tunnel(fec, hops, bindings, around))
     if downstreams := (tunnelled or direct)[:MAX_PATHS]:
         return _switched(fec, downstreams)
@@ -83,13 +85,21 @@ def _is_core_subnet(fec: Prefix, hop: Path, around: Surroundings) -> bool:
 
 def _by_next_hop(
     fec: Prefix, hops: tuple[Path, ...], bindings: Bindings, around: Surroundings
-) -> Iterator[_Downstream]:
+) -> list[_Downstream]:
+    """After a restart the next hops are heard from one by one, and no flow is to move meanwhile."""
+    found, confirmed = [], False
     for hop in hops:
         if hop.via is None and fec.is_host:
             hop = replace(hop, via=fec.address)
+        if hop.via is None or hop.dev not in around.core:
+            continue
         peer = bindings.peer_at(hop.next_hop)
-        if peer and hop.dev in around.core and (binding := peer.mapping(fec)):
-            yield _Downstream(hop, peer, binding)
+        if peer and (binding := peer.mapping(fec)):
+            found.append(_Downstream(hop, peer.id.lsr, binding))
+            confirmed = True
+        elif not (peer and peer.complete) and (binding := around.held(fec, hop.next_hop)):
+            found.append(_Downstream(hop, hop.via, binding))
+    return found if confirmed else []
 
 
 def _by_tunnel(
@@ -108,7 +118,7 @@ def _by_tunnel(
             without_ldp = not any(bindings.peer_at(hop.next_hop) for hop in hops)
             chosen = without_ldp and any(hop.next_hop in shared for hop in hops)
         if chosen or fec == Prefix.of(neighbor.address):
-            yield _Downstream(Over(neighbor.tunnel), peer, binding)
+            yield _Downstream(Over(neighbor.tunnel), peer.id.lsr, binding)
 
 
 def _switched(fec: Prefix, downstreams: list[_Downstream]) -> Decision:
@@ -148,4 +158,4 @@ def _in_transit(path: Path | Over) -> Path | Over:
 
 
 def _names(downstreams: list[_Downstream]) -> str:
-    return ", ".join(map(str, sorted({each.peer.id.lsr for each in downstreams})))
+    return ", ".join(map(str, sorted({each.name for each in downstreams})))

@@ -5,13 +5,15 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from ipaddress import IPv4Address
+from typing import Any
 
 from eldp.config.ldp import LdpConfig
 from eldp.errors import CapacityError
-from eldp.model.labels import IMPLICIT_NULL, IPV4_EXPLICIT_NULL
+from eldp.model.labels import EL, IMPLICIT_NULL, IPV4_EXPLICIT_NULL, Stack
 from eldp.model.prefix import NEVER_FORWARDED, Address, Prefix
-from eldp.model.route import Route, Source
+from eldp.model.route import NextHop, Path, Route, Source
 from eldp.rib.rib import Update
+from eldp.rib.table import Table
 from eldp.router.api import Node
 from eldp.signalling.ldp.bindings import Bindings
 from eldp.signalling.ldp.decision import NO_LSP, Decision, Surroundings, decide
@@ -29,6 +31,8 @@ class Distribution:
         """This router's, for its Address messages."""
         self.refused: set[Prefix] = set()
         """The FECs for which no local label was left."""
+        self.holding: set[Prefix] = set()
+        """Those that rest on a mapping from before the restart."""
         self._node, self._bindings, self._errors = node, bindings, errors
         self._labels: dict[Prefix, int] = {}
         self._on_new_label = on_new_label
@@ -72,6 +76,7 @@ class Distribution:
             yield None
 
     def _decide(self, fec: Prefix, around: Surroundings) -> Decision:
+        self.holding.discard(fec)
         decision = decide(fec, self._bindings, around)
         if decision.transit and fec not in self._labels:
             try:
@@ -122,11 +127,28 @@ class Distribution:
             own=own,
             tunnels_up=tuple(each for each in config.neighbors.values() if each.tunnel in tunnels),
             sr_route=self._sr_route,
+            held=self._held,
         )
 
     def _sr_route(self, fec: Prefix) -> Route | None:
         entry = self._node.rib.fecs.offers.get(Source.ISIS, {}).get(fec)
         return entry.route if entry else None
+
+    def _held(self, fec: Prefix, hop: NextHop) -> Binding | None:
+        """The FEC's own label says what LDP had, whichever source the ingress was using."""
+        node = self._node
+        label = node.is_converging(Source.LDP) and node.labels.label_of(_owner(fec))
+        if not label or (swapped := _held_stack(node.rib.labels, label, hop)) is None:
+            return None
+        self.holding.add(fec)
+        outgoing = next((each for each in swapped if each != EL), IMPLICIT_NULL)
+        return Binding(outgoing, elc=EL in (_held_stack(node.rib.fecs, fec, hop) or ()))
+
+
+def _held_stack(table: Table[Any], key: Prefix | int, hop: NextHop) -> Stack | None:
+    entry = table.offers.get(Source.HELD, {}).get(key)
+    paths = entry.route.paths if entry else ()
+    return next((p.labels for p in paths if isinstance(p, Path) and p.next_hop == hop), None)
 
 
 def _owner(fec: Prefix) -> str:
