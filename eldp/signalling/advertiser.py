@@ -1,7 +1,6 @@
 """Tells neighbours of a label only once it is saved and the maps switch it."""
 
 import asyncio
-import contextlib
 import time
 from collections.abc import Callable
 
@@ -10,7 +9,7 @@ from eldp.router.scheduler import Priority
 from eldp.steps import Steps
 
 PATIENCE = 1.0
-"""Seconds for which advertisements wait for the maps, which under churn never come to rest."""
+"""Seconds after which advertisements wait for no further labels, which under churn never end."""
 
 
 class Advertiser:
@@ -21,6 +20,7 @@ class Advertiser:
         self._job = node.scheduler.job(name, Priority.PROTOCOL, self._work)
         self._deadline: float | None = None
         """Set while a new label may be missing from the maps."""
+        self._overdue = False
         self._labels = 0
         self._waiting: asyncio.Task[None] | None = None
 
@@ -41,24 +41,25 @@ class Advertiser:
         steps = self._send()
         while not self._waiting:
             if not self._node.installing:
-                self._deadline = None
-            elif self._deadline and time.monotonic() < self._deadline:
+                self._deadline, self._overdue = None, False
+            elif self._deadline and not self._overdue:
                 self._waiting = asyncio.create_task(self._wait(self._deadline))
                 return
             self._node.labels.save()
             try:
                 next(steps)
             except StopIteration:
-                self._deadline = None
+                self._deadline, self._overdue = None, False
                 return
             yield None
 
     async def _wait(self, deadline: float) -> None:
+        """However long it takes: a label that makes the maps grow waits for the verifier."""
         labels = self._labels
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout_at(deadline):
-                await self._node.installed()
-            if labels == self._labels:  # whatever else the maps are busy with
-                self._deadline = None
+        await self._node.installed()
+        if labels == self._labels:  # whatever else the maps are busy with
+            self._deadline = None
+        else:
+            self._overdue = time.monotonic() >= deadline
         self._waiting = None
         self._job.wake()

@@ -31,16 +31,19 @@ def test_the_keys_of_several_tables_come_once_and_in_order():
     assert list(finish(keys_in_order(tables))) == sorted({*tables[0], *tables[1]})
 
 
-@pytest.mark.parametrize("maps", ["follow", "never rest"])
+@pytest.mark.parametrize("maps", ["follow", "follow late", "never rest"])
 def test_only_a_new_label_waits_for_the_maps_and_not_for_ever(monkeypatch, maps):
-    monkeypatch.setattr(advertiser, "PATIENCE", 600 if maps == "follow" else 0.05)
+    monkeypatch.setattr(advertiser, "PATIENCE", 600 if maps == "follow" else 0)
 
     async def scenario():
         events, asked, followed = asyncio.Queue(), asyncio.Event(), asyncio.Event()
 
         async def installed():
             asked.set()
-            await followed.wait()
+            if maps == "never rest":
+                speaker.note_new_label()
+            else:
+                await followed.wait()
 
         def send():
             events.put_nowait((node.installing, len(saves) > 0))
@@ -57,11 +60,11 @@ def test_only_a_new_label_waits_for_the_maps_and_not_for_ever(monkeypatch, maps)
         saves.clear()
         speaker.note_new_label()
         speaker.wake()
-        if maps == "follow":
-            await asked.wait()
+        if maps != "never rest":
+            await asyncio.wait_for(asked.wait(), 60)
             assert events.empty()
             node.installing = False
             followed.set()
-        assert await events.get() == (maps != "follow", True)
+        assert await events.get() == (maps == "never rest", True)
 
     asyncio.run(scenario())
