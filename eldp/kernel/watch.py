@@ -8,6 +8,7 @@ import logging
 import struct
 from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import replace
+from functools import partial
 
 from pyroute2.netlink import NLM_F_CREATE, NLM_F_EXCL, rtnl
 from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
@@ -114,7 +115,7 @@ class HostWatcher:
         self.neighbours = Records(
             Events(rtnl.RTMGRP_NEIGH),
             _NEIGHBOUR_DUMPS,
-            tolerant(_decode_neighbour, "neighbor", skipped),
+            tolerant(partial(_decode_neighbour, self.host.neighbours), "neighbor", skipped),
             self.host.neighbours,
             lambda changes: self.report(HostChange(neighbours={key for key, _, _ in changes})),
         )
@@ -384,9 +385,16 @@ class HostWatcher:
         return routes
 
 
-def _decode_neighbour(raw: bytes) -> tuple[tuple[int, Address], Neighbour | None] | None:
-    found = neighbour_from(raw)
-    return (found[0], None) if found and kind_of(raw) == rtnl.RTM_DELNEIGH else found
+def _decode_neighbour(
+    known: Mapping[tuple[int, Address], Neighbour], raw: bytes
+) -> tuple[tuple[int, Address], Neighbour | None] | None:
+    if (found := neighbour_from(raw)) is None:
+        return None
+    key, neighbour = found
+    if kind_of(raw) == rtnl.RTM_DELNEIGH:
+        return key, None
+    before = known.get(key)
+    return key, before if before and before.failed and not neighbour.mac else neighbour
 
 
 def _for_routes(link: object) -> object:

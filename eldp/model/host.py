@@ -147,6 +147,7 @@ class Neighbour:
     """None unless it is resolved."""
     stale: bool = False
     failed: bool = False
+    """It has left a request unanswered, though the kernel may be asking again."""
 
 
 @dataclass(slots=True)

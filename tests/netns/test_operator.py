@@ -60,7 +60,7 @@ def test_a_link_that_fails_is_logged_and_is_the_reason_in_every_table(net):
     assert cause in router.eldp("show", "fecs", LSP).stdout
     net.hosts["core"].ip("link set eth0 up")
     logged(net, start, "info: link core is up again", r"6 FECs .* have found a path again\n")
-    assert not any("reason" in row for row in router.show("paths"))
+    wait_for(lambda: not any("reason" in row for row in router.show("paths")), "ARP's answer")
 
 
 def test_a_fec_that_loses_its_el_or_its_neighbor_is_logged_with_the_cause(net):
@@ -80,7 +80,15 @@ def test_a_fec_that_loses_its_el_or_its_neighbor_is_logged_with_the_cause(net):
     cause = f"{SILENT} does not answer ARP"
     logged(net, start, "reloaded on SIGHUP", f"next hop {SILENT} on core is down: {cause}")
     wait_for(lambda: re.search(f"{LSP}.* lost the last path: {cause}", router.log[start:]))
-    assert router.show("fecs", prefix=LSP)[0]["paths"][0]["reason"] == cause
+
+    def reason_while_asking():
+        reason = router.show("fecs", prefix=LSP)[0]["paths"][0]["reason"]
+        return "INCOMPLETE" in router.ip(f"neighbour show {SILENT}") and reason
+
+    router.sysctl("ipv4/neigh/core/retrans_time_ms", 60_000)
+    wait_for(reason_while_asking, "the kernel to ask again")
+    assert reason_while_asking() == cause
+    router.sysctl("ipv4/neigh/core/retrans_time_ms", 100)
 
 
 def test_clear_counters_zeroes_the_tables_and_not_the_metrics(net):

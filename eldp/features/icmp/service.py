@@ -37,8 +37,6 @@ class Icmp(Service[Core]):
         self._errors = Errors(node)
         self._waiting: dict[Neighbour, tuple[float, list[Punt]]] = {}
         self._waiting_bytes = 0
-        self._silent: set[Neighbour] = set()
-        """Those that have failed to answer, though the kernel may be asking again."""
 
     async def configure(self, config: Config) -> None:
         self.node.on_punt.connect(self._take)
@@ -59,7 +57,8 @@ class Icmp(Service[Core]):
         if problem := _PROBLEMS.get(punt.reason):
             self._errors.send(problem, punt.port, frame, mtu if punt.excess else 0)
         elif punt.reason == "no_neighbor":  # RFC 1812 section 3.3.2: not before it was asked
-            if self._neighbour(self.node.probe(frame, punt.port), packet) in self._silent:
+            key = self._neighbour(self.node.probe(frame, punt.port), packet)
+            if key and (neighbour := self.node.host.neighbours.get(key)) and neighbour.failed:
                 self._errors.send(Problem.NO_NEIGHBOR, punt.port, frame)
         elif punt.reason == "fragment":
             self._fragment(punt, frame, packet, mtu)
@@ -109,11 +108,6 @@ class Icmp(Service[Core]):
 
     def _follow_neighbours(self, change: HostChange) -> None:
         for key in change.neighbours:
-            neighbour = self.node.host.neighbours.get(key)
-            if not neighbour or neighbour.mac:
-                self._silent.discard(key)
-            elif neighbour.failed:
-                self._silent.add(key)
             if key in self._waiting and self._is_ready(key):
                 self._release(key)
 
