@@ -15,6 +15,8 @@ class BfdSessions:
     def __init__(self) -> None:
         self.on_failure: Signal[BfdPeer] = Signal()
         """A session that was up has gone down, and not because either end turned it off."""
+        self.on_report: Signal[None] = Signal()
+        """Any session's status may have changed."""
         self.on_wanted: Signal[None] = Signal()
         """For those that run the sessions."""
         self._wanted: dict[str, frozenset[BfdPeer]] = {}
@@ -53,3 +55,4 @@ class BfdSessions:
                 self._status[peer] = status
             if before and status and status.failures > before.failures:
                 self.on_failure.emit(peer)
+        self.on_report.emit(None)

@@ -21,7 +21,8 @@ class AdjacencyBfd:
         self._node, self._sessions = node, node.bfd
         self._speaker, self._on_change = speaker, on_change
         node.bfd.on_failure.connect(self._on_failure)
-        node.on_tick.connect(self._on_tick)
+        node.bfd.on_report.connect(self._review_suspects)
+        node.on_tick.connect(self._review_suspects)
 
     def follow_adjacencies(self) -> None:
         peers = (
@@ -35,11 +36,12 @@ class AdjacencyBfd:
 
     def close(self, *, withdraw: bool) -> None:
         self._sessions.on_failure.disconnect(self._on_failure)
-        self._node.on_tick.disconnect(self._on_tick)
+        self._sessions.on_report.disconnect(self._review_suspects)
+        self._node.on_tick.disconnect(self._review_suspects)
         if withdraw:
             self._sessions.want("isis", ())
 
-    def _on_tick(self, _: None) -> None:
+    def _review_suspects(self, _: None) -> None:
         now = time.monotonic()
         for circuit in self._speaker.circuits.values():
             for address, until in list(circuit.suspects.items()):
