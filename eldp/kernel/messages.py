@@ -10,7 +10,7 @@ from ipaddress import IPv4Interface, IPv6Interface, ip_address
 from socket import AF_INET, AF_INET6, AF_UNSPEC
 from typing import NamedTuple, TypeVar
 
-from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_NOARP, IFF_PROMISC, IFF_UP
+from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_NOARP, IFF_UP
 from pyroute2.netlink.rtnl.ndmsg import NTF_PROXY, NUD_FAILED, NUD_INCOMPLETE, NUD_STALE
 from pyroute2.netlink.rtnl.rtmsg import LWTUNNEL_ENCAP_MPLS, RTNH_F_DEAD, RTNH_F_ONLINK
 
@@ -81,7 +81,6 @@ def link_from(raw: bytes) -> Link | None:
         up=flags & (IFF_UP | IFF_LOWER_UP) == IFF_UP | IFF_LOWER_UP,
         enabled=bool(flags & IFF_UP),
         arp=not flags & IFF_NOARP,
-        promiscuous=bool(flags & IFF_PROMISC),
         kind=kind,
         ethernet=hardware == _ETHERNET,
         master=number(found.get(_IFLA_MASTER)),

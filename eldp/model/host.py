@@ -24,7 +24,6 @@ class Link:
     mtu: int
     up: bool
     """Administratively up, with carrier."""
-    promiscuous: bool = False
     kind: str = ""
     ethernet: bool = True
     master: int = 0
