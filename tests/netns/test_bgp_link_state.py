@@ -25,6 +25,11 @@ def test_rfc9088_5_a_head_end_without_an_igp_places_pairs_by_the_exported_databa
         p2: isis.settings(p2, 2, [b for _, b in first] + [a for a, _ in second]),
         tail: isis.settings(tail, 3, [b for _, b in second]),
     }
+    for router, lan in zip((p2, tail), second[1], strict=True):
+        settings[router]["isis"]["interfaces"] = [
+            {"name": dev, "network": "broadcast" if dev == lan.dev else "auto"}
+            for dev in settings[router]["isis"]["interfaces"]
+        ]
     settings[p1]["node"]["core"].append(far.dev)
     settings[p1]["bgp"] = {"asn": 65001, "neighbors": [neighbor(near), neighbor(collect)]}
     (head.folder / "uplink.toml").write_text(
