@@ -3,6 +3,7 @@
 import json
 import shutil
 import subprocess
+from pathlib import Path
 
 from eldp.lab import wait_for
 
@@ -19,9 +20,11 @@ class Frr:
     def __init__(self, node, daemons, configuration=""):
         self.node = node
         self.folder = node.folder / "frr"
-        self.folder.mkdir()
+        for folder in (self.folder, Path("/run/frr"), Path("/var/lib/frr")):  # a guest has none
+            if not folder.exists():
+                folder.mkdir(parents=True, exist_ok=True)
+                shutil.chown(folder, "frr", "frr")
         (self.folder / "vtysh.conf").touch()
-        shutil.chown(self.folder, "frr", "frr")
         self.processes = {}
         self._managed = "staticd" in daemons and "--config_file" not in _usage("staticd")
         """In FRR 10, staticd takes its configuration only from mgmtd."""

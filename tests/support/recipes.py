@@ -2,10 +2,8 @@
 
 import copy
 import re
-import shutil
 import tomllib
 from itertools import pairwise
-from pathlib import Path
 
 from tests.support.frr import Frr
 from tests.support.kernel_mpls import enable_mpls, working_flows
@@ -53,9 +51,6 @@ class RecipeLine:
         for end in ends:
             end.node.sysctl(f"ipv6/conf/{end.dev}/keep_addr_on_down", 1)
             end.node.ip(f"link set {end.dev} down")
-        for folder in map(Path, ("/run/frr", "/var/lib/frr")):  # the guest has neither
-            folder.mkdir(parents=True, exist_ok=True)
-            shutil.chown(folder, "frr", "frr")
         ipv6 = "ospf6d" in daemons
         for number, router in enumerate(self.transits, 11):
             devices = ["left0", "left1", "right0", "right1"]

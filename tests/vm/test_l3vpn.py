@@ -7,8 +7,12 @@ from ipaddress import ip_address
 from eldp.lab import wait_for
 from eldp.lab.traffic import tcp_transfer
 from eldp.model.labels import ELI
-from tests.support.kernel_mpls import label_table, working_flows
+from tests.support import ospf
+from tests.support.frr import Frr
+from tests.support.isis import loopback
+from tests.support.kernel_mpls import enable_mpls, label_table, working_flows
 from tests.support.metrics import metric
+from tests.support.ospf_player import INTERFACE, Player
 from tests.support.recipes import FLOWS, RecipeLine
 
 PORTS = {"blue": "ce0", "red": "ce1"}
@@ -106,6 +110,39 @@ def test_the_l3vpn_recipe(lab):
         pe2.eldp("detach")
     last_hop = network.stacks(*network.ends("blue"))[-1]
     assert set.union(*last_hop) == set.union(*plain["blue", 4][-1])
+
+
+def test_rfc9089_a_vpn_route_has_a_pair_while_ospf_gives_its_egress_the_e_flag(lab):
+    pe, egress, prefix = lab.router("pe"), loopback(9), "198.18.2.0/24"
+    _, far = lab.link(pe, lab.host("vendor"), names=("core0", "eth0"))
+    lab.link(pe, lab.host("site"), names=("ce0", "eth0"))
+    enable_mpls(pe, "core0")
+    pe.ip(
+        "link add blue up type vrf table 7",
+        "link set ce0 master blue",
+        f"route add {egress} encap mpls 900 via {far.address}",
+        f"route add {prefix} encap mpls 900/80 via {far.address} dev core0 vrf blue",
+    )
+    process = f"router ospf\nospf router-id {loopback(1)}\ncapability opaque\nexit"
+    frr = Frr(pe, ["ospfd"], f"{process}\ninterface core0\n{INTERFACE}\nip ospf area 0")
+    pe.start(
+        {
+            "node": {"edge": ["ce0"], "core": ["core0"]},
+            "kernel": {"import": True},
+            "frr": {"ospf": True, "vty_socket": frr.folder},
+        }
+    )
+
+    def stack():
+        return fec(pe, "blue", prefix)["paths"][0]["labels"]
+
+    assert stack() == [900, 80]
+    with Player(far, 9) as vendor:
+        link = ospf.POINT_TO_POINT, loopback(1), far.address, 10
+        vendor.flood(ospf.router_lsa(9, link), ospf.extended_prefix(9, flags=ospf.NODE | ospf.ELC))
+        wait_for(lambda: stack() == [900, "EL", 80], "the pair")
+        vendor.flood(ospf.extended_prefix(9))
+        wait_for(lambda: stack() == [900, 80], "the pair to go")
 
 
 def check_pairs(network, vpn, plain):
