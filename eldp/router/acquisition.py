@@ -17,7 +17,7 @@ from eldp.rib.rib import Rib
 from eldp.router import interfaces
 from eldp.router.attachments import Wanted
 from eldp.router.forwarder import Forwarder
-from eldp.router.settings import replicates, settings_for, static_routes
+from eldp.router.settings import first_signalled_label, replicates, settings_for, static_routes
 from eldp.state import State
 from eldp.steps import Steps, blocking
 
@@ -96,7 +96,11 @@ class Acquisition:
                 forwarder.previous = previous
             except (LookupError, ValueError):
                 log.warning("the maps in use are damaged; building them afresh")
-        return (yield from self._make(seed))
+        first = yield from self._make(seed)
+        size = first_signalled_label(self._config) + 1  # or that label would wait for the verifier
+        if needs := first.store.lacking(size, "labels", "learnt_labels"):
+            yield from first.grow(needs)
+        return first
 
     def _make(self, seed: int) -> Steps[Dataplane]:
         forwarder, node, settings = self._forwarder, self._config.node, settings_for(self._config)

@@ -38,6 +38,13 @@ def settings_for(config: Config) -> Settings:
     )
 
 
+def first_signalled_label(config: Config) -> int:
+    """The highest of the labels that the protocols begin with, or 0."""
+    signals = not config.sections.keys().isdisjoint(("isis", "ldp", "rsvp", "bgp"))
+    starts = (block.start for block in config.routes.label_blocks)
+    return max(0, config.node.dynamic_labels[0] * signals, *starts)
+
+
 def static_routes(config: Config) -> Update:
     routes = config.routes
     vrfs = {name: fecs for name, fecs in routes.fecs.items() if name is not None}

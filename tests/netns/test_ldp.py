@@ -105,10 +105,8 @@ def test_a_restart_loses_no_packet_and_holds_routes_until_convergence(lab):
     assert not ingress.show("fecs") and not ingress.show("labels")
 
 
-def test_a_restart_keeps_the_path_over_a_link_whose_hello_comes_late(lab):
+def two_links(lab):
     line = Line(lab, [2])
-    first, last = line.routers
-    far, (_, (late, _)) = f"{loopback(2)}/32", line.hops[0]
     for number, router in enumerate(line.routers, 1):
         router.ip(f"address add {loopback(number)}/32 dev lo")
         hops = " ".join(f"nexthop via {link[2 - number].address}" for link in line.hops[0])
@@ -116,14 +114,29 @@ def test_a_restart_keeps_the_path_over_a_link_whose_hello_comes_late(lab):
         node = line.settings[router]["node"]
         node["router_id"] = loopback(number)
         line.settings[router]["ldp"] = {"interfaces": node["core"], "hello_hold_time": 9}
-    lab.start(line.settings)
+    return line
+
+
+def wait_for_the_first_label(line):
+    """It is advertised once it is in the maps."""
+    mapping = f"{loopback(2)}/32", str(loopback(1))
+    wait_for(lambda: mapping in {(r["prefix"], r["from"]) for r in line.last.show("bindings")})
+
+
+def test_the_first_label_waits_for_no_new_program(lab):
+    line = two_links(lab)
+    line.first.start(line.settings[line.first])
+    before = line.first.ip(f"link show {line.entry.dev}")
+    line.last.start(line.settings[line.last])
+    wait_for_the_first_label(line)
+    assert "prog/xdp id" in before and line.first.ip(f"link show {line.entry.dev}") == before
+
+
+def test_a_restart_keeps_the_path_over_a_link_whose_hello_comes_late(lab):
+    line = two_links(lab).start()
+    first, far, late = line.first, f"{loopback(2)}/32", line.hops[0][1][0]
     wait_for(lambda: stacks(first, far) == [["EL"]] * 2, "both paths")
-    wait_for(
-        lambda: (
-            (far, str(loopback(1))) in {(r["prefix"], r["from"]) for r in last.show("bindings")}
-        ),
-        "the label, which is advertised once it is in the maps",
-    )
+    wait_for_the_first_label(line)
 
     first.stop(signal.SIGKILL)
     chain = f'c {{ type filter hook input priority 0; iifname "{late.dev}" udp dport 646 drop; }}'
