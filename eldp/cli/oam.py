@@ -14,7 +14,7 @@ from eldp.cli.common import ask, cell, json_option, print_json, state_dir_option
 Row = dict[str, Any]
 
 _source_option = click.option(
-    "-I", "--source", metavar="ADDRESS", help="Where replies come to. Default: the router ID."
+    "-I", "--source", metavar="ADDRESS", help="Where replies come to. Default: oam.source."
 )
 
 
@@ -34,7 +34,13 @@ _source_option = click.option(
 @click.option(
     "-W", "--timeout", type=click.FloatRange(0.001, 60), default=2.0, help="Seconds; default 2."
 )
-@click.option("-s", "--size", type=click.IntRange(0, 65_000), default=0, help="Of the IP packet.")
+@click.option(
+    "-s",
+    "--size",
+    type=click.IntRange(0, 65_000),
+    default=0,
+    help="Of the IP packet, rounded down to a multiple of 4.",
+)
 @click.option("-t", "--ttl", type=click.IntRange(1, 255), default=255, help="Of the labels.")
 @click.option("-q", "--quiet", is_flag=True, help="Print only the summary.")
 @_source_option
