@@ -13,12 +13,12 @@ VM_SPARED := $(patsubst %,--ignore=tests/datapath/test_%.py,balance captures hie
 
 .PHONY: test-vm guest-selected guest-kernel guest-systemd guest-drivers guest-newer
 
-# A guest has one thread, so they run side by side.
+# A guest has one thread. Each gets a core to itself, or systemd's limit on a start would be near.
 test-vm: .venv/dev
 	scripts/apt-install $(VM_PACKAGES)
 	tests/vm/unpack-kernel $(VM_KERNEL) build/vm/$(VM_KERNEL)
 	tests/vm/unpack-kernel $(VM_NEWER_KERNEL) build/vm/$(VM_NEWER_KERNEL)
-	$(MAKE) --jobs 4 --output-sync --keep-going $(VM_GUESTS)
+	$(MAKE) --jobs $(shell nproc) --output-sync --keep-going $(VM_GUESTS)
 
 guest-selected:
 	$(VM_BOOT) build/vm/$(VM_KERNEL) $(VM_TESTS)
