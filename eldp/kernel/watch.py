@@ -15,14 +15,13 @@ from pyroute2.netlink.rtnl.ifinfmsg import ifinfmsg
 from pyroute2.netlink.rtnl.ndmsg import NTF_USE, ndmsg
 
 from eldp.kernel.ethtool import has_carrier
-from eldp.kernel.lookup import confinements, route_taken
+from eldp.kernel.global_table import GlobalTable
 from eldp.kernel.messages import (
     ADDRESS,
     FAMILIES,
     LINK,
     NEIGHBOUR,
     TABLE_AT,
-    Candidate,
     address_from,
     link_from,
     neighbour_from,
@@ -40,14 +39,12 @@ from eldp.kernel.netlink import (
 )
 from eldp.kernel.nexthops import RTM_DELNEXTHOP, RTM_NEWNEXTHOP, NexthopObjects
 from eldp.kernel.records import Records
-from eldp.kernel.routes import Candidates, RouteTable, Support, wait_for_link_changes
+from eldp.kernel.routes import RouteTable, Support, wait_for_link_changes
 from eldp.model.customers import find_customers
 from eldp.model.host import (
-    Confinement,
     Host,
     HostChange,
     InterfaceAddress,
-    KernelRoute,
     Link,
     Neighbour,
 )
@@ -77,7 +74,6 @@ _NEIGHBOUR_DUMPS = [(rtnl.RTM_GETNEIGH, NEIGHBOUR.pack(one, 0, 0, 0)) for one in
 
 _Part = tuple[int, InterfaceAddress | None]
 """One of a link's addresses, or the link itself."""
-_Routes = tuple[KernelRoute | None, frozenset[Confinement]]
 _Value = Link | InterfaceAddress | Prefix
 """A prefix stands for an address that has that peer."""
 
@@ -101,7 +97,6 @@ class HostWatcher:
         self._parts: dict[_Part, _Value] = {}
         self._tables_of: Mapping[str, str | None] = {}
         self._imported: Set[str] = frozenset()
-        self._private: frozenset[int] = frozenset()
         self._addresses: dict[int, dict[InterfaceAddress, None]] = {}
         skipped = self.host.skipped
         self.nexthops = NexthopObjects(skipped)
@@ -129,7 +124,7 @@ class HostWatcher:
             for family in FAMILIES.values()
         }
         self._requests = Netlink()
-        self._shared: dict[tuple[Candidates, int, bool], _Routes] = {}
+        self._global = GlobalTable(self.host, self._tables, self.nexthops)
         self._doubts: set[Support] = set()
         self._rules_doubted = self._reading = False
         self._unread = {"neighbours", "routes"}
@@ -312,7 +307,7 @@ class HostWatcher:
                 self.host.links[link.name] = replace(link, addresses=addresses, peers=peers)
         if changed:
             self._find_customers()
-            self._shared.clear()
+            self._global.follow_links()
             self.report(HostChange(links=True))
 
     def _find_customers(self) -> None:
@@ -321,9 +316,8 @@ class HostWatcher:
         found.imported = frozenset(self._imported)
         host.private = frozenset((*found.vrf_of, *found.sealed))
         hiding = (host.links[n] for n in host.private if not host.is_imported(host.links[n]))
-        before, self._private = self._private, frozenset(link.index for link in hiding)
-        if before != self._private:
-            self._doubt(*(("link", index) for index in before ^ self._private))
+        if changed := self._global.hide(frozenset(link.index for link in hiding)):
+            self._doubt(*(("link", index) for index in changed))
 
     def _follow_address(self, index: int, address: InterfaceAddress, *, added: bool) -> None:
         """A link's next hops die with its last address, and revive with its first."""
@@ -339,50 +333,8 @@ class HostWatcher:
             del self._addresses[index]
 
     def _publish_routes(self, prefixes: Iterable[Prefix]) -> None:
-        routes, local, changed = self.host.routes, self.host.local, set()
-        for prefix in prefixes:
-            family = FAMILIES[prefix.version]
-            main = self.nexthops.resolved(self._tables[family, MAIN].routes.get(prefix, ()))
-            candidates, private = self._split(main)
-            hidden = self._route(private, prefix)[0] if private else None
-            if hidden != self.host.hidden.pop(prefix, None):
-                changed.add(prefix)
-            if hidden:
-                self.host.hidden[prefix] = hidden
-            route, confined = self._route(candidates, prefix)
-            if confined != self.host.confined.pop(prefix, frozenset()):
-                changed.add(prefix)
-            if confined:
-                self.host.confined[prefix] = confined
-            is_local = bool(self._split(self._tables[family, LOCAL].routes.get(prefix, ()))[0])
-            old = routes.get(prefix)
-            if (route is not old and route != old) or is_local != (prefix in local):
-                changed.add(prefix)
-                (local.add if is_local else local.discard)(prefix)
-                if route:
-                    routes[prefix] = route
-                else:
-                    routes.pop(prefix, None)
-        if changed:
+        if changed := {prefix for prefix in prefixes if self._global.update(prefix)}:
             self.report(HostChange(routes=changed))
-
-    def _split(self, candidates: Candidates) -> tuple[Candidates, Candidates]:
-        """Those of the global table, and those that lead to a customer."""
-        if not self._private:
-            return candidates, ()
-        parts: tuple[list[Candidate], list[Candidate]] = [], []
-        for route in candidates:
-            parts[any(way[0] in self._private for way in route.gateways)].append(route)
-        return tuple(parts[0]), tuple(parts[1])
-
-    def _route(self, candidates: Candidates, prefix: Prefix) -> _Routes:
-        key = candidates, prefix.version, not prefix.length
-        if (routes := self._shared.get(key)) is None:
-            if len(self._shared) > 4096:
-                self._shared.clear()
-            taken = route_taken(candidates, prefix, self.host.links)
-            routes = self._shared[key] = taken, confinements(candidates, prefix)
-        return routes
 
 
 def _decode_neighbour(
