@@ -1,6 +1,7 @@
 """What `eldp route` is given: a line of JSON for each route to add or to delete."""
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
@@ -20,6 +21,7 @@ from eldp.model.route import POP, Route
 from eldp.steps import Steps, pieces
 
 _WAY_KEYS = *(key for key in TRANSPORT_KEYS if key != "segments"), *NEXT_HOP_KEYS
+_PREFIX = re.compile(r'"prefix"\s*:\s*"([^"]*)"')
 
 
 class RouteChanges:
@@ -34,7 +36,7 @@ class RouteChanges:
         self._config, self._source = config, source
         self._numbered = True
         self._known: dict[str, tuple[str | None, Route | None]] = {}
-        """Many prefixes usually share the rest of their line, which is then checked once."""
+        """Many prefixes share the rest of their line, which is then parsed and checked once."""
 
     def __len__(self) -> int:
         return len(self.labels) + sum(map(len, self.fecs.values()))
@@ -45,7 +47,7 @@ class RouteChanges:
             with links_named(own_names):
                 for number, line in piece:
                     if line and not line.isspace():
-                        self._take(number, self._parse(number, line))
+                        self._take(number, line)
             yield None
         for vrf, fecs in self.fecs.items():
             self.fecs[vrf] = yield from _in_runs(fecs)
@@ -62,21 +64,30 @@ class RouteChanges:
             problem = unseen(line) or f"not valid JSON: {getattr(error, 'msg', error)}"
         raise ConfigError(f'{self._place(number)}: {problem}; write a line like {{"prefix": ...}}')
 
-    def _take(self, number: int, values: dict[str, Any]) -> None:
-        if "prefix" not in values:
-            return self._take_label(Table(values, Path(self._place(number))))
-        text = values.pop("prefix")
+    def _take(self, number: int, line: str) -> None:
+        text, rest = _split(line)
+        if (known := self._known.get(rest)) is None:
+            table = Table(self._parse(number, line), Path(self._place(number)))
+            if "prefix" not in table.values:
+                return self._take_label(table)
+            prefix = self._prefix(number, table.values.pop("prefix"))
+            known = self._fec(table)
+            self.fecs.setdefault(known[0], {})
+            if text is not None:
+                self._known[rest] = known
+        else:
+            prefix = self._prefix(number, text)
+        self.fecs[known[0]][prefix] = known[1]
+        return None
+
+    def _prefix(self, number: int, text: object) -> Prefix:
         try:
             prefix = reader.prefix(text)
             if problem := never_forwarded(prefix):
                 raise ValueError(problem)
         except ValueError as error:
             raise Table({}, Path(self._place(number))).error("prefix", str(error), text) from None
-        if (known := self._known.get(rest := repr(values))) is None:
-            known = self._known[rest] = self._fec(Table(values, Path(self._place(number))))
-            self.fecs.setdefault(known[0], {})
-        self.fecs[known[0]][prefix] = known[1]
-        return None
+        return prefix
 
     def _fec(self, table: Table) -> tuple[str | None, Route | None]:
         table.only("op", "vrf", *_WAY_KEYS)
@@ -123,6 +134,13 @@ class RouteChanges:
     def _require_defined(self, table: Table, key: str, name: str) -> None:
         if name not in (defined := self._config.defined.get(key, set())):
             raise table.error(key, f"no such {key}; {reader.suggest(name, map(str, defined))}")
+
+
+def _split(line: str) -> tuple[str | None, str]:
+    """The prefix, where it can be told without parsing, and the rest of the line."""
+    if "\\" in line or line.count('"prefix"') != 1 or not (found := _PREFIX.search(line)):
+        return None, ""
+    return found[1], line[: found.start(1)] + line[found.end(1) :]
 
 
 def _in_runs(fecs: dict[Prefix, Route | None]) -> Steps[dict[Prefix, Route | None]]:
