@@ -1,6 +1,7 @@
 """Tells neighbours of a label only once it is saved and the maps switch it."""
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Callable
 
@@ -10,6 +11,8 @@ from eldp.steps import Steps
 
 PATIENCE = 1.0
 """Seconds after which advertisements wait for no further labels, which under churn never end."""
+LONGEST_WAIT = 3.0
+"""Enough for the maps to grow on a busy host. RSVP-TE's refreshes wait too, and must not lapse."""
 
 
 class Advertiser:
@@ -54,12 +57,12 @@ class Advertiser:
             yield None
 
     async def _wait(self, deadline: float) -> None:
-        """However long it takes: a label that makes the maps grow waits for the verifier."""
         labels = self._labels
-        await self._node.installed()
-        if labels == self._labels:  # whatever else the maps are busy with
-            self._deadline = None
-        else:
-            self._overdue = time.monotonic() >= deadline
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(LONGEST_WAIT):
+                await self._node.installed()
+            if labels == self._labels:  # whatever else the maps are busy with
+                self._deadline = None
+        self._overdue = self._deadline is not None and time.monotonic() >= deadline
         self._waiting = None
         self._job.wake()

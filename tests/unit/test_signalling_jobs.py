@@ -31,9 +31,11 @@ def test_the_keys_of_several_tables_come_once_and_in_order():
     assert list(finish(keys_in_order(tables))) == sorted({*tables[0], *tables[1]})
 
 
-@pytest.mark.parametrize("maps", ["follow", "follow late", "never rest"])
+@pytest.mark.parametrize("maps", ["follow", "follow late", "never rest", "hang"])
 def test_only_a_new_label_waits_for_the_maps_and_not_for_ever(monkeypatch, maps):
     monkeypatch.setattr(advertiser, "PATIENCE", 600 if maps == "follow" else 0)
+    monkeypatch.setattr(advertiser, "LONGEST_WAIT", 0.05 if maps == "hang" else 600)
+    follows = maps.startswith("follow")
 
     async def scenario():
         events, asked, followed = asyncio.Queue(), asyncio.Event(), asyncio.Event()
@@ -60,11 +62,11 @@ def test_only_a_new_label_waits_for_the_maps_and_not_for_ever(monkeypatch, maps)
         saves.clear()
         speaker.note_new_label()
         speaker.wake()
-        if maps != "never rest":
+        if follows:
             await asyncio.wait_for(asked.wait(), 60)
             assert events.empty()
             node.installing = False
             followed.set()
-        assert await events.get() == (maps == "never rest", True)
+        assert await events.get() == (not follows, True)
 
     asyncio.run(scenario())
