@@ -121,8 +121,10 @@ def test_a_lan_with_frr_through_elections_a_restart_and_a_silent_failure(lab, tm
     switch, port = to_f.tap
     chain = f"type filter hook forward priority 0; iifname {port} udp dport 3784 drop;"
     switch.run("nft", f"table bridge t {{ chain c {{ {chain} }}; }}")
-    wait_for(lambda: "BFD" in str(neighbors(a, to_a.dev).get(3)), "hellos without BFD", 40)
-    wait_for(lambda: str(loopback(3)) not in kernel_routes(a, "proto", "79"), "the route to go")
+    for end in (to_a, to_b):
+        wait_for(lambda e=end: "BFD" in str(neighbors(e.node, e.dev).get(3)), "hellos alone", 40)
+    for router in (a, b, head):
+        wait_for(lambda r=router: str(loopback(3)) not in kernel_routes(r, "proto", "79"))
     switch.run("nft", "delete table bridge t")
     wait_for_dis(2)
 

@@ -1,7 +1,9 @@
 """LANs: adjacencies, the election, pseudonodes, flooding, and `network = "auto"`."""
 
+import math
 import random
 from dataclasses import replace
+from ipaddress import IPv4Address
 
 import pytest
 
@@ -75,6 +77,41 @@ def test_the_dis_serves_until_a_slow_winner_takes_over_and_resigns_when_alone():
     assert network.next_hops(1) == {2: [2]}
     del network.speakers[1]
     assert network.run(31).pseudonodes(2) == {}
+
+
+def test_elections_do_not_make_a_member_look_like_two_routers():
+    network = lan_of(3)
+    for priority in (100, 0, 100, 0):
+        network.start(1, **LAN, priority=priority)
+        assert list(network.run(6).pseudonodes(2)) == [1 if priority else 3]
+    assert not any(s.databases[2].rivalries.current(network.now) for s in network.speakers.values())
+
+
+@pytest.mark.parametrize(
+    ("lost_by", "members", "hops"),
+    [((2, 3), [1, 2, 3, 4], [[4], [4], [1]]), ((2, 3, 4), [2, 3, 4], [None] * 3)],
+    ids=["the DIS reaches it", "nobody does"],
+)
+def test_rfc5882_a_member_whose_bfd_has_failed_is_reached_by_the_dis_or_not_at_all(
+    lost_by, members, hops
+):
+    network, address = lan_of(4), IPv4Address("198.18.0.1")
+    speakers = [network.speakers[number] for number in lost_by]
+    for speaker in speakers:
+        speaker.circuits["x"].suspects[address] = math.inf
+    assert network.run(6).pseudonodes(2) == {4: members}
+    assert [network.next_hops(number).get(1) for number in (2, 3, 4)] == hops
+    for speaker in speakers:
+        speaker.acquit(speaker.circuits["x"], address, network.now)
+    assert network.run(6).next_hops(2) == {1: [1], 3: [3], 4: [4]}
+
+
+def test_rfc5882_a_dis_whose_bfd_has_failed_is_replaced():
+    network = lan_of(3)
+    for number, other in ((1, 3), (2, 3), (3, 1), (3, 2)):
+        network.speakers[number].circuits["x"].suspects[IPv4Address(f"198.18.0.{other}")] = math.inf
+    assert network.run(6).pseudonodes(1) == {2: [1, 2]}
+    assert network.next_hops(1) == {2: [2]}
 
 
 def test_each_level_has_its_own_adjacencies_and_dis():

@@ -47,7 +47,7 @@ class AdjacencyBfd:
             for address, until in list(circuit.suspects.items()):
                 present = any(address in each.said.addresses for each in circuit.adjacencies)
                 if self._is_cleared(circuit, address) or (now >= until and not present):
-                    del circuit.suspects[address]
+                    self._speaker.acquit(circuit, address, now)
                     self._on_change()
                 elif present:
                     circuit.suspects[address] = now + circuit.interface.hold_time

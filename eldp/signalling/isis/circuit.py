@@ -96,6 +96,11 @@ class Circuit(ABC):
             and (theirs := adjacency.addresses(version))
         }
 
+    @property
+    def sound(self) -> list[Adjacency]:
+        """Those that are up, and whose BFD has not failed."""
+        return [each for each in self.up if not self.is_suspect(each)]
+
     def is_suspect(self, adjacency: Adjacency) -> bool:
         return not self.suspects.keys().isdisjoint(adjacency.said.addresses)
 

@@ -9,7 +9,7 @@ from eldp.signalling.isis.database import Database
 from eldp.signalling.isis.lan import Lan
 from eldp.signalling.isis.origination import Originator
 from eldp.signalling.isis.pdus import Lsp, Snp
-from eldp.signalling.isis.wire import NodeId, SystemId
+from eldp.signalling.isis.wire import NodeId
 from eldp.steps import Steps
 
 Sent = tuple[str, bytes]
@@ -32,6 +32,7 @@ class Flooding:
         dev, up = circuit.interface.name, circuit.up
         seen = (
             [(a, a.since, a.said.addresses, a.said.versions, a.said.topologies) for a in up],
+            circuit.sound,
             [circuit.pseudonode(level) for level in self._databases],
         )
         if seen == self._seen.get(dev):
@@ -46,7 +47,7 @@ class Flooding:
             elif not peer or peer.system_id != far_end:
                 database.add_peer(dev, far_end, now).next_burst = circuit.next_hello
                 self.describe_soon(circuit, [level])
-            self._follow_election(circuit, level, neighbors, now)
+            self._follow_election(circuit, level, now)
         return True
 
     def describe_soon(self, circuit: Circuit, levels: Iterable[int]) -> None:
@@ -82,9 +83,7 @@ class Flooding:
                     if database.peers.get(dev) is not peer:
                         break
 
-    def _follow_election(
-        self, circuit: Circuit, level: int, neighbors: list[SystemId], now: float
-    ) -> None:
+    def _follow_election(self, circuit: Circuit, level: int, now: float) -> None:
         dev, system_id = circuit.interface.name, circuit.config.system_id
         database, originator = self._databases[level], self._originators[level]
         pseudonode, previous = circuit.pseudonode(level), self._pseudonodes.get((dev, level))
@@ -95,7 +94,8 @@ class Flooding:
         if not ours:
             originator.resign(dev)
             return
-        originator.represent(dev, ours, [system_id, *neighbors])
+        members = (each.system_id for each in circuit.sound if level in each.levels)
+        originator.represent(dev, ours, [system_id, *members])
         self.describe_soon(circuit, [level])
         if previous and not previous.startswith(system_id):  # the last DIS may have died
             for record in list(database.fragments(previous)):

@@ -99,7 +99,7 @@ class Lan(Circuit):
         standing, around = self.lan_ids.get(level), self._in(level)
         if not all(each.heard for each in around):  # a restart has yet to hear from all
             return standing
-        rivals = [each.heard for each in around if each.heard and each.state is State.UP]
+        rivals = [each.heard for each in self.sound if each.heard and level in each.levels]
         if not rivals or not self.link:
             return None
         best = max(rivals, key=lambda heard: (heard.hello.priority, heard.mac))

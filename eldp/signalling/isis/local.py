@@ -79,9 +79,9 @@ def exits_of(circuit: Circuit) -> list[Exit]:
     """On a LAN, one for each neighbour; or two, if each level has a DIS of its own."""
     ways: dict[tuple[SystemId, NodeId | None], Exit] = {}
     interface, address = circuit.interface, next(iter(circuit.addresses(4)), None)
-    for up in sorted(circuit.up, key=lambda each: each.system_id):
+    for up in sorted(circuit.sound, key=lambda each: each.system_id):
         lan = circuit.pseudonode(min(up.levels))
-        if not circuit.link or circuit.is_suspect(up) or (isinstance(circuit, Lan) and not lan):
+        if not circuit.link or (isinstance(circuit, Lan) and not lan):
             continue
         other = ways.get((up.system_id, lan))
         ways[up.system_id, lan] = Exit(

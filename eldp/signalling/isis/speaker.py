@@ -17,6 +17,7 @@ from eldp.signalling.isis.circuits import Circuits
 from eldp.signalling.isis.contents import Contents
 from eldp.signalling.isis.database import Database
 from eldp.signalling.isis.flooding import Flooding, Sent
+from eldp.signalling.isis.lan import Lan
 from eldp.signalling.isis.origination import Originator
 from eldp.signalling.isis.pdus import Hello, Pdu
 from eldp.signalling.isis.startup import Phase, Startup
@@ -175,6 +176,13 @@ class Speaker:
 
     def drop(self, circuit: Circuit, adjacency: Adjacency, why: str, now: float) -> None:
         circuit.drop(adjacency, why)
+        self._follow(circuit, now)
+
+    def acquit(self, circuit: Circuit, address: Address, now: float) -> None:
+        """Forgets that BFD with this address has failed."""
+        del circuit.suspects[address]
+        if isinstance(circuit, Lan):
+            circuit.elect()
         self._follow(circuit, now)
 
     def reset(self, address: Address, now: float) -> list[str]:

@@ -69,7 +69,12 @@ def shortest_paths(
             # Queued again when it gains a first hop, which a link of metric 0 can bring late.
             heapq.heappush(queue, (distance, target, via))
 
+    # A member that this router has no adjacency with is left to the DIS, which has. Any other
+    # member may lack one too, and would hand the packet back.
+    bouncing: dict[NodeId, int] = {}
     for position, first in enumerate(exits):
+        if first.lan and first.node[:6] != first.lan[:6]:
+            bouncing[first.lan] = bouncing.get(first.lan, 0) | 1 << position
         joined = not first.lan or (lists(first.lan, root) and lists(first.lan, first.node))
         if joined and level in first.levels and version in first.gateways:
             relax(first.lan or root, first.node, first.metric, 0, 1 << position)
@@ -78,7 +83,8 @@ def shortest_paths(
         system = tree[node].system
         if tree[node] == (system, distance, via):
             settled[node], view = tree[node], system.views[version]
-            for neighbor in () if view.overload else view.neighbors:
+            via &= ~bouncing.get(node, 0)
+            for neighbor in () if view.overload or not via else view.neighbors:
                 relax(node, neighbor.node, neighbor.metric, distance, via)
                 yield None
         yield None
