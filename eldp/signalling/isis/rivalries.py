@@ -19,7 +19,8 @@ class Rivalries:
         if any(lsp_id[6:]):
             return
         before, after = ({each.node for each in said.neighbors} for said in (old, new))
-        moved = before and after and before.isdisjoint(after)
+        new_dis = any(node[6] for node in after) and old.prefixes == new.prefixes
+        moved = before and after and before.isdisjoint(after) and not new_dis
         if moved or (old.hostname, old.router_id) != (new.hostname, new.router_id):
             self._takeovers.setdefault(lsp_id, deque(maxlen=_TAKEOVERS)).append(now)
             self._names[lsp_id] = {name for name in (old.hostname, new.hostname) if name}
