@@ -7,7 +7,7 @@ SOAK_SECONDS ?= 600
 
 RUN_PACKAGES := python3-venv python3-bpfcc libatomic1 linux-libc-dev iproute2
 TEST_PACKAGES := bird2 bpftool ethtool frr git gobgpd graphviz iperf3 iputils-ping iputils-tracepath \
-	nftables prometheus procps traceroute tshark util-linux
+	netbase nftables prometheus procps traceroute tshark util-linux
 BENCH_PACKAGES := iperf3 nftables openvswitch-switch
 
 .PHONY: demo test soak lint bench clean run-packages

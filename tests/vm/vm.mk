@@ -2,8 +2,8 @@
 
 VM_ARCH := $(shell dpkg --print-architecture 2>/dev/null)
 VM_QEMU := $(if $(filter arm64,$(VM_ARCH)),qemu-system-arm,qemu-system-x86)
-VM_PACKAGES := $(VM_QEMU) bpftool busybox-static cpio kmod systemd ethtool frr iputils-ping procps \
-	tshark util-linux
+VM_PACKAGES := $(VM_QEMU) bpftool busybox-static cpio kmod systemd ethtool frr iputils-ping netbase \
+	procps tshark util-linux
 VM_KERNEL ?= linux-image-$(VM_ARCH)
 VM_NEWER_KERNEL ?= linux-image-6.12-$(VM_ARCH)
 VM_BOOT := $(BIN)/python tests/vm/boot.py
