@@ -246,10 +246,11 @@ def test_the_demo_shows_that_els_balance_and_labels_alone_do_not():
 def test_a_lab_is_removed_after_ctrl_c_or_by_the_next_one_after_a_crash(how):
     name = f"ended{os.getpid()}"
     script = (
-        "import signal; from eldp.lab import Lab\n"
+        "import signal, time; from eldp.lab import Lab\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         f"with Lab({name!r}) as lab:\n"
-        "    print(lab.host('h').spawn('sleep', 300).pid, flush=True); signal.pause()"
+        "    print(lab.host('h').spawn('sleep', 300).pid, flush=True)\n"
+        "    while True: time.sleep(0.1)"  # a signal just before pause() would not end it
     )
     with Lab() as other:
         bystander = other.host("h")
