@@ -2,6 +2,7 @@
 
 import random
 
+from tests.fuzz import FINDINGS
 from tests.support.mutation import check_frame, everything, mutated_frames
 
 
@@ -15,6 +16,7 @@ def test_it_takes_a_quarter_of_the_verifiers_limit_at_most_and_forwards():
 
 def test_in_line_and_out_of_line_agree_with_slices_and_services():
     router, rng = everything(mark_bit=1), random.Random(4)
+    assert "replicate" in {check_frame(router, f.read_bytes()) for f in FINDINGS.glob("frames/*")}
     for port, count in (("core0", 1200), ("ac0", 200), ("ac1", 200)):
         router.receive_on(port)
         assert "forward" in {check_frame(router, data) for data in mutated_frames(rng, count)}

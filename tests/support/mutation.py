@@ -6,6 +6,7 @@ from tests.support.frames import frame, ip, pair
 
 POPPED, SWAPPED, PUSHED, PENULTIMATE = 16, 17, 18, 19
 LABELS = {POPPED: None, SWAPPED: spread(27), PUSHED: spread(28, 29), PENULTIMATE: spread()}
+NOTE_REPLICATE = 0xEB
 LABELLED = ["198.18.5.0/24", "2001:db8:5::/48"]
 
 
@@ -85,6 +86,8 @@ def check_frame(router, data):
         (port,) = router.dataplane.ports.all.values()
         general = router.dataplane.probe(data, port)
         flooded = fate == "rate_limited" and not general.dropped
+        if fate == "kernel" and router.run(data).data[6] == NOTE_REPLICATE:
+            fate = "replicate"  # which is passed up too, for the TC program
         assert general.verdict == fate or flooded, data.hex()
         if fate in ("forward", "kernel"):  # the mark may change colour between two runs
             out = router.run(data).data
