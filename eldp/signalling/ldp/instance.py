@@ -121,7 +121,7 @@ class Instance:
         if any(peer.up and peer.pseudowires.pending for peer in self.bindings.peers.values()):
             self._advertiser.wake()
         if not (held and self._node.is_converging(Source.LDP)):
-            self.bindings.dirty.add_all(list(self._distribution.holding))
+            self.bindings.dirty.add_all(self._distribution.holding)
         if now - self._retried > _RETRY_REFUSED:
             self._retried = now
             self.bindings.dirty.add_all(self._distribution.refused)
