@@ -3,10 +3,10 @@
 from eldp.model.labels import StackEntry
 from tests.support.datapath import FECS, Box, fec, path, spread
 from tests.support.frames import frame, ip, pair
+from tests.support.replay import NOTE_REPLICATE
 
 POPPED, SWAPPED, PUSHED, PENULTIMATE = 16, 17, 18, 19
 LABELS = {POPPED: None, SWAPPED: spread(27), PUSHED: spread(28, 29), PENULTIMATE: spread()}
-NOTE_REPLICATE = 0xEB
 LABELLED = ["198.18.5.0/24", "2001:db8:5::/48"]
 
 
